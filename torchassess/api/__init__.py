@@ -1,0 +1,1 @@
+"""What users call: joins the readers, the models and the writers. Import from `torchassess`."""

@@ -1,0 +1,1 @@
+"""The spatial delta-GLMM. Private: use `torchassess.IndexModel`."""

@@ -1,0 +1,1 @@
+"""Inference for any model with random effects."""

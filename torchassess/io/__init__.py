@@ -1,0 +1,1 @@
+"""Tables, model files, Stock Synthesis files and saved fits. Private."""
