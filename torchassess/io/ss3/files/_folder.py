@@ -1,0 +1,95 @@
+"""A whole Stock Synthesis folder."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from torchassess._errors import InputError
+from torchassess.io.ss3.files._control import Control, read_control
+from torchassess.io.ss3.files._data import Data, read_data
+from torchassess.io.ss3.files._forecast import Forecast, read_forecast
+from torchassess.io.ss3.files._par import apply_par
+from torchassess.io.ss3.files._starter import Starter, read_starter
+from torchassess.io.ss3.files._tokens import Findings, Floats, Tokens
+from torchassess.io.ss3.files._weights import read_weights
+
+_PAR_NAMES = ("ss3.par", "ss.par")
+
+
+@dataclass(frozen=True)
+class ModelFiles:
+    """The parsed files of one model.
+
+    Attributes
+    ----------
+    weights
+        From `read_weights`; empty unless the control file asks for ``wtatage.ss``.
+    findings
+        Its `unsupported` features are the caller's to refuse, together with the caller's own.
+    paths
+        Every file that was read.
+    from_par
+        Whether the parameters' values are the ``.par`` file's.
+    """
+
+    starter: Starter
+    data: Data
+    forecast: Forecast
+    control: Control
+    weights: dict[int, Floats]
+    findings: Findings
+    paths: tuple[Path, ...]
+    from_par: bool
+
+
+def read_files(folder: Path, *, use_par: bool = False) -> ModelFiles:
+    """Parse a folder that holds ``starter.ss``.
+
+    Parameters
+    ----------
+    use_par
+        Take values from the ``.par`` file if there is one. They are taken anyway, and the file
+        is required, where ``starter.ss`` asks for it.
+    """
+    findings, paths = Findings(), []
+
+    def tokens(*names: str) -> Tokens:
+        path = _find(folder, *names)
+        if path is None:
+            raise InputError(
+                f"{folder} has no file {names[0]}. A Stock Synthesis folder holds starter.ss, "
+                "forecast.ss and the files that they call for."
+            )
+        paths.append(path)
+        return Tokens.open(path, findings)
+
+    starter = read_starter(tokens("starter.ss"))
+    data = read_data(tokens(starter.data_file), starter.retrospective_offset)
+    size = data.dimensions
+    forecast = read_forecast(tokens("forecast.ss"), size)
+    control = read_control(tokens(starter.control_file), data, forecast, starter.last_phase)
+    weights = {}
+    if control.structure.empirical_weights:
+        last_year = size.end_year + max(forecast.years, 1)
+        weights = read_weights(tokens("wtatage.ss"), size, control.structure, last_year)
+    from_par = starter.start_from_par or (use_par and _find(folder, *_PAR_NAMES) is not None)
+    if from_par and not findings.unsupported:
+        errors = forecast.years * (forecast.implementation_error > 0)
+        apply_par(tokens(*_PAR_NAMES), control, errors)
+    elif use_par and not from_par:
+        findings.notes.append("There is no ss3.par: the values are those in the control file.")
+    return ModelFiles(starter, data, forecast, control, weights, findings, tuple(paths), from_par)
+
+
+def _find(folder: Path, *names: str) -> Path | None:
+    """The first of `names` in `folder`, in any letter case, as Windows would find it."""
+    for name in names:
+        path = folder / name.replace("\\", "/")
+        try:
+            if path.is_file():
+                return path
+            for other in sorted(path.parent.iterdir()):
+                if other.name.casefold() == path.name.casefold() and other.is_file():
+                    return other
+        except (OSError, ValueError):
+            continue
+    return None
