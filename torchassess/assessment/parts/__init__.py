@@ -1,0 +1,1 @@
+"""The named parts from which a stock model is written down."""

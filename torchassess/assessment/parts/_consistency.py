@@ -1,0 +1,286 @@
+"""The checks that concern more than one part of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from torchassess._wording import suggest
+from torchassess.assessment.parts._ageing import AgeingMatrix, NormalAgeing
+from torchassess.assessment.parts._base import Part, require_increasing
+from torchassess.assessment.parts._biology import (
+    AtAge,
+    ConstantMortality,
+    LorenzenMortality,
+    MaturityAtLength,
+    MortalityByAge,
+    WeightAtLength,
+)
+from torchassess.assessment.parts._fishing import EstimatedF, FromCatch, FromEffort, SeasonTable
+from torchassess.assessment.parts._movement import Apportionment, Route
+from torchassess.assessment.parts._observations import (
+    AgeCompositions,
+    Compositions,
+    LengthCompositions,
+    MarketCompositions,
+    MeanSize,
+    Period,
+    SampleTable,
+    SizeAtAge,
+)
+from torchassess.assessment.parts._parameters import Block, Deviations, Parameter
+from torchassess.assessment.parts._priors import DerivedPrior
+from torchassess.assessment.parts._recruitment import Settlement
+from torchassess.assessment.parts._selectivity import ByAge, BySex, Dogleg, MaleRatio, Mirror
+from torchassess.assessment.parts._tree import walk
+
+if TYPE_CHECKING:
+    from torchassess.assessment.parts._stock import Fleet, StockModel
+
+Problems = Iterator[str]
+
+
+def check_consistency(model: StockModel) -> None:
+    """Raise one error that lists every way in which the parts do not fit together."""
+    require_increasing("length_bins", model.length_bins)
+    parts = dict(walk(model))
+    problems = [*_structure(model), *_links(parts)]
+    for name, part in parts.items():
+        found = [*_dimensions(model, part), *_ranges(model, part)]
+        problems += [f"{name}: {problem}" for problem in found]
+    for name, fleet in model.fleets.items():
+        problems += [f"fleets.{name}: {problem}" for problem in _fleet(model, name, fleet)]
+        for place, part in walk(fleet, f"fleets.{name}"):
+            if isinstance(getattr(part, "data", None), SampleTable):
+                problems += [f"{place}: {problem}" for problem in _samples(model, fleet, part)]
+    if problems:
+        raise ValueError("\n".join(problems))
+
+
+def varying(node: Any, parts: dict[str, Part]) -> list[Parameter]:
+    """Return the parameters that change over time, within `node` or referred to from it."""
+    found = []
+    for _, part in walk(node):
+        seen = set()
+        while isinstance(part, Parameter) and id(part) not in seen:
+            seen.add(id(part))
+            found += [part] if part._varies else []
+            part = parts.get(part.relative_to or "", part)
+    return found
+
+
+def _listed(items: Iterable[Any]) -> str:
+    texts = list(dict.fromkeys(map(str, items)))
+    return ", ".join(texts[:6]) + (f" and {len(texts) - 6} more" if len(texts) > 6 else "")
+
+
+def _structure(model: StockModel) -> Problems:
+    if model.last_age < model.first_age + 2:
+        yield "the model needs at least three ages"
+    if abs(sum(model.seasons) - 12) > 1e-6:
+        yield f"seasons sum to {sum(model.seasons):g} months, not 12"
+    if model.first_age == 0 and model.spawning_month != 1:
+        yield "recruits of age 0 enter on 1 January: set spawning_month to 1, or first_age to 1"
+    sexes = ("female", "male") if model._sexes == 2 else (next(iter(model.biology.values())).sex,)
+    wanted = [(pattern + 1, sex) for pattern in range(model._patterns) for sex in sexes]
+    if sorted((each.pattern, each.sex) for each in model.biology.values()) != wanted:
+        yield "biology: give each pattern 1, 2, … once, or once as 'female' and once as 'male'"
+    if len(model.length_bins) == 1:
+        yield "length_bins: give two or more"
+    if model.length_bins and any(each.growth is None for each in model.biology.values()):
+        yield "a model with length_bins needs 'growth' in every biology"
+    if len({isinstance(each.weight, AtAge) for each in model.biology.values()}) > 1:
+        yield "biology: give all weights at age, or all at length"
+    if model.size_selective_survival and not model.length_bins:
+        yield "size_selective_survival needs length_bins"
+    for run in model.recruitment._runs:
+        earliest = model.first_year - len(model._ages) + 1
+        if run.first_year < earliest or run.last_year > model.last_year:
+            yield f"recruitment deviations must lie within {earliest}–{model.last_year}"
+    if model.movement is not None and model.areas == 1:
+        yield "movement needs two areas or more"
+    if isinstance(model.movement, Apportionment) and len(model.movement.shares) != model.areas - 1:
+        yield "movement: give a share for each area but the last"
+
+
+def _links(parts: dict[str, Part]) -> Problems:
+    """Check what parameters refer to, and that those which must be constant are."""
+    names = [name for name, part in parts.items() if isinstance(part, Parameter)]
+    for name in names:
+        chain = [name]
+        while (target := getattr(parts[chain[-1]], "relative_to", None)) is not None:
+            if target not in names:
+                yield f"{name}: there is no parameter '{target}'.{suggest(target, names)}"
+                break
+            if target in chain:
+                yield f"{name}: 'relative_to' leads round in a circle"
+                break
+            chain.append(target)
+    constant = ("recruitment.sigma", "recruitment.autocorrelation", "initial.log_offset")
+    for name, part in parts.items():
+        if (name in constant or name.endswith(".growth.spread")) and varying(part, parts):
+            yield f"{name}: this cannot change over time"
+        if name.endswith(".growth") and varying(part, parts):
+            if not getattr(parts[""], "length_bins", ()):
+                yield f"{name}: growth that changes over time needs length_bins"
+            mortality = parts[name.removesuffix("growth") + "natural_mortality"]
+            if isinstance(mortality, LorenzenMortality):
+                yield f"{name}: Lorenzen mortality needs growth that is constant over time"
+
+
+def _dimensions(model: StockModel, part: Part) -> Problems:
+    ages = len(model._ages)
+    if isinstance(part, AtAge):
+        if len(part.values[0]) != ages:
+            yield f"rows have {len(part.values[0])} values, but the model has {ages} ages"
+        if part.sex and model._sexes == 1:
+            yield "it has a 'sex' column, but the model has one sex"
+    if isinstance(part, MortalityByAge) and part.ages is None and len(part.rates) != ages:
+        yield f"there are {len(part.rates)} rates, but the model has {ages} ages"
+    if isinstance(part, ConstantMortality | LorenzenMortality | MortalityByAge):
+        rates = part.rates if isinstance(part, MortalityByAge) else (part.rate,)
+        if any(rate.value <= 0 and rate.relative_to is None for rate in rates):
+            yield "natural mortality must be above zero"
+    if isinstance(part, MaturityAtLength) and len(part.values) != len(model.length_bins):
+        yield "give one value for each of length_bins"
+    if isinstance(part, NormalAgeing):
+        if len(part.sd or part.correct or part.agreement) not in (1, 2, ages):
+            yield f"give the precision as one number, two, or one for each of {ages} ages"
+        if len(part.mean) not in (0, ages):
+            yield f"give 'mean' for each of {ages} ages"
+    if isinstance(part, AgeingMatrix) and len(part) != ages:
+        yield f"give a row for each of {ages} ages"
+    if isinstance(part, BySex | MaleRatio | Dogleg) and model._sexes == 1:
+        yield "selectivity by sex needs a model with two sexes"
+
+
+def _ranges(model: StockModel, part: Part) -> Problems:
+    limits = {"season": len(model.seasons), "pattern": model._patterns}
+    limits |= dict.fromkeys(("area", "source", "destination"), model.areas)
+    for field, limit in limits.items():
+        given = vars(part).get(field) or 1
+        largest = max(given) if isinstance(given, tuple) else given
+        if largest > limit:
+            yield f"{field} {largest} is given, but the model has {limit}"
+    years: tuple[int, ...] = ()
+    if isinstance(part, SampleTable | SeasonTable):
+        years = part.year
+    elif isinstance(part, Period):
+        years = part.years
+    elif isinstance(part, Deviations):
+        years = (part.first_year, part.last_year)
+    elif isinstance(part, DerivedPrior) and part.year is not None:
+        years = (part.year,)
+    elif isinstance(part, Block) and not set(part._years) & set(model._years):
+        years = () if part.value.fixed else (part.first_year,)
+    if outside := [year for year in years if year not in model._years]:
+        yield f"{_listed(outside)} lies outside the years {model.first_year}–{model.last_year}"
+    if isinstance(part, LorenzenMortality) and part.reference_age not in model._ages:
+        yield f"reference_age {part.reference_age} is not one of the model's ages"
+    if isinstance(part, Route) and part.sex and model._sexes == 1:
+        yield "a route for one sex needs a model with two"
+    if isinstance(part, Settlement) and isinstance(model.movement, Apportionment) and part.area > 1:
+        yield "with apportionment, settlements share out patterns only; leave 'area' out"
+
+
+def _fleet(model: StockModel, name: str, fleet: Fleet) -> Problems:
+    yield from _fishing(model, fleet)
+    by_length = fleet.retention is not None and fleet.retention.by == "length"
+    if not model.length_bins:
+        if fleet.length_selectivity or fleet.market_categories or (by_length and fleet.retention):
+            yield "selectivity, retention or market categories by length need length_bins"
+        if fleet.lengths or fleet.sizes_at_age:
+            yield "length data need length_bins"
+    for field, count in (("age", len(model._ages)), ("length", len(model.length_bins))):
+        curve, chain = getattr(fleet, f"{field}_selectivity"), [name]
+        for _, part in walk(curve):
+            if isinstance(part, ByAge) and len(part.values) > count:
+                yield f"{field}_selectivity has {len(part.values)} values for {count} {field}s"
+        while isinstance(curve, Mirror):
+            if curve.fleet not in model.fleets or curve.fleet in chain:
+                yield f"{field}_selectivity cannot mirror '{curve.fleet}'"
+                break
+            chain.append(curve.fleet)
+            curve = getattr(model.fleets[curve.fleet], f"{field}_selectivity")
+
+
+def _fishing(model: StockModel, fleet: Fleet) -> Problems:
+    fishing = fleet._fishing
+    if fishing is None:
+        effort = fleet.index is not None and fleet.index.measure == "effort"
+        if fleet.initial or fleet.discards or effort:
+            yield "initial fishing, discards and effort need 'catches' or 'fishing'"
+        return
+    if fleet.discards and not fleet.retention:
+        yield "discards need 'retention'"
+    if len({each.season for each in fleet.initial}) < len(fleet.initial):
+        yield "'initial' gives a season twice"
+    if isinstance(fishing, FromCatch) and fleet.retention and fleet.retention.kept is None:
+        yield "it keeps nothing, so its F cannot come from its catch"
+    if isinstance(fishing, FromCatch | FromEffort):
+        source = fishing if isinstance(fishing, FromEffort) else fleet.catches
+        given = set() if source is None else set(source.data._times)
+        if missing := [time[0] for time in model._fished_times(fleet) if time not in given]:
+            what = "effort" if isinstance(fishing, FromEffort) else "catch"
+            yield (
+                f"the {what} is missing in {_listed(missing)}. Missing is not zero: give every "
+                "year and season, with 0 where there was no fishing, or estimate F"
+            )
+    if isinstance(fishing, EstimatedF) and fishing.values:
+        count = len(model._fished_times(fleet))
+        if len(fishing.values) != count:
+            yield f"'fishing' has {len(fishing.values)} values, but {count} seasons are fished"
+
+
+def _samples(model: StockModel, fleet: Fleet, part: Any) -> Problems:
+    data = part.data
+    timed = data.month is not None or fleet.month is not None
+    sampled = isinstance(part, Compositions | SizeAtAge | MeanSize)
+    sampled = sampled or (part is fleet.index and part.measure in ("biomass", "numbers"))
+    if sampled and not timed and fleet._fishing is None:
+        yield "a survey needs a 'month', on the fleet or in this table"
+    if sampled and data.season and fleet.month is not None:
+        yield "the table has a 'season' column, but the fleet has a 'month'"
+    if not timed and not data.season and len(model.seasons) > 1 and fleet._fishing is not None:
+        yield "the model has seasons, so give a 'season' or 'month' column"
+    if model._sexes == 1 and set(getattr(data, "sex", None) or ()) - {"both"}:
+        yield "it has rows by sex, but the model has one sex"
+    if model._sexes == 1 and getattr(part, "mis_sexing", None) is not None:
+        yield "mis_sexing needs a model with two sexes"
+    markets = len(fleet.market_categories) + bool(fleet.market_categories)
+    known = {"all", "retained", *(f"market_{number + 1}" for number in range(markets))}
+    known |= {"discarded"} if fleet.retention else set()
+    if unknown := set(getattr(data, "partition", None) or ()) - known:
+        yield f"the fleet has no partition {_listed(sorted(unknown))}"
+    by_length = isinstance(next(iter(model.biology.values())).weight, WeightAtLength)
+    if isinstance(part, SizeAtAge) and part.measure == "weight" and not by_length:
+        yield "mean weight at age needs weight as a function of length"
+    if isinstance(part, MeanSize) and part.measure == "length" and not model.length_bins:
+        yield "mean length needs length_bins"
+    if isinstance(part, Compositions | SizeAtAge):
+        yield from _bins(model, part, markets)
+
+
+def _bins(model: StockModel, part: Any, markets: int) -> Problems:
+    width = len(part.data.values[0])
+    default = len(model.length_bins) if isinstance(part, LengthCompositions) else len(model._ages)
+    if isinstance(part, MarketCompositions):
+        if width != markets:
+            yield f"rows have {width} values, but the fleet has {markets} market categories"
+    elif part.bins is None and width != default:
+        yield f"rows have {width} values where the model has {default} bins; give 'bins'"
+    if isinstance(part, Compositions) and (part.top_bins >= width or part.unsexed_bins > width):
+        yield "top_bins or unsexed_bins is more than the bins allow"
+    if isinstance(part, AgeCompositions | SizeAtAge):
+        for label in dict.fromkeys(part.data._column("ageing", part.ageing)):
+            error = model.ageing_errors.get(label)
+            if label is not None and error is None:
+                yield f"there is no ageing error '{label}'.{suggest(label, model.ageing_errors)}"
+            if isinstance(error, AgeingMatrix) and len(error.values[0]) != width:
+                yield f"the ageing matrix '{label}' needs a column for each of {width} bins"
+    if isinstance(part, AgeCompositions):
+        lows, highs = part.data.min_length or (), part.data.max_length or ()
+        if strays := [edge for edge in (*lows, *highs) if edge not in model.length_bins]:
+            yield f"the length {_listed(strays)} is not one of the model's length_bins"
+        if any(high < low for low, high in zip(lows, highs, strict=False)):
+            yield "max_length is below min_length"

@@ -1,0 +1,242 @@
+"""Recruitment: its curve, its yearly deviations and the state from which the stock starts.
+
+A curve gives log(R / R0) from depletion d = S / S0, the elasticity d log R / d log S, and R / R0
+in equilibrium from the spawning potential ratio.
+"""
+
+from typing import Annotated, Literal, Self
+
+import torch
+from pydantic import Field, model_validator
+from torch import Tensor
+
+from torchassess.assessment.parts._base import NonNegative, Ordinal, Part, Table
+from torchassess.assessment.parts._parameters import Parameter, Series, held
+
+
+class BevertonHolt(Part):
+    """Recruitment rises to an asymptote; at 20% of S0 it is `steepness` × R0."""
+
+    kind: Literal["beverton_holt"] = "beverton_holt"
+    steepness: Parameter
+
+    def _log_relative(self, depletion: Tensor, steepness: Tensor) -> Tensor:
+        return (4 * steepness * depletion / (1 - steepness + (5 * steepness - 1) * depletion)).log()
+
+    def _elasticity(self, depletion: Tensor, steepness: Tensor) -> Tensor:
+        return (1 - steepness) / (1 - steepness + (5 * steepness - 1) * depletion)
+
+    def _equilibrium(self, ratio: Tensor, steepness: Tensor) -> Tensor:
+        return (4 * steepness - (1 - steepness) / ratio) / (5 * steepness - 1)
+
+
+class Ricker(Part):
+    """R / R0 = d exp(β (1 − d)).
+
+    Give `steepness`, the share of R0 at d = 0.2, or `beta` = 1.25 log(5 × steepness).
+    """
+
+    kind: Literal["ricker"] = "ricker"
+    steepness: Parameter | None = None
+    beta: Parameter | None = None
+
+    @model_validator(mode="after")
+    def _check_one(self) -> Self:
+        if (self.steepness is None) == (self.beta is None):
+            raise ValueError("give either 'steepness' or 'beta'")
+        return self
+
+    def _beta(self, shape: Tensor) -> Tensor:
+        return shape if self.steepness is None else 1.25 * (5 * shape).log()
+
+    def _log_relative(self, depletion: Tensor, shape: Tensor) -> Tensor:
+        return depletion.log() + self._beta(shape) * (1 - depletion)
+
+    def _elasticity(self, depletion: Tensor, shape: Tensor) -> Tensor:
+        return 1 - self._beta(shape) * depletion
+
+    def _equilibrium(self, ratio: Tensor, shape: Tensor) -> Tensor:
+        return (1 + ratio.log() / self._beta(shape)) / ratio
+
+
+class MeanRecruitment(Part):
+    """Recruitment that does not depend on the spawning stock."""
+
+    kind: Literal["mean"] = "mean"
+
+    def _log_relative(self, depletion: Tensor, shape: Tensor) -> Tensor:
+        return torch.zeros_like(depletion)
+
+    _elasticity = _log_relative
+
+    def _equilibrium(self, ratio: Tensor, shape: Tensor) -> Tensor:
+        return torch.ones_like(ratio)
+
+
+RecruitmentCurve = Annotated[BevertonHolt | Ricker | MeanRecruitment, Field(discriminator="kind")]
+
+
+class RecruitmentDeviations(Series):
+    """Log deviations from the curve, by the year in which the fish enter at the first age.
+
+    Years before the model's first shape its initial age structure.
+
+    Attributes
+    ----------
+    sum_to_zero
+        The last deviation is minus the sum of the others.
+    direct
+        The estimated numbers are log(R / R0) themselves, from which the deviations follow. It is
+        the same model, and is faster because recruitment need not be solved for.
+    emphasis
+        Multiplies the squares of these deviations in the penalty.
+    """
+
+    sum_to_zero: bool = False
+    direct: bool = False
+    emphasis: NonNegative = 1.0
+
+    @model_validator(mode="after")
+    def _check_constraint(self) -> Self:
+        if self.sum_to_zero and (self.direct or len(self._years) < 2):
+            raise ValueError("sum_to_zero needs two years or more, and cannot go with 'direct'")
+        if self.sum_to_zero and abs(sum(self.values)) > 1e-6:
+            raise ValueError(f"the values should sum to zero, but sum to {sum(self.values):.3g}")
+        return self
+
+
+class ConstantBias(Part):
+    """The same share of the bias adjustment σR² / 2 in every year that has a deviation."""
+
+    kind: Literal["constant"] = "constant"
+    share: float = 1.0
+
+    def _at(self, year: int) -> float:
+        return self.share
+
+
+class BiasRamp(Part):
+    """The ramp of Methot and Taylor (2011): zero, a rise, a plateau at `maximum`, a fall, zero."""
+
+    kind: Literal["ramp"] = "ramp"
+    rise_start: float
+    rise_end: float
+    fall_start: float
+    fall_end: float
+    maximum: float
+
+    def _at(self, year: int) -> float:
+        if year <= self.rise_start:
+            return 0.0
+        if year <= self.rise_end:
+            return self.maximum * (year - self.rise_start) / (self.rise_end - self.rise_start)
+        if year <= self.fall_start:
+            return self.maximum
+        if year <= self.fall_end:
+            return self.maximum * (self.fall_end - year) / (self.fall_end - self.fall_start)
+        return 0.0
+
+
+class YearlyBias(Table):
+    """A share of the bias adjustment for each year; zero in the years left out."""
+
+    kind: Literal["yearly"] = "yearly"
+    year: tuple[int, ...]
+    share: tuple[float, ...]
+
+    def _at(self, year: int) -> float:
+        return self.share[self.year.index(year)] if year in self.year else 0.0
+
+
+BiasAdjustment = Annotated[ConstantBias | BiasRamp | YearlyBias, Field(discriminator="kind")]
+
+
+class Settlement(Part):
+    """Recruits of one growth pattern in one area. Shares are in proportion to exp(`log_weight`)."""
+
+    pattern: Ordinal = 1
+    area: Ordinal = 1
+    log_weight: Parameter = held(0.0)
+
+
+class Recruitment(Part):
+    """R = R0 × curve × exp(regime + deviation − share × σR² / 2).
+
+    Attributes
+    ----------
+    log_r0
+        The logarithm of unfished recruitment.
+    sigma, autocorrelation
+        The deviations' SD, σR, and their correlation from one year to the next.
+    regime
+        A shift in log recruitment, meant to vary by block or covariate.
+    deviations, early_deviations, late_deviations
+        Up to three runs of years, one after the other.
+    bias_adjustment
+        The share in the formula above. One is right when deviations are integrated out.
+    penalty
+        "normal" is the deviations' density. "adjusted" weights each year's log σR by its bias
+        adjustment and has no constant (Methot and Taylor 2011). "none" leaves them free.
+    emphasis, moments_emphasis
+        Weights of the penalty, and of the second likelihood of Methot (2000, eq 39), which asks
+        that the deviations have mean zero and SD σR.
+    settlements
+        Where recruits go. By default all patterns and areas share equally.
+    added_spawning
+        Added to spawning output where it enters the curve. Stock Synthesis adds 0.1.
+    """
+
+    log_r0: Parameter
+    curve: RecruitmentCurve = Field(default_factory=MeanRecruitment)
+    sigma: Parameter = held(0.6)
+    autocorrelation: Parameter | None = None
+    regime: Parameter | None = None
+    deviations: RecruitmentDeviations | None = None
+    early_deviations: RecruitmentDeviations | None = None
+    late_deviations: RecruitmentDeviations | None = None
+    bias_adjustment: BiasAdjustment = Field(default_factory=ConstantBias)
+    penalty: Literal["normal", "adjusted", "none"] = "normal"
+    emphasis: NonNegative = 1.0
+    moments_emphasis: NonNegative = 0.0
+    settlements: tuple[Settlement, ...] = ()
+    added_spawning: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check_runs(self) -> Self:
+        runs = self._runs
+        for before, after in zip(runs, runs[1:], strict=False):
+            if after.first_year <= before.last_year:
+                raise ValueError("early, main and late deviations must follow one another")
+            if self.autocorrelation is not None and after.first_year > before.last_year + 1:
+                raise ValueError("autocorrelated deviations cannot skip years")
+        if self.sigma.relative_to is None and self.sigma.value <= 0:
+            raise ValueError("sigma must be above zero")
+        return self
+
+    @property
+    def _runs(self) -> list[RecruitmentDeviations]:
+        runs = (self.early_deviations, self.deviations, self.late_deviations)
+        return [run for run in runs if run is not None]
+
+    @property
+    def _shape(self) -> Parameter | None:
+        """The curve's own parameter."""
+        return getattr(self.curve, "steepness", None) or getattr(self.curve, "beta", None)
+
+
+class InitialState(Part):
+    """The equilibrium from which the stock starts, under each fleet's `initial` fishing.
+
+    Attributes
+    ----------
+    on_curve
+        Its recruitment is the curve's equilibrium under that fishing, and not R0.
+    log_offset
+        Shifts its log recruitment.
+    offset_emphasis
+        The weight of a normal penalty on the offset, with SD σR / (1 / M − ½).
+    """
+
+    on_curve: bool = False
+    log_offset: Parameter | None = None
+    offset_emphasis: NonNegative = 0.0

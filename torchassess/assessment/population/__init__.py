@@ -1,0 +1,1 @@
+"""The population model: what turns a written-down model into numbers."""
