@@ -1,0 +1,11 @@
+from ._elements import FiniteElements as FiniteElements
+from ._elements import finite_elements as finite_elements
+from ._errors import GeometryError as GeometryError
+from ._errors import OutsideMeshError as OutsideMeshError
+from ._grids import grid_from_cells as grid_from_cells
+from ._grids import make_grid as make_grid
+from ._mesh import Mesh as Mesh
+from ._meshing import make_mesh as make_mesh
+from ._projection import Projection as Projection
+from ._regions import assign_strata as assign_strata
+from ._regions import barrier_triangles as barrier_triangles
