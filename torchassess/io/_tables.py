@@ -299,7 +299,7 @@ def _key(name: str) -> str:
 
 
 def _plain_text(text: pd.Series) -> pd.Series:
-    """Python strings, with one spelling of each accent and space, and no guard against spreadsheets."""
+    """Python strings, unescaped, with one spelling of each accent and space."""
     plain = {
         value: unicodedata.normalize("NFC", unescape_text(value).replace("\u00a0", " "))
         for value in text.dropna().unique()
