@@ -1,1 +1,5 @@
-"""Inference for any model with random effects."""
+"""Inference for any `torch.nn.Module`: Laplace, bias correction, importance sampling and HMC."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,16 @@
+from ._checks import Check as Check
+from ._checks import Finding as Finding
+from ._fit import Fit as Fit
+from ._model import Model as Model
+from ._optimize import Step as Step
+from ._parameters import Parameter as Parameter
+from ._priors import Beta as Beta
+from ._priors import Exponential as Exponential
+from ._priors import Gamma as Gamma
+from ._priors import HalfNormal as HalfNormal
+from ._priors import LogNormal as LogNormal
+from ._priors import Normal as Normal
+from ._priors import Prior as Prior
+from ._priors import StudentT as StudentT
+from ._transforms import Log as Log
+from ._transforms import Logit as Logit

@@ -1,0 +1,62 @@
+"""Running one module on many parameter sets at once, through `torch.vmap`."""
+
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+
+from torchassess._errors import FitWarning
+
+
+def is_batched(tensor: Tensor) -> bool:
+    """Whether `tensor` stands for a batch of tensors, inside `torch.vmap`."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        if _functorch.is_batchedtensor(tensor):
+            return True
+        tensor = _functorch.get_unwrapped(tensor)
+    return False
+
+
+def largest(tensor: Tensor) -> float:
+    """The largest finite size in `tensor`, over every member of a batch if there is one.
+
+    An iteration inside `torch.vmap` can stop on this. Members that have already failed are
+    left out, so that they neither end the loop for the others nor keep it running.
+    """
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    if tensor.numel() == 0:
+        return 0.0
+    return float(tensor.detach().abs().nan_to_num(0.0, 0.0).max())
+
+
+class Batched:
+    """A function of one vector, applied to each row of a matrix.
+
+    A function that `torch.vmap` cannot run is looped over instead, with one warning.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        self._function = function
+        self._vectorised = True
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        if self._vectorised:
+            try:
+                return torch.vmap(self._function)(rows)
+            except RuntimeError as error:
+                results = self._loop(rows)  # A fault that is not vmap's is raised from here.
+                self._vectorised = False
+                warnings.warn(
+                    "torch.vmap cannot run this model, so its parameter sets are evaluated one "
+                    f"by one, which is slower. torch said: {str(error).splitlines()[0]}",
+                    FitWarning,
+                    stacklevel=2,
+                )
+                return results
+        return self._loop(rows)
+
+    def _loop(self, rows: Tensor) -> Tensor:
+        return torch.stack([self._function(row) for row in rows])
