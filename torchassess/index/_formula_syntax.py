@@ -8,7 +8,7 @@ from torchassess._errors import InputError
 from torchassess._wording import quoted
 
 MAX_LENGTH = 5_000
-MAX_NESTING = 30
+MAX_NESTING = 50
 MAX_CHAIN = 200
 
 _NAME = r"(?:[^\W\d_]|\.(?![0-9]))[\w.]*"
@@ -110,8 +110,7 @@ class _Parser:
 
     def expression(self, weakest: int, depth: int) -> Node:
         """Read operands and the operators between them that bind tighter than `weakest`."""
-        # Each level of brackets passes through a few levels of precedence.
-        if depth > 4 * MAX_NESTING:
+        if depth > MAX_NESTING:
             raise InputError(f"A formula can be nested at most {MAX_NESTING} deep.")
         left = self.operand(depth)
         while (power := _BINARY.get(self.peek(), 0)) > weakest:
@@ -131,7 +130,7 @@ class _Parser:
             inner = self.expression(_PREFIX[token], depth + 1)
             return _branch("prefix", token, token + inner.text, inner)
         if token == "(":
-            inner = self.expression(0, depth + 3)
+            inner = self.expression(0, depth + 1)
             self.close()
             return _branch("brackets", "(", f"({inner.text})", inner)
         if kind == "number":
@@ -155,7 +154,7 @@ class _Parser:
             if self.tokens[self.position][0] == "name" and self.peek(1) == "=":
                 keywords[-1] = self.take()
                 self.take()
-            arguments.append(self.expression(0, depth + 3))
+            arguments.append(self.expression(0, depth + 1))
         self.close()
         shown = ", ".join(
             f"{keyword} = {argument.text}" if keyword else argument.text

@@ -18,7 +18,7 @@ from torchassess._errors import InputError
 from torchassess._wording import quoted
 from torchassess.io._output_folder import check_writable, output_folder
 from torchassess.io._tables_bytes import check_size, read_text
-from torchassess.io._tables_cells import PLAIN_NUMBER
+from torchassess.io._tables_cells import EXACT_FLOATS, PLAIN_NUMBER
 
 __all__ = [
     "check_format",
@@ -77,8 +77,8 @@ def read_csv(path: _Path, *, text: Iterable[str] = ()) -> pd.DataFrame:
             dtype={escape_text(name): str for name in text},
             keep_default_na=False,
             na_values=[""],
-            float_precision="round_trip",
             low_memory=False,
+            **EXACT_FLOATS,
         )
     except (OSError, ValueError) as error:
         raise _damaged(path, error) from error

@@ -15,6 +15,12 @@ MAX_ROWS = 20_000_000
 MAX_COLUMNS = 5_000
 HEADER_SEARCH_ROWS = 300
 
+# pandas rounds every float correctly from 3.1 on; before that it must be asked to.
+_PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
+EXACT_FLOATS: dict[str, Any] = (
+    {} if _PANDAS_VERSION >= (3, 1) else {"float_precision": "round_trip"}
+)
+
 MISSING = ("", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
 PLAIN_NUMBER = rf"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+){_EXPONENT}"

@@ -15,6 +15,7 @@ import pandas as pd
 from torchassess._errors import InputError
 from torchassess._wording import places, quoted
 from torchassess.io._tables_cells import (
+    EXACT_FLOATS,
     HEADER_SEARCH_ROWS,
     MISSING,
     NUMBER_LIKE,
@@ -49,8 +50,8 @@ class _Body:
             skip_blank_lines=False,
             keep_default_na=False,
             na_values=MISSING,
-            float_precision="round_trip",
             low_memory=False,
+            **EXACT_FLOATS,
             **{"usecols": range(len(self.names)), **options},
         )
         return frame.set_axis(self.lines)

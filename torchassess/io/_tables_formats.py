@@ -68,7 +68,7 @@ def from_frame(frame: pd.DataFrame, noun: str | None = None) -> Cells:
     if keys:
         frame = frame.reset_index(keys)
     if noun or keys or labels.nlevels > 1 or not labels.is_unique:
-        labels = pd.RangeIndex(bool(noun), len(frame) + bool(noun))
+        labels = pd.RangeIndex(len(frame)) + (1 if noun else 0)
     frame = frame.set_axis(labels.rename(noun or "row"))
     geometry = None
     if column := getattr(frame, "active_geometry_name", None):
