@@ -1,0 +1,25 @@
+"""Opening a saved fit of either kind."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torch
+
+from torchassess._device import resolve_device
+from torchassess._errors import InputError
+from torchassess.io._output import read_json
+
+if TYPE_CHECKING:
+    from torchassess.api._index_fit import IndexFit
+
+
+def load(folder: str | os.PathLike[str], *, device: str | torch.device | None = None) -> "IndexFit":
+    """Open a fit that `save`, or a command's ``--out``, wrote. No code in the folder is run."""
+    folder = Path(folder).expanduser()
+    kind = read_json(folder / "fit.json").get("kind")
+    if kind == "index":
+        from torchassess.api._index_fit import IndexFit
+
+        return IndexFit._load(folder, resolve_device(device))
+    raise InputError(f"{folder / 'fit.json'} does not describe a saved fit. Check the path.")

@@ -1,0 +1,58 @@
+"""The options of ``torchassess index`` that need parsing."""
+
+from torchassess._errors import InputError
+from torchassess._wording import quoted
+from torchassess.index._specification import MaternPrior, Part
+
+_MOST_YEARS = 1000
+
+
+def parse_parts(
+    spatial: str,
+    spatiotemporal: str,
+    year_effect: str,
+    second_formula: str | None,
+    separate_ranges: bool,
+    field_prior: tuple[float, float] | None,
+) -> Part | list[Part]:
+    """Return one part for all, or two if any option tells the parts apart."""
+    given = {"spatial": spatial, "spatiotemporal": spatiotemporal, "year_effect": year_effect}
+    values = {name: text.split(",") for name, text in given.items()}
+    for name in (name for name, each in values.items() if len(each) > 2):
+        raise InputError(f"{name} takes one value, or one for each of two parts: {given[name]}.")
+    prior = field_prior and MaternPrior(range_above=field_prior[0], sd_below=field_prior[1])
+
+    def part(position: int, formula: str | None) -> Part:
+        fields = {name: each[position].strip().lower() for name, each in values.items()}
+        return Part(
+            formula=formula,
+            spatial=fields["spatial"],
+            spatiotemporal=fields["spatiotemporal"],
+            year_effect=fields["year_effect"],
+            separate_ranges=separate_ranges,
+            spatial_prior=None if fields["spatial"] == "off" else prior,
+            spatiotemporal_prior=None if fields["spatiotemporal"] == "off" else prior,
+        )
+
+    first, second = part(0, None), part(-1, second_formula)
+    return first if first == second else [first, second]
+
+
+def parse_values(pairs: list[str] | None) -> dict[str, object]:
+    """Parse ``NAME=VALUE`` pairs."""
+    for pair in (pair for pair in pairs or () if "=" not in pair):
+        raise InputError(f"--at takes NAME=VALUE, such as pass=1, not {quoted(pair)}.")
+    return {name.strip(): value.strip() for name, value in (p.split("=", 1) for p in pairs or ())}
+
+
+def parse_years(text: str | None) -> list[int] | None:
+    """Parse years and inclusive spans, such as ``2003:2010,2015``."""
+    if text is None:
+        return None
+    try:
+        spans = [[int(end) for end in piece.split(":", 1)] for piece in text.split(",")]
+    except ValueError:
+        spans = []
+    if not spans or not all(0 <= span[-1] - span[0] < _MOST_YEARS for span in spans):
+        raise InputError(f"--years takes years such as 2003:2025 or 2019,2021, not {quoted(text)}.")
+    return [year for span in spans for year in range(span[0], span[-1] + 1)]

@@ -1,0 +1,31 @@
+"""Progress on the standard error stream."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+@contextmanager
+def progress_lines(*, quiet: bool = False) -> Iterator[Callable[[str], None]]:
+    """Give a function that shows a line: in place on a terminal, and now and then in a log."""
+    if quiet:
+        yield lambda line: None
+    elif sys.stderr.isatty():
+        from rich.console import Console
+        from rich.text import Text
+
+        with Console(stderr=True).status("Working") as status:
+            yield lambda line: status.update(Text(line))
+    else:
+        shown = -_SECONDS_BETWEEN_LINES
+
+        def show(line: str) -> None:
+            nonlocal shown
+            if time.monotonic() - shown >= _SECONDS_BETWEEN_LINES:
+                shown = time.monotonic()
+                print(line, file=sys.stderr, flush=True)
+
+        yield show

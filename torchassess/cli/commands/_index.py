@@ -1,0 +1,138 @@
+"""``torchassess index``."""
+
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from torchassess._errors import FitWarning
+from torchassess.cli._app import FAILED_CHECKS
+from torchassess.cli._progress import progress_lines
+
+_Text = str | None
+
+
+def command(
+    hauls: Annotated[str, typer.Argument(help="The table of hauls, one a row.")],
+    grid: Annotated[str, Option(help="The table of cells over which density is summed.")],
+    formula: Annotated[str, Option(help="As in R: 'catch ~ 0 + factor(year)'.")],
+    out: Annotated[Path, Option(help="The folder for the results; it is a saved fit.")],
+    time: Annotated[str, Option(help="The column of years.")] = "year",
+    xy: Annotated[tuple[str, str] | None, Option(help="Columns of X and Y, in km or m.")] = None,
+    lonlat: Annotated[tuple[str, str] | None, Option(help="Columns of degrees.")] = None,
+    area: Annotated[str, Option(help="The grid's column of cell areas.")] = "area_km2",
+    effort: Annotated[_Text, Option(help="The column of effort, on its natural scale.")] = None,
+    strata: Annotated[_Text, Option(help="The column of stratum names.")] = None,
+    strata_polygons: Annotated[_Text, Option(help="Polygons that hold that column.")] = None,
+    family: Annotated[
+        str,
+        Option(
+            help="delta_gamma, delta_lognormal, poisson_link_gamma, poisson_link_lognormal, "
+            "tweedie, poisson or nbinom2."
+        ),
+    ] = "delta_gamma",
+    spatial: Annotated[str, Option(help="on or off; 'on,off' sets each part.")] = "on",
+    spatiotemporal: Annotated[str, Option(help="iid, ar1, rw or off; or one a part.")] = "iid",
+    year_effect: Annotated[
+        str, Option(help="Random years: off, iid, ar1, rw; or one a part.")
+    ] = "off",
+    second_formula: Annotated[_Text, Option(help="The second part's own formula.")] = None,
+    anisotropy: Annotated[
+        bool, Option("--anisotropy", help="Let range vary by direction.")
+    ] = False,
+    separate_anisotropy: Annotated[
+        bool, Option("--separate-anisotropy", help="The same, for each part alone.")
+    ] = False,
+    separate_ranges: Annotated[
+        bool, Option("--separate-ranges", help="Give each field its own range.")
+    ] = False,
+    field_prior: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="RANGE SD", help="A PC prior: 95% sure of a longer range and a smaller SD."),
+    ] = None,
+    barrier: Annotated[_Text, Option(help="Polygons of land, which correlation avoids.")] = None,
+    knots: Annotated[int | None, Option(help="Mesh vertices to place among the hauls.")] = None,
+    mesh: Annotated[
+        Path | None, Option(help="A folder with vertices.csv and triangles.csv.")
+    ] = None,
+    at: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Predict at this covariate value.")
+    ] = None,
+    years: Annotated[
+        _Text, Option(help="Years to predict, such as 2003:2025 or 2019,2021.")
+    ] = None,
+    catch_units: Annotated[_Text, Option(help="kg, t, numbers, kg/ha, …")] = None,
+    effort_units: Annotated[_Text, Option(help="km2, ha, m2 or nmi2.")] = None,
+    area_units: Annotated[str, Option(help="The unit of the cell areas.")] = "km2",
+    xy_units: Annotated[_Text, Option(help="km or m; by default judged from the values.")] = None,
+    index_units: Annotated[_Text, Option(help="The index's unit; by default the catch's.")] = None,
+    drop_invalid: Annotated[
+        bool, Option("--drop-invalid", help="Leave out, and report, unusable hauls.")
+    ] = False,
+    predictions: Annotated[
+        bool, Option("--predictions", help="Also write predictions.csv, by cell and year.")
+    ] = False,
+    distribution: Annotated[
+        bool, Option("--distribution", help="Also write centre of gravity, area and shares.")
+    ] = False,
+    device: Annotated[str, Option(help="cpu, cuda, cuda:1, …")] = "cpu",
+    quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
+) -> None:
+    """Fit survey hauls, and write a bias-corrected abundance index."""
+    from torchassess.api._index_grid import prepare_grid
+    from torchassess.api._index_model import Barrier, IndexModel
+    from torchassess.cli._index_options import parse_parts, parse_values, parse_years
+    from torchassess.io._index_inputs import GridOptions
+    from torchassess.io._index_units import Units
+    from torchassess.io._index_units import index_units as check_index_units
+    from torchassess.io._output import check_writable, output_folder, write_csv
+
+    check_writable(out)
+    units = Units(catch=catch_units, effort=effort_units, area=area_units, coordinates=xy_units)
+    check_index_units(units, index_units)
+    options, wanted = (
+        GridOptions(area, strata, strata_polygons, parse_values(at)),
+        parse_years(years),
+    )
+    model = IndexModel(
+        formula,
+        hauls,
+        time=time,
+        xy=xy,
+        lonlat=lonlat,
+        effort=effort,
+        family=family,
+        anisotropy="separate" if separate_anisotropy else anisotropy,
+        parts=parse_parts(
+            spatial, spatiotemporal, year_effect, second_formula, separate_ranges, field_prior
+        ),
+        knots=knots,
+        mesh=mesh,
+        grid=grid,
+        barrier=None if barrier is None else Barrier(barrier),
+        units=units,
+        drop_invalid=drop_invalid,
+        device=device,
+    )
+    prepare_grid(model._glmm, model._conventions, model._grid, options, wanted)
+    if not quiet:
+        typer.echo(repr(model).strip("<>"), err=True)
+
+    with progress_lines(quiet=quiet) as show, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        fit = model.fit(progress=show)
+        show("Summing over the grid")
+        index = fit.index(**vars(options), years=wanted, units=index_units)
+        with output_folder(out) as folder:
+            fit._write(folder, index)
+            if predictions:
+                write_csv(fit.predict(at=options.at, years=wanted), folder / "predictions.csv")
+            if distribution:
+                write_csv(
+                    fit.distribution(**vars(options), years=wanted), folder / "distribution.csv"
+                )
+    typer.echo(f"{index}\nThe results are in {out}.")
+    if not index.check().ok:
+        raise typer.Exit(FAILED_CHECKS)

@@ -1,0 +1,1 @@
+"""The structured Laplace approximation for latent Gaussian models (GLMMs). Private."""

@@ -1,0 +1,78 @@
+"""Derivatives of a function that acts on each row's few linear predictors alone.
+
+Predictors have shape (predictors, rows). Since rows do not interact, the gradient of a sum over
+rows holds every row's own derivative. Symmetric second derivatives are stored by `pairs`.
+
+Only scalars are differentiated, with `torch.autograd`: `torch.func` and explicit output
+gradients each import seconds' worth of modules, more than a small fit takes.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+Pointwise = Callable[[Tensor], Tensor]
+
+
+def pairs(predictors: int) -> list[tuple[int, int]]:
+    """List the entries of a symmetric matrix's upper triangle."""
+    return [(i, j) for i in range(predictors) for j in range(i, predictors)]
+
+
+def derivative(output: Tensor, variable: Tensor, *, further: bool = False) -> Tensor:
+    """Differentiate the sum of `output`; with `further`, the result can be differentiated too."""
+    if not output.requires_grad:
+        return torch.zeros_like(variable)
+    (result,) = torch.autograd.grad(
+        output.sum(), variable, create_graph=further, retain_graph=True, allow_unused=True
+    )
+    return torch.zeros_like(variable) if result is None else result
+
+
+class Expansion(NamedTuple):
+    """A function's values (rows,), slopes (predictors, rows) and curvatures (pairs, rows)."""
+
+    value: Tensor
+    slope: Tensor
+    curvature: Tensor
+
+    def corrected(self, shift: Tensor, spread: Tensor) -> Tensor:
+        """Return the second-order expectation, g + d′∇g + ½ tr(V∇²g).
+
+        `shift` is d; `spread` is V by pairs, with the off-diagonal entries doubled.
+        """
+        return self.value + (shift * self.slope).sum(0) + (spread * self.curvature).sum(0) / 2
+
+
+def expand(value: Tensor, predictors: Tensor, *, further: bool = False) -> Expansion:
+    """Differentiate `value`, computed from `predictors`, twice."""
+    slope = derivative(value, predictors, further=True)
+    rows = [derivative(slope[i], predictors, further=further)[i:] for i in range(len(slope))]
+    if further:
+        return Expansion(value, slope, torch.cat(rows))
+    return Expansion(value.detach(), slope.detach(), torch.cat(rows))
+
+
+def curvature_times(curvature: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply each row's symmetric matrix by its vectors, of shape (predictors, rows, ...)."""
+    weights = curvature.reshape(*curvature.shape, *[1] * (vectors.dim() - 2))
+    if len(vectors) == 1:
+        return weights * vectors
+    result = torch.zeros_like(vectors)
+    for weight, (i, j) in zip(weights, pairs(len(vectors)), strict=True):
+        result[i].addcmul_(weight, vectors[j])
+        if i != j:
+            result[j].addcmul_(weight, vectors[i])
+    return result
+
+
+def made_convex(curvature: Tensor, predictors: int) -> Tensor:
+    """Raise each row's diagonal just enough that its matrix has no negative eigenvalue."""
+    entries = pairs(predictors)
+    matrices = curvature.new_zeros(curvature.shape[1], predictors, predictors)
+    for values, (i, j) in zip(curvature, entries, strict=True):
+        matrices[:, j, i] = values
+    lift = torch.linalg.eigvalsh(matrices.nan_to_num())[:, 0].clamp(max=0)
+    return curvature - curvature.new_tensor([i == j for i, j in entries])[:, None] * lift

@@ -1,0 +1,210 @@
+"""Sparse precisions of unit variance within one time step of a random effect."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import sparse
+from torch import Tensor
+
+from torchassess.inference.latent._cholesky import Cholesky
+from torchassess.inference.latent._fronts import Fronts
+from torchassess.inference.latent._pattern import Indices, Layout, Pattern
+
+
+class SpacePrecision(Protocol):
+    """A precision Q with entries at (`rows`, `columns`), each pair listed once."""
+
+    parameters: tuple[int, ...]
+    size: int
+    rows: Indices
+    columns: Indices
+
+    def values(self, theta: Tensor) -> Tensor:
+        """Return Q's entries."""
+
+    def log_determinant(self, theta: Tensor) -> Tensor:
+        """Return log|Q| by sparse algebra; autograd gives its first derivative only."""
+
+    def negative_log_density(self, theta: Tensor, values: Tensor) -> Tensor:
+        """Return ½x′Qx − ½log|Q| for each x in `values` (..., count, size), to any derivative."""
+
+    def colour(self, theta: Tensor, noise: Tensor) -> Tensor:
+        """Map (size, count) standard normal noise to draws of precision Q."""
+
+    def colour_transposed(self, theta: Tensor, right: Tensor) -> Tensor:
+        """Apply the transpose of `colour`."""
+
+
+class Exchangeable:
+    """Independent levels: Q = I."""
+
+    parameters: tuple[int, ...] = ()
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.rows = self.columns = np.arange(size)
+
+    def values(self, theta: Tensor) -> Tensor:
+        return theta.new_ones(self.size)
+
+    def log_determinant(self, theta: Tensor) -> Tensor:
+        return theta.new_zeros(())
+
+    def negative_log_density(self, theta: Tensor, values: Tensor) -> Tensor:
+        return values.square().sum(dim=-1) / 2
+
+    def colour(self, theta: Tensor, noise: Tensor) -> Tensor:
+        return noise
+
+    def colour_transposed(self, theta: Tensor, right: Tensor) -> Tensor:
+        return right
+
+
+@dataclass(frozen=True)
+class Elements:
+    """Finite elements of a mesh with n vertices.
+
+    Attributes
+    ----------
+    vertices : (n, 2)
+    edges : (2, count)
+        Each pair of vertices that share a triangle, once; a vertex is paired with itself too.
+    mass, noise_mass : (n,)
+        Lumped masses C and C̃. They differ only where a barrier damps the noise.
+    stiffness : three (n, n) matrices
+        Their sum with weights H₀₀, H₀₁ and H₁₁ is the stiffness G under anisotropy H.
+    """
+
+    vertices: NDArray[np.float64]
+    edges: Indices
+    mass: NDArray[np.float64]
+    noise_mass: NDArray[np.float64]
+    stiffness: tuple[sparse.csr_array, ...]
+
+
+class MaternOperator:
+    """What all Matérn fields on one mesh share: the patterns of K and of K C̃⁻¹ K."""
+
+    def __init__(self, elements: Elements, device: torch.device) -> None:
+        self.size = size = len(elements.mass)
+        pattern = Pattern(Layout(1, size, 0), *elements.edges)
+        self.plan = Fronts(pattern, np.column_stack([elements.vertices, np.zeros(size)]), device)
+        rows, columns = pattern.rows, pattern.columns
+        pieces = [np.where(rows == columns, elements.mass[rows], 0.0)]
+        pieces += [np.asarray(piece[rows, columns]).ravel() for piece in elements.stiffness]
+        self.pieces = torch.as_tensor(np.array(pieces), device=device)
+        self.multiplicity = torch.as_tensor(2.0 - (rows == columns), device=device)
+        self.noise_mass = torch.as_tensor(elements.noise_mass, device=device)
+
+        # Every path i – k – j with i ≤ j adds K_ik K_kj / C̃_k to the entry (i, j).
+        number = sparse.csr_array((np.arange(len(rows)) + 1, (rows, columns)), shape=(size, size))
+        full = (number + sparse.triu(number, 1).T).tocsr()
+        middle = np.repeat(np.arange(size), np.diff(full.indptr))
+        by_middle = sparse.csr_array((np.ones(len(middle)), (np.arange(len(middle)), middle)))
+        left, right = (by_middle @ by_middle.T).nonzero()
+        keep = full.indices[left] <= full.indices[right]
+        left, right = left[keep], right[keep]
+        keys = full.indices[left].astype(np.int64) * size + full.indices[right]
+        distinct, target = np.unique(keys, return_inverse=True)
+        self.rows, self.columns = np.divmod(distinct, size)
+        self._paths = [
+            torch.as_tensor(indices, dtype=torch.int64, device=device)
+            for indices in (full.data[left] - 1, full.data[right] - 1, target, middle[left])
+        ]
+        self._dense_places = torch.as_tensor(middle * size + full.indices, device=device)
+        self._dense_entries = torch.as_tensor(full.data - 1, device=device)
+
+    def square(self, entries: Tensor) -> Tensor:
+        """Return the entries of K C̃⁻¹ K from those of K."""
+        left, right, target, middle = self._paths
+        terms = entries.index_select(0, left) * entries.index_select(0, right)
+        return entries.new_zeros(len(self.rows)).index_add(
+            0, target, terms / self.noise_mass[middle]
+        )
+
+    def dense(self, entries: Tensor) -> Tensor:
+        """Return K as (..., n, n) from its entries (..., count)."""
+        flat = entries.new_zeros(*entries.shape[:-1], self.size**2)
+        flat = flat.index_add(-1, self._dense_places, entries[..., self._dense_entries])
+        return flat.unflatten(-1, (self.size, self.size))
+
+    @cached_property
+    def spectrum(self) -> Tensor:
+        """The eigenvalues of C^−½ G C^−½ without anisotropy."""
+        scale = self.dense(self.pieces[0]).diagonal().rsqrt()
+        stiffness = self.dense(self.pieces[1] + self.pieces[3])
+        return torch.linalg.eigvalsh(scale[:, None] * stiffness * scale).clamp(min=0)
+
+
+class Matern:
+    """A Matérn field (ν = 1): Q = K C̃⁻¹ K, with K = (κ²C + G) / (κ √(4π)) and range √8/κ.
+
+    Parameters
+    ----------
+    log_range : int
+        The place of the log range in `theta`.
+    anisotropy : () or two places (a, b)
+        They give H = [[eᵃ, b], [b, (1 + b²) e⁻ᵃ]], which has determinant 1.
+    """
+
+    def __init__(
+        self, operator: MaternOperator, log_range: int, anisotropy: tuple[int, ...] = ()
+    ) -> None:
+        self.operator = operator
+        self.parameters: tuple[int, ...] = (log_range, *anisotropy)
+        self.size, self.rows, self.columns = operator.size, operator.rows, operator.columns
+        self._factored: tuple[list[float], Cholesky, Tensor] | None = None
+
+    def weights(self, theta: Tensor) -> Tensor:
+        """Return the weights (..., 4) of C and of the three stiffness pieces in K."""
+        kappa = math.sqrt(8) * torch.exp(-theta[..., self.parameters[0]])
+        stretch, shear = torch.ones_like(kappa), torch.zeros_like(kappa)
+        if len(self.parameters) > 1:
+            stretch, shear = theta[..., self.parameters[1]].exp(), theta[..., self.parameters[2]]
+        weights = torch.stack([kappa**2, stretch, shear, (1 + shear**2) / stretch], dim=-1)
+        return weights / (math.sqrt(4 * math.pi) * kappa[..., None])
+
+    def values(self, theta: Tensor) -> Tensor:
+        return self.operator.square(self._entries(theta))
+
+    def log_determinant(self, theta: Tensor) -> Tensor:
+        # d log|K| = tr(K⁻¹ dK), which needs K⁻¹ only on the pattern of K.
+        factor, inverse = self._factor(theta)
+        entries = self._entries(theta)
+        change = (entries - entries.detach()) @ (self.operator.multiplicity * inverse)
+        return 2 * (factor.log_determinant + change) - self.operator.noise_mass.log().sum()
+
+    def negative_log_density(self, theta: Tensor, values: Tensor) -> Tensor:
+        operator = self.operator
+        matrix = operator.dense(self._entries(theta))
+        if len(self.parameters) > 1:
+            log_determinant = 2 * torch.linalg.cholesky(matrix).diagonal(0, -2, -1).log().sum(-1)
+        else:
+            weights = self.weights(theta)
+            scaled = weights[..., :1] + weights[..., 1:2] * operator.spectrum
+            mass = operator.pieces[0][operator.multiplicity == 1]
+            log_determinant = scaled.log().sum(dim=-1) + mass.log().sum()
+        constant = operator.noise_mass.log().sum() / 2 - log_determinant
+        return ((values @ matrix).square() / operator.noise_mass).sum(-1) / 2 + constant[..., None]
+
+    def colour(self, theta: Tensor, noise: Tensor) -> Tensor:
+        return self._factor(theta)[0].solve(self.operator.noise_mass.sqrt()[:, None] * noise)
+
+    def colour_transposed(self, theta: Tensor, right: Tensor) -> Tensor:
+        return self.operator.noise_mass.sqrt()[:, None] * self._factor(theta)[0].solve(right)
+
+    def _entries(self, theta: Tensor) -> Tensor:
+        return self.weights(theta) @ self.operator.pieces
+
+    def _factor(self, theta: Tensor) -> tuple[Cholesky, Tensor]:
+        """K's factor and selected inverse; the last is kept, as two fields may share them."""
+        key = theta[list(self.parameters)].tolist()
+        if self._factored is None or self._factored[0] != key:
+            factor = Cholesky(self.operator.plan, self._entries(theta.detach()))
+            self._factored = key, factor, factor.selected_inverse()
+        return self._factored[1:]
