@@ -71,7 +71,7 @@ def test_parameters_that_the_data_cannot_separate_fail_the_check():
     fit = Model(module).fit()
     (finding,) = fit.check().findings
     assert not fit.check().ok
-    assert finding.message.endswith(("a, b.", "b, a."))
+    assert finding.message.endswith(("a and b.", "b and a."))
     assert fit.summary()["se"].isna().all()
 
 

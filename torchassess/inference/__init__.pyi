@@ -14,3 +14,5 @@ from ._priors import Prior as Prior
 from ._priors import StudentT as StudentT
 from ._transforms import Log as Log
 from ._transforms import Logit as Logit
+from .hmc._posterior import Posterior as Posterior
+from .hmc._run import SamplingProgress as SamplingProgress

@@ -7,6 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
+from torchassess import _wording
 from torchassess._errors import InputError
 
 Severity = Literal["note", "warning", "failure"]
@@ -96,9 +97,7 @@ def report(name: str, severity: Severity, message: str, remedy: str = "") -> Che
 
 def listed(names: Iterable[str], limit: int = 6) -> str:
     """Names joined for a message, cut short if they are many."""
-    names = list(names)
-    rest = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return ", ".join(names[:limit]) + rest
+    return _wording.listed(list(names), most=limit)
 
 
 def check_gradient(

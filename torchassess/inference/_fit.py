@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,8 @@ from torchassess.inference._optimize import Array, blocked
 
 if TYPE_CHECKING:
     from torchassess.inference._model import Model
+    from torchassess.inference.hmc._posterior import Posterior
+    from torchassess.inference.hmc._run import Options
 
 
 class Fit:
@@ -184,6 +186,38 @@ class Fit:
             + check_variances(sds, [layout.labels[spread.index] for spread in layout.spreads])
             + self._marginal.check()
         )
+
+    def sample(
+        self,
+        function: Derive | None = None,
+        *,
+        random_only: bool = False,
+        **options: "Unpack[Options]",
+    ) -> "Posterior":
+        """Draw from the posterior by Hamiltonian Monte Carlo, with all chains in one batch.
+
+        Parameters
+        ----------
+        function
+            Gives the derived quantities to record, as in `derived`.
+        random_only
+            Hold the fixed effects at their estimates. Otherwise all parameters are sampled, and
+            one with no prior is uniform between its bounds, on its natural scale.
+        chains, draws, warmup : int, default 8, 1000, 300
+            Each chain makes `warmup` transitions that tune the sampler, then `draws` to keep.
+        seed : int, default 0
+        target_acceptance : float, default 0.8
+            Nearer to 1, steps are shorter: the run is slower, and diverges less.
+        checkpoint : path, optional
+            A file for the run, written every `checkpoint_seconds` (15) and when it stops. If
+            the file exists the run resumes from it, to the same draws as an unbroken run.
+        progress : callable, optional
+            Called after each transition with a `SamplingProgress`.
+        """
+        from torchassess.inference.hmc._module import sample_fit
+        from torchassess.inference.hmc._run import Sampler
+
+        return sample_fit(self, function, random_only, Sampler(**options))
 
     def _validated(self, covariance: pd.DataFrame | ArrayLike) -> Array:
         matrix = np.asarray(covariance, dtype=float)

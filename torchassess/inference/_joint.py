@@ -87,8 +87,12 @@ class Quantities:
         self.shapes = {name: tuple(value.shape) for name, value in named.items()}
 
     def __call__(self, point: Tensor) -> Tensor:
-        named = self._joint.apply(self._function, self._joint.layout.to_natural(point))
-        return torch.cat([point.new_zeros(0), *(value.reshape(-1) for value in named.values())])
+        return self.at_natural(self._joint.layout.to_natural(point))
+
+    def at_natural(self, natural: Tensor) -> Tensor:
+        """The same values, given the free elements on their natural scales."""
+        named = self._joint.apply(self._function, natural)
+        return torch.cat([natural.new_zeros(0), *(value.reshape(-1) for value in named.values())])
 
     def keys(self) -> list[tuple[str, int]]:
         """The name and flat position of each element of the vector."""

@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo with all chains in one tensor batch."""

@@ -1,0 +1,194 @@
+"""Any module's posterior as a target for the sampler, with dense whitening."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchassess._errors import InputError
+from torchassess.inference._batching import Batched
+from torchassess.inference._checks import Check, report
+from torchassess.inference._derivatives import gradient
+from torchassess.inference._fit import Fit
+from torchassess.inference._joint import Derive, Joint, Quantities
+from torchassess.inference._model import Model
+from torchassess.inference._parameters import Parameter, Spread, element_labels
+from torchassess.inference.hmc._posterior import Posterior, check_propriety
+from torchassess.inference.hmc._run import Sampler
+from torchassess.inference.hmc._unconstrained import Unconstrained
+from torchassess.inference.hmc._whitening import Rescaling, covariance_root, indices
+
+# The most coordinates whose covariance warm-up refines.
+_MOST_DENSE = 600
+
+
+class ModuleTarget(ABC):
+    """What the two modes share: the batched density, and the recording of draws.
+
+    Attributes
+    ----------
+    derived_labels
+        The names of the derived quantities' elements, in the order of `Fit.derived`.
+    findings
+        What is known against the posterior before any draw.
+    """
+
+    def __init__(self, joint: Joint, point: Tensor, sampled: slice, derive: Derive | None) -> None:
+        self.device, self.findings = point.device, Check()
+        self.dimension = len(point[sampled])
+        self.dense = min(self.dimension, _MOST_DENSE)
+        self._sampled, self._density = sampled, Batched(joint.at_natural)
+        labels: dict[str, list[str]] = {}
+        for element in joint.layout.elements[sampled]:
+            labels.setdefault(element.parameter, []).append(element.label)
+        self._derived: Batched | None = None
+        self.derived_labels: list[str] = []
+        if derive is not None or hasattr(joint.module, "derived"):
+            quantities = Quantities(joint, derive, point)
+            self._derived = Batched(quantities.at_natural)
+            for name, shape in quantities.shapes.items():
+                key = f"derived.{name}" if name in labels else name
+                labels[key] = element_labels(key, shape)
+                self.derived_labels += labels[key]
+        self.labels: Mapping[str, Sequence[str]] = labels
+
+    @abstractmethod
+    def natural(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """Every free element on its natural scale, and the map's log Jacobian, for a batch."""
+
+    @torch.enable_grad()
+    def potential(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        source = position.detach().requires_grad_()
+        natural, log_jacobian = self.natural(source)
+        value = self._density(natural) - log_jacobian
+        return value.detach(), gradient(value, source)
+
+    @torch.no_grad()
+    def record(self, position: Tensor) -> dict[str, Tensor]:
+        natural, _ = self.natural(position)
+        values = natural[:, self._sampled]
+        if self._derived is not None:
+            values = torch.cat([values, self._derived(natural)], dim=1)
+        pieces = values.split([len(labels) for labels in self.labels.values()], dim=1)
+        return dict(zip(self.labels, pieces, strict=True))
+
+
+class RandomEffectsTarget(ModuleTarget):
+    """The random effects, with the fixed effects at their estimates."""
+
+    def __init__(self, fit: Fit, derive: Derive | None = None) -> None:
+        if fit._joint.layout.random_count == 0:
+            raise InputError("The model has no random effects. Sample all its parameters instead.")
+        super().__init__(fit._joint, fit._expansion.point, fit._joint.random, derive)
+        self._mode, self._axes = fit._natural, fit._expansion.axes
+
+    def natural(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        return self._mode + position @ self._axes, position.new_zeros(len(position))
+
+
+class FullTarget(ModuleTarget):
+    """Every free parameter. One with no prior is uniform between its bounds, on its own scale."""
+
+    def __init__(self, joint: Joint, natural: Tensor, derive: Derive | None = None) -> None:
+        layout = joint.layout
+        if not layout.elements:
+            raise InputError("Every parameter of the model is fixed: there is nothing to sample.")
+        super().__init__(joint, layout.to_working(natural), slice(None), derive)
+        scaled = {member for spread in layout.spreads for member in spread.members}
+        inner = sorted(scaled.union(range(layout.fixed_count, len(layout.elements))))
+        self._module = Unconstrained(joint, natural, inner)
+        names = [layout.labels[index] for index in self._module.order]
+        outer = len(names) - len(inner)
+        options = {
+            "outer": Parameter(labels=names[:outer]),
+            "inner": Parameter(labels=names[outer:]),
+        }
+        centre = Model(self._module, random="inner", parameters=options).fit(
+            tolerance=1e-2, max_iterations=50
+        )
+        self._expansion = centre._expansion
+        point = self._expansion.point
+        hessian = point.new_tensor(centre._hessian)
+        self._root = covariance_root(hessian, widest=100 + point[:outer].abs())
+        spreads = [spread for spread in layout.spreads if spread.members]
+        self._rescalings = [(s, self._rescaling(s)) for s in spreads if s.index not in inner]
+        self.findings = _check_priors(joint) + _check_centre(centre)
+
+    def natural(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        expansion, outer = self._expansion, len(self._root)
+        move = position[:, :outer] @ self._root
+        mean = expansion.point + move @ expansion.tangents
+        noise = position[:, outer:] @ expansion.axes
+        point, log_jacobian = mean + noise, position.new_zeros(len(position))
+        for spread, rescaling in self._rescalings:
+            at, log_sd = rescaling.members, self._log_sd(spread, mean)
+            log_ratio = (log_sd - self._log_sd(spread, expansion.point))[:, None]
+            effects, log_volume = rescaling(
+                mean[:, at], noise[:, at], move[:, rescaling.index, None], log_ratio
+            )
+            point, log_jacobian = point.index_copy(1, at, effects), log_jacobian + log_volume
+        natural, log_slopes = self._module.natural(point)
+        return natural, log_jacobian + log_slopes.sum(1)
+
+    def _log_sd(self, spread: Spread, point: Tensor) -> Tensor:
+        value = self._module.natural(point)[0][..., spread.index]
+        return value if spread.is_log else value.abs().log()
+
+    @torch.enable_grad()
+    def _rescaling(self, spread: Spread) -> Rescaling:
+        order, source = self._module.order, self._expansion.point.clone().requires_grad_()
+        index, log_sd = order.index(spread.index), self._log_sd(spread, source)
+        members = indices([order.index(member) for member in spread.members], source)
+        log_slopes = self._module.natural(source)[1][list(spread.members)]
+        sd = (log_sd - log_slopes).detach().exp()
+        return Rescaling(self._expansion, index, members, sd, gradient(log_sd, source)[index])
+
+
+def sample_fit(fit: Fit, derive: Derive | None, random_only: bool, sampler: Sampler) -> Posterior:
+    """`Fit.sample`."""
+    if random_only:
+        target: ModuleTarget = RandomEffectsTarget(fit, derive)
+    else:
+        target = FullTarget(fit._joint, fit._natural, derive)
+
+    def estimates() -> pd.DataFrame:
+        table = fit.derived(derive, errors=False).reset_index(drop=True)
+        method = "epsilon" if fit.effective_sample_size is None else "importance"
+        columns = {"name": target.derived_labels, "plugin": table["plugin"]}
+        if fit._joint.layout.random_count:
+            columns[method] = table["estimate"]
+        return pd.DataFrame(columns)
+
+    return Posterior(*sampler.run(target), target.labels, estimates, target.findings)
+
+
+def _check_priors(joint: Joint) -> Check:
+    """A parameter that some standard deviation scales has a prior inside the module."""
+    layout = joint.layout
+    spreads = {spread.index for spread in layout.spreads}
+    scaled = {member for spread in layout.spreads for member in spread.members}
+    flat = [
+        index
+        for index, element in enumerate(layout.elements[joint.fixed])
+        if element.prior is None and math.isinf(element.upper - element.lower)
+    ]
+    return check_propriety(
+        [layout.labels[index] for index in flat if index not in spreads | scaled],
+        [layout.labels[index] for index in flat if index in spreads],
+    )
+
+
+def _check_centre(centre: Fit) -> Check:
+    """A density with no peak, even with its Jacobian, levels off or grows in some direction."""
+    if centre.max_gradient < 0.1 and centre._hessian_check.ok:
+        return Check()
+    causes = " ".join(finding.message for finding in centre.check().findings)
+    return report(
+        "improper",
+        "warning",
+        f"The posterior may be improper: no peak of it was found. {causes}",
+        "Give the parameters named priors, or both bounds.",
+    )

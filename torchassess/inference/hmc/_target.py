@@ -1,0 +1,36 @@
+"""What the sampler needs of a model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+
+class Target(Protocol):
+    """A posterior, in coordinates that a Laplace fit has made roughly standard normal.
+
+    Attributes
+    ----------
+    dimension
+        The length of a position.
+    dense
+        Warm-up refines the covariance of this many leading coordinates, and only the scales of
+        the rest.
+    labels
+        For each recorded quantity, the full name of each of its elements.
+    """
+
+    dimension: int
+    dense: int
+    device: torch.device
+    labels: Mapping[str, Sequence[str]]
+
+    def potential(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """Minus the log density (chains,) and its gradient, at positions (chains, dimension).
+
+        Where the density is zero or cannot be computed, the value is infinite or NaN.
+        """
+
+    def record(self, position: Tensor) -> Mapping[str, Tensor]:
+        """The quantities to keep of a draw, each (chains, elements)."""
