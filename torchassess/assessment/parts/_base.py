@@ -1,5 +1,6 @@
 """What all parts share: they are immutable, validated, and hold only plain data."""
 
+from itertools import pairwise
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -57,7 +58,7 @@ class Table(Part):
 
 def require_increasing(name: str, numbers: tuple[float, ...]) -> None:
     """Raise unless each number is above the one before."""
-    if any(after <= before for before, after in zip(numbers, numbers[1:], strict=False)):
+    if any(after <= before for before, after in pairwise(numbers)):
         raise ValueError(f"'{name}' must increase from each number to the next")
 
 

@@ -24,16 +24,18 @@ class Baranov(Part):
     maximum: Positive = 4.0
 
     def _mortality(self, fished: Tensor, natural: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
-        """Return a season's total mortality, and the catch per fish present and unit of F."""
+        """Return a season's total mortality, and its exposure: catch per fish and unit of F."""
         rate = natural + fished
         total = rate * span
         return total, -torch.expm1(-total) / rate
 
-    def _slopes(
-        self, fished: Tensor, total: Tensor, exposure: Tensor, span: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Return the derivatives of `total` and of log `exposure` in `fished`."""
-        return span, span * (1 / torch.expm1(total) - 1 / total)
+    def _total_slope(self, fished: Tensor, span: Tensor) -> Tensor:
+        """Return the derivative of total mortality in `fished`."""
+        return span
+
+    def _exposure_slope(self, total: Tensor, span: Tensor) -> Tensor:
+        """Return the derivative of log exposure in `fished`."""
+        return span * (1 / torch.expm1(total) - 1 / total)
 
 
 class Pope(Part):
@@ -45,21 +47,20 @@ class Pope(Part):
     kind: Literal["pope"] = "pope"
     maximum: Annotated[float, Field(gt=0, lt=1)] = 0.9
 
-    def _mortality(self, fished: Tensor, natural: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
-        """Return a season's total mortality, and the catch per fish present and unit of F."""
-        allowed = (1 + (fished / self.maximum) ** SHARPNESS) ** (-1 / SHARPNESS)
-        loss = natural * span
-        return loss - torch.log1p(-fished * allowed), torch.exp(-0.5 * loss) * allowed
+    def _allowed(self, fished: Tensor) -> Tensor:
+        """Return the part of the fleets' joint demand on an age that the maximum lets through."""
+        return (1 + (fished / self.maximum) ** SHARPNESS) ** (-1 / SHARPNESS)
 
-    def _slopes(
-        self, fished: Tensor, total: Tensor, exposure: Tensor, span: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Return the derivatives of `total` and of log `exposure` in `fished`."""
-        ratio = fished / self.maximum
-        excess = 1 + ratio**SHARPNESS
-        allowed = excess ** (-1 / SHARPNESS)
-        shrinkage = ratio ** (SHARPNESS - 1) / (self.maximum * excess)
-        return allowed / (excess * (1 - fished * allowed)), -shrinkage
+    def _mortality(self, fished: Tensor, natural: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a season's total mortality, and its exposure: catch per fish and unit of F."""
+        loss = natural * span
+        total = loss - torch.log1p(-fished * self._allowed(fished))
+        return total, torch.exp(-0.5 * loss).expand_as(total)
+
+    def _total_slope(self, fished: Tensor, span: Tensor) -> Tensor:
+        """Return the derivative of total mortality in `fished`."""
+        allowed = self._allowed(fished)
+        return allowed ** (SHARPNESS + 1) / (1 - fished * allowed)
 
 
 Removals = Annotated[Baranov | Pope, Field(discriminator="kind")]

@@ -1,7 +1,4 @@
-"""Mean length at age, and the spread around it.
-
-Ages here are years since the fish entered the model, and may be fractional.
-"""
+"""Mean length at age, and the spread around it. Ages here may be fractional."""
 
 from collections.abc import Callable
 from typing import Annotated, Literal, NamedTuple, Self
@@ -72,8 +69,8 @@ class GrowthCurve(Part):
     ----------
     young_age, old_age
         Where the mean length is `young_length` and `old_length`. With no `old_age`,
-        `old_length` is the asymptote. Before `young_age` length rises linearly from the lower edge
-        of the first length bin, or from zero.
+        `old_length` is the asymptote. Between the model's first age and `young_age` length rises
+        linearly, from the lower edge of the first length bin or else from zero.
     plus_group
         How the plus group's first mean length allows for its older fish. By default it does not.
     mix_plus_group

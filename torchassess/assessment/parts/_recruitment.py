@@ -4,6 +4,7 @@ A curve gives log(R / R0) from depletion d = S / S0, the elasticity d log R / d 
 in equilibrium from the spawning potential ratio.
 """
 
+from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 import torch
@@ -204,7 +205,7 @@ class Recruitment(Part):
     @model_validator(mode="after")
     def _check_runs(self) -> Self:
         runs = self._runs
-        for before, after in zip(runs, runs[1:], strict=False):
+        for before, after in pairwise(runs):
             if after.first_year <= before.last_year:
                 raise ValueError("early, main and late deviations must follow one another")
             if self.autocorrelation is not None and after.first_year > before.last_year + 1:

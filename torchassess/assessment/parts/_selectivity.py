@@ -93,9 +93,7 @@ class DoubleNormal(Part):
     first
         Where `initial_logit` applies; below it the curve falls with the square of the point.
     last
-        The curve is level from here on.
-    final_at
-        Where `final_logit` applies; by default `last`.
+        Where `final_logit` applies; the curve is level from there on.
     unselected_until
         Points up to and including this one are not selected.
     """
@@ -112,7 +110,6 @@ class DoubleNormal(Part):
     step: Positive = 1.0
     first: Positive | None = None
     last: Positive | None = None
-    final_at: Positive | None = None
     unselected_until: float | None = None
 
     def _evaluate(self, points: Tensor, values: Values) -> Tensor:
@@ -129,8 +126,7 @@ class DoubleNormal(Part):
             final = torch.sigmoid(values(self.final_logit, 3)) * (scale if self.scale_final else 1)
         before, after = inside - peak, inside - end
         rise = _drop(before, first - peak, values(self.log_ascending, 3), scale, initial)
-        reach = (self.final_at or last) - end
-        fall = _drop(after, reach, values(self.log_descending, 3), scale, final)
+        fall = _drop(after, last - end, values(self.log_descending, 3), scale, final)
         curve = scale + torch.lerp(rise, fall * _switch(after), _switch(before))
         if self.first is not None:
             curve = curve * (points / first).clamp(max=1).square()
@@ -318,8 +314,8 @@ class Dogleg(Part):
 
     def _evaluate(self, points: Tensor, values: Values) -> Tensor:
         base, bend = self.curve._evaluate(points, values), values(self.bend, 3)
-        before = points <= bend
-        end = torch.where(before, points[0], points[-1])
+        before = points < bend
+        end = torch.where(before, points[0], points[-1] + 1e-9)
         level = torch.where(before, values(self.log_ratio_first, 3), values(self.log_ratio_last, 3))
         middle = values(self.log_ratio_bend, 3)
         other = base * (middle + (level - middle) * (points - bend) / (end - bend)).exp()

@@ -35,6 +35,7 @@ from torchassess.assessment.parts._observations import (
     MeanSize,
     SizeAtAge,
 )
+from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._priors import DerivedPrior
 from torchassess.assessment.parts._recruitment import InitialState, Recruitment
 from torchassess.assessment.parts._selectivity import Curve, Selectivity
@@ -117,6 +118,8 @@ class StockModel(YearSpan):
         By name: one for each sex of each growth pattern. A single one is named "all".
     ageing_errors
         By the names that age data use.
+    shared
+        Parameters that belong to no one part, for others to be `relative_to`.
     prior_emphasis, deviation_emphasis
         Weights of all priors, and of the penalties on parameters' deviations.
     biomass_unit, numbers_unit
@@ -140,6 +143,7 @@ class StockModel(YearSpan):
     fleets: Annotated[dict[Name, Fleet], Field(min_length=1)]
     ageing_errors: dict[str, AgeingError] = Field(default_factory=dict)
     derived_priors: Annotated[tuple[DerivedPrior, ...], ONE_OR_MORE] = ()
+    shared: dict[Name, Parameter] = Field(default_factory=dict)
     prior_emphasis: NonNegative = 1.0
     deviation_emphasis: NonNegative = 1.0
     biomass_unit: str = "t"

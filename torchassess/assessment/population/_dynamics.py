@@ -1,0 +1,129 @@
+"""From parameters to the stock's history."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchassess.assessment.parts._movement import Migration
+from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.population._arrays import moment_of, split_years
+from torchassess.assessment.population._changing_growth import ChangingGrowth
+from torchassess.assessment.population._equilibrium import per_recruit, spawning_by_area
+from torchassess.assessment.population._gear import Gear, Gears
+from torchassess.assessment.population._harvest import Fisheries, Schedule, Seasons
+from torchassess.assessment.population._life import Body, Life
+from torchassess.assessment.population._recruits import Drivers, Recruits
+from torchassess.assessment.population._space import Space
+from torchassess.assessment.population._timeline import Forcing, History, Timeline
+from torchassess.assessment.population._values import Resolver, Store
+from torchassess.assessment.population._year_loop import (
+    Conditions,
+    GivenConditions,
+    Orders,
+    YearLoop,
+)
+
+
+class Run(NamedTuple):
+    """The model at one set of parameter values."""
+
+    values: Resolver
+    schedule: Schedule
+    body: Body
+    gears: dict[str, Gear]
+    drivers: Drivers
+    initial: Seasons  # the equilibrium before the first year, without its deviations
+    initial_spawning: Tensor
+    seasons: Seasons
+    recruits: Tensor  # (Y,)
+    spawning: Tensor  # (Y, P)
+    deviations: Tensor  # of recruitment, in the years that have one
+
+
+class Dynamics(nn.Module):
+    """Joins biology, fishing, recruitment and space."""
+
+    def __init__(self, model: StockModel, store: Store) -> None:
+        super().__init__()
+        self.model = model
+        self.life = Life(model, store)
+        self.gears = Gears(model)
+        self.space = Space(model)
+        self.fisheries = Fisheries(model)
+        self.recruits = Recruits(model)
+        self.spawning = moment_of(model, model.spawning_month)
+        self.lag = isinstance(model.movement, Migration) and model.movement.equilibrium_lag
+        self.timeline: Timeline | None = None
+        if model.movement is None and self.life.lengths.first_change is None:
+            self.timeline = Timeline(model, self.fisheries, self.recruits)
+
+    def forward(self, values: Resolver, order: int, year_by_year: bool = False) -> Run:
+        """Run the model, with derivatives exact up to `order`."""
+        body, gears = self.life.steady_body(values), self.gears(values)
+        schedule = Schedule(
+            self.life.natural_mortality(values),
+            self.fisheries.per_fish(gears, body, "dead", "numbers"),
+            self.fisheries.per_fish(gears, body, "retained"),
+            body.output,
+            *self.space(values),
+        )
+        initial, forcing = self._start(values, schedule)
+        if self.timeline is not None and not year_by_year:
+            history = self.timeline(schedule, forcing, order)
+        elif self.life.lengths.first_change is None:
+            given = GivenConditions(split_years(schedule, len(self.model._years)))
+            history = self._loop(given, forcing, order)
+        else:
+            selective = self.model.size_selective_survival
+            steady = (schedule, body)
+            growth = ChangingGrowth(self.life, self.fisheries, values, gears, steady, selective)
+            history = self._loop(growth, forcing, order)
+            schedule, body = growth.outcome()
+        parents = self.recruits.parents(history.spawning.sum(-1), forcing.spawning)
+        deviations = self.recruits.deviations(values, parents, forcing.drivers)
+        start = (forcing.drivers, initial, forcing.spawning)
+        return Run(values, schedule, body, gears, *start, *history, deviations)
+
+    def per_recruit(self, schedule: Schedule, f: Tensor | None) -> tuple[Seasons, Tensor]:
+        """Return the equilibrium per recruit under `f` (S, F), and its spawning output."""
+        seasons = per_recruit(self.fisheries, schedule, f, self.lag)
+        return seasons, spawning_by_area(seasons, schedule.output[0], self.spawning).sum()
+
+    def year_loop(self, order: int) -> YearLoop:
+        """Return the stepper for this stock."""
+        return YearLoop(self.fisheries, self.recruits, self.spawning, order)
+
+    def _start(self, values: Resolver, schedule: Schedule) -> tuple[Seasons, Forcing]:
+        model, fisheries = self.model, self.fisheries
+        initial, spawning = self.per_recruit(schedule, None)
+        drivers, log_multipliers = self.recruits.drivers(values, spawning)
+        recruits = drivers.log_r0[0].exp()
+        if (f := fisheries.initial_f(values)) is not None:
+            unfished = spawning
+            initial, spawning = self.per_recruit(schedule, f)
+            if model.initial.on_curve:
+                relative = model.recruitment.curve._equilibrium(
+                    spawning / unfished, drivers.shape[0]
+                )
+                recruits = recruits * relative.clamp(min=1e-8)
+        if model.initial.log_offset is not None:
+            recruits = recruits * values(model.initial.log_offset).exp()
+        initial = initial._replace(numbers=recruits * initial.numbers)
+        numbers = initial.numbers[0] * log_multipliers.exp()
+        fishing = (fisheries.known_f(values), fisheries.targets(values))
+        return initial, Forcing(drivers, numbers, recruits * spawning, *fishing)
+
+    def _loop(self, conditions: Conditions, forcing: Forcing, order: int) -> History:
+        known = torch.zeros_like(forcing.catch) if forcing.known_f is None else forcing.known_f
+        years = zip(known.unbind(), forcing.catch.unbind(), self.fisheries.solved, strict=True)
+        orders = [Orders._make(year) for year in years]
+        parents = [forcing.spawning] * self.recruits.lag
+        return self.year_loop(order).run(
+            conditions,
+            forcing.numbers,
+            parents,
+            forcing.drivers,
+            self.recruits.solved,
+            lambda year, _: orders[year],
+        )

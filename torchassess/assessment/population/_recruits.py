@@ -1,0 +1,157 @@
+"""Recruitment in each year, the density of its deviations, and their simulator."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torchassess.assessment.parts._recruitment import MeanRecruitment
+from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.population._arrays import register
+from torchassess.assessment.population._values import Resolver
+
+
+class Drivers(NamedTuple):
+    """All that recruitment depends on but the spawning stock. Each has shape (Y,)."""
+
+    log_r0: Tensor
+    level: Tensor  # log R but for the curve; all of log R in the years that are not solved for
+    shape: Tensor  # the curve's own parameter
+    unfished: Tensor  # spawning output S0
+
+
+class Recruits(nn.Module):
+    """Deviations are laid on an axis of cohorts: A − 1 before the first year, then Y."""
+
+    position: Tensor
+    cohort: Tensor
+    bias: Tensor
+    direct: Tensor
+    weight: Tensor
+    follows_curve: Tensor
+
+    def __init__(self, model: StockModel) -> None:
+        super().__init__()
+        part = self.part = model.recruitment
+        self.earlier, self.lag = len(model._ages) - 1, model.first_age
+        self.years = [year for run in part._runs for year in run._years]
+        cohort = np.array(self.years, dtype=np.int64) - model.first_year + self.earlier
+        position = np.zeros(self.earlier + len(model._years), dtype=np.int64)
+        position[cohort] = 1 + np.arange(len(cohort))
+        bias, direct = np.zeros(len(position)), np.zeros(len(position), dtype=bool)
+        bias[cohort] = [part.bias_adjustment._at(year) for year in self.years]
+        direct[cohort] = [run.direct for run in part._runs for _ in run._years]
+        self.any_direct = bool(direct.any())
+        #: Marks the years (Y,) whose recruitment depends on the spawning stock.
+        self.solved = ~direct[self.earlier :] & (not isinstance(part.curve, MeanRecruitment))
+        register(
+            self,
+            position=position,
+            cohort=cohort,
+            bias=bias,
+            direct=direct,
+            weight=[run.emphasis for run in part._runs for _ in run._years],
+            follows_curve=self.solved,
+        )
+
+    def _stored(self, values: Resolver) -> Tensor:
+        runs = [values.stored(run) for run in self.part._runs]
+        return torch.cat(runs) if runs else self.bias[:0]
+
+    def _adjustment(self, values: Resolver) -> Tensor:
+        return self.bias * (0.5 * values(self.part.sigma).square())
+
+    def drivers(self, values: Resolver, per_recruit: Tensor) -> tuple[Drivers, Tensor]:
+        """Return the drivers, and the log multipliers (A,) of the initial numbers at age."""
+        part, years = self.part, len(self.solved)
+        stored = pad(self._stored(values), (1, 0))[self.position]
+        offset = stored - self._adjustment(values)
+        if part.regime is not None:
+            offset = offset + pad(values(part.regime).expand(years), (self.earlier, 0))
+        if self.any_direct:
+            offset = torch.where(self.direct, stored, offset)
+        initial, later = offset.split([self.earlier, years])
+        log_r0 = values(part.log_r0)
+        shape = log_r0.new_zeros(()) if part._shape is None else values(part._shape)
+        fields = (log_r0, log_r0 + later, shape, log_r0.exp() * per_recruit)
+        return Drivers._make(each.expand(years) for each in fields), pad(initial.flip(0), (1, 0))
+
+    def parents(self, spawning: Tensor, initial: Tensor) -> Tensor:
+        """Return the spawning output (Y,) behind each year's recruits."""
+        if not self.lag:
+            return spawning
+        return torch.cat([initial.expand(self.lag), spawning])[: len(spawning)]
+
+    def log_relative(self, parents: Tensor, drivers: Drivers) -> Tensor:
+        """Return the curve's log(R / R0)."""
+        depletion = (parents + self.part.added_spawning) / drivers.unfished
+        return self.part.curve._log_relative(depletion, drivers.shape)
+
+    def slope(self, parents: Tensor, drivers: Drivers) -> Tensor:
+        """Return d log R / d S."""
+        spawning = parents + self.part.added_spawning
+        return self.part.curve._elasticity(spawning / drivers.unfished, drivers.shape) / spawning
+
+    def deviations(self, values: Resolver, parents: Tensor, drivers: Drivers) -> Tensor:
+        """Return the deviation of each of `years`."""
+        stored = self._stored(values)
+        if not self.any_direct:
+            return stored
+        expected = self.log_relative(parents, drivers)
+        if self.part.regime is not None:
+            expected = expected + values(self.part.regime)
+        expected = pad(expected, (self.earlier, 0)) - self._adjustment(values)
+        return stored - (expected * self.direct)[self.cohort]
+
+    def by_year(self, deviations: Tensor) -> Tensor:
+        """Spread the deviations over the model's years, with zero where there is none."""
+        return pad(deviations, (1, 0))[self.position[self.earlier :]]
+
+    def penalties(self, values: Resolver, deviations: Tensor) -> dict[str, Tensor]:
+        """Return the likelihood components of the deviations, with their emphasis."""
+        part, terms = self.part, {}
+        if not self.years:
+            return {}
+        sigma = values(part.sigma)
+        if part.moments_emphasis:
+            terms["recruitment_moments"] = part.moments_emphasis * _moments(deviations, sigma)
+        if part.penalty == "none" or not part.emphasis:
+            return terms
+        innovations, scale = deviations, sigma.new_zeros(())
+        if part.autocorrelation is not None:
+            rho = values(part.autocorrelation)
+            later = (deviations[1:] - rho * deviations[:-1]) / (1 - rho.square()).sqrt()
+            innovations = torch.cat([deviations[:1], later])
+            scale = 0.5 * len(later) * torch.log1p(-rho.square())
+        if part.penalty == "adjusted":
+            scale = self.bias.sum() * sigma.log()
+        else:
+            free = len(self.years) - sum(run.sum_to_zero for run in part._runs)
+            scale = scale + free * (sigma.log() + 0.5 * math.log(2 * math.pi))
+        squares = self.weight * innovations.square() * (0.5 * part.emphasis / sigma.square())
+        if part.late_deviations is not None:
+            late = len(part.late_deviations._years)
+            squares, last = squares.split([len(squares) - late, late])
+            terms["late_recruitment"] = last.sum()
+        return {"recruitment": squares.sum() + part.emphasis * scale, **terms}
+
+    def draw(self, values: Resolver, generator: torch.Generator) -> Tensor:
+        """Draw a deviation for each of `years`."""
+        part = self.part
+        rho = 0.0 if part.autocorrelation is None else float(values(part.autocorrelation))
+        draws = torch.empty_like(self.weight).normal_(generator=generator)
+        for year in range(1, len(draws)):
+            draws[year] = rho * draws[year - 1] + math.sqrt(1 - rho**2) * draws[year]
+        return values(part.sigma) * draws
+
+
+def _moments(deviations: Tensor, sigma: Tensor) -> Tensor:
+    """Return minus eq 39 of Methot (2000), as it is printed there."""
+    count = len(deviations)
+    spread = (deviations.square().mean() + 1e-12).sqrt()
+    variance, sd = sigma.square() / count, sigma / count
+    misfit = (spread - sigma).square() / variance + (deviations.sum() / sd).square()
+    return 0.5 * misfit + variance.log() + sd.log()

@@ -1,0 +1,150 @@
+"""Turn the parsed files of a Stock Synthesis model into a stock model with the same objective."""
+
+from dataclasses import dataclass
+
+import torch
+from pydantic import ValidationError
+
+from torchassess._errors import InputError
+from torchassess.assessment.parts._fishing import EstimatedF
+from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.parts._tree import edit
+from torchassess.assessment.population._population import Population
+from torchassess.io.ss3.files._data import BYCATCH, Fleet
+from torchassess.io.ss3.files._folder import ModelFiles
+from torchassess.io.ss3.translation import _biology, _compositions, _fishing, _indices, _recruitment
+from torchassess.io.ss3.translation._context import DEVIATIONS, PRIORS, Context, Fields, safe_name
+from torchassess.io.ss3.translation._parameters import Linker
+from torchassess.io.ss3.translation._selectivity import gear
+from torchassess.io.ss3.translation._timing import Timing
+
+
+@dataclass(frozen=True)
+class Translation:
+    """A model, what the user should know of its making, and its parameters' original labels."""
+
+    model: StockModel
+    notes: tuple[str, ...]
+    labels: dict[str, str]
+
+
+def translate(files: ModelFiles) -> Translation:
+    """Return the equivalent model, or refuse, naming at once every option that is not supported."""
+    context, folder = Context(files), files.paths[0].parent
+    linker = Linker(context)
+    fields = linker.link(_model(context))
+    if context.refusals:
+        listing = "".join(f"\n  - {each}" for each in dict.fromkeys(context.refusals))
+        raise InputError(
+            f"{folder} uses Stock Synthesis options that torchassess does not support, and that "
+            f"could change the result:{listing}\nChange these, or write the model in TOML."
+        )
+    try:
+        model = StockModel(name=folder.resolve().name, **fields)
+    except ValidationError as error:
+        problems = (f"\n  - {'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
+        raise InputError(f"{folder} does not describe a valid model:{''.join(problems)}") from None
+    if not files.from_par:
+        model = _start_f_from_catch(context, model)
+    return Translation(model, tuple(context.notes), linker.labels)
+
+
+def _model(context: Context) -> Fields:
+    size, timing = context.size, Timing(context)
+    _check_structure(context)
+    fleets = {safe_name(fleet.name): _fleet(context, timing, fleet) for fleet in size.fleets}
+    with_lengths = not context.empirical or _needs_lengths(context, fleets)
+    return {
+        "first_year": size.start_year,
+        "last_year": size.end_year,
+        "last_age": size.max_age,
+        "seasons": (12 * context.spans).tolist(),
+        "areas": size.areas,
+        "length_bins": context.length_bins.tolist() if with_lengths else (),
+        "growth_steps": size.subseasons,
+        "biology": _biology.biology(context, with_lengths),
+        "recruitment": _recruitment.recruitment(context),
+        "initial": _recruitment.initial_state(context),
+        "movement": _biology.movement(context),
+        "removals": _fishing.removals(context),
+        "fleets": fleets,
+        "ageing_errors": _compositions.ageing_errors(context, fleets),
+        "prior_emphasis": context.emphasis(PRIORS),
+        "deviation_emphasis": context.emphasis(DEVIATIONS),
+    }
+
+
+def _check_structure(context: Context) -> None:
+    size = context.size
+    if size.season_months.sum() < 11.9:
+        context.refuse("seasons treated as years")
+    if size.spawning_month != 1:
+        context.refuse(f"spawning in month {size.spawning_month:g}, and not in month 1")
+    if size.subseasons % 2:
+        context.refuse("an odd number of subseasons")
+    if context.control.sd_offset != 1:
+        context.refuse(f"an sd_offset of {context.control.sd_offset:g}; set it to 1")
+    if len({safe_name(fleet.name) for fleet in size.fleets}) < len(size.fleets):
+        context.refuse("fleet names that differ only in a dot")
+    if context.files.starter.jitter > 0:
+        context.notes.append("The starting values are not jittered, though starter.ss asks for it.")
+
+
+def _fleet(context: Context, timing: Timing, fleet: Fleet) -> Fields:
+    fields = {
+        "area": fleet.area,
+        **_fishing.fishery(context, fleet),
+        **gear(context, fleet),
+        "index": _indices.index(context, timing, fleet),
+        "discards": _indices.discards(context, timing, fleet),
+        "mean_sizes": _indices.mean_sizes(context, timing, fleet),
+        "lengths": _compositions.lengths(context, timing, fleet),
+        "ages": _compositions.ages(context, timing, fleet),
+        "sizes_at_age": _compositions.sizes_at_age(context, timing, fleet),
+    }
+    sampled = any(fields[name] for name in ("mean_sizes", "lengths", "ages", "sizes_at_age"))
+    special = context.data.index_settings["units"][fleet.number - 1] >= 30
+    if sampled and special and fields["length_selectivity"]:
+        context.refuse(f"size selectivity in {fleet.name}, which has special index units")
+    if context.empirical:
+        size = context.size
+        sexes = list(range(1, size.sexes + 1))
+        fields["weight"] = _biology.weight_table(context, fleet.number, sexes, size.seasons)
+        weighs = fleet.kind <= BYCATCH or (fields["index"] or {}).get("measure") == "biomass"
+        if weighs and fields["weight"] is None:
+            context.refuse(f"missing or negative weights for {fleet.name} in wtatage.ss")
+    return fields
+
+
+def _needs_lengths(context: Context, fleets: Fields) -> bool:
+    """Say whether a model with given weights at age still uses its growth curve."""
+    return context.control.biology.options.mortality_type == 2 or any(
+        fleet["lengths"]
+        or fleet["sizes_at_age"]
+        or any("min_length" in each["data"] for each in fleet["ages"])
+        for fleet in fleets.values()
+    )
+
+
+def _start_f_from_catch(context: Context, model: StockModel) -> StockModel:
+    """Start F parameters where they yield the catch, as Stock Synthesis's early phases do."""
+    estimated = {
+        name: fleet
+        for name, fleet in model._fisheries.items()
+        if isinstance(fleet.fishing, EstimatedF) and not fleet.fishing.fixed
+        if fleet.catches is not None and fleet.catches.emphasis
+    }
+    if not estimated:
+        return model
+    with torch.no_grad():
+        solved = Population(edit(model, {f"fleets.{name}.fishing": None for name in estimated}))
+        f = solved.run().seasons.f.flatten(0, 1).T
+    starts = {
+        f"fleets.{name}.fishing.values": rates[rates > 0].log().clamp(max=fleet.fishing.upper)
+        for (name, fleet), rates in zip(model._fisheries.items(), f, strict=True)
+        if name in estimated and isinstance(fleet.fishing, EstimatedF)
+    }
+    if f.isnan().any():
+        return model
+    context.notes.append("F parameters start from the values that yield the catches.")
+    return edit(model, starts)

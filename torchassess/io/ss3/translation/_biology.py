@@ -1,0 +1,256 @@
+"""Mortality, growth, reproduction and movement."""
+
+from typing import Any
+
+import numpy as np
+
+from torchassess.io.ss3.files._biology import Morph
+from torchassess.io.ss3.files._parameters import Parameter
+from torchassess.io.ss3.files._tokens import Floats
+from torchassess.io.ss3.files._weights import FECUNDITY, START_OF_SEASON
+from torchassess.io.ss3.translation._context import Context, Fields
+from torchassess.io.ss3.translation._parameters import Offset, is_constant
+
+_SPREADS = (("cv", "length"), ("cv", "age"), ("sd", "length"), ("sd", "age"), ("log_sd", "age"))
+_FECUNDITY_FORMS = ("per_weight", "length_power", "weight_power", "length_linear", "weight_linear")
+_NO_OLD_AGE = 999
+_SEXES = ("female", "male")
+
+
+def weight_table(context: Context, code: int, sexes: list[int], seasons: int) -> Fields | None:
+    """Return a fleet's rows of wtatage.ss, less those that repeat; None if it has gaps."""
+    size = context.size
+    weights: Floats = context.files.weights[code][: size.end_year - size.start_year + 1, :seasons]
+    if not (weights[:, :, [sex - 1 for sex in sexes]] >= 0).all():
+        return None
+    rows = [
+        (size.start_year + year, season + 1, _SEXES[sex - 1], row.tolist())
+        for sex in sexes
+        for season in range(seasons)
+        for year, row in enumerate(weights[:, season, sex - 1])
+        if year == 0 or (row != weights[year - 1, season, sex - 1]).any()
+    ]
+    years, season, sex, values = zip(*rows, strict=True)
+    table = {"kind": "at_age", "year": years, "values": values}
+    return table | {
+        "season": season if seasons > 1 else None,
+        "sex": sex if len(sexes) > 1 else None,
+    }
+
+
+def biology(context: Context, with_lengths: bool) -> Fields:
+    """Return the biology of each sex of each growth pattern, by name."""
+    _check_options(context, with_lengths)
+    size, found = context.size, {}
+    for (sex, pattern), morph in context.control.biology.morphs.items():
+        name = _SEXES[sex - 1] if size.sexes == 2 else "all"
+        name += f"_{pattern}" * (context.control.structure.growth_patterns > 1)
+        found[name] = {
+            "sex": _SEXES[sex - 1] if size.sexes == 2 else "both",
+            "pattern": pattern,
+            "natural_mortality": _mortality(context, sex, pattern),
+            "growth": _growth(context, sex, pattern) if with_lengths else None,
+            "weight": _weight(context, morph, sex),
+            **(_reproduction(context, morph, pattern) if sex == 1 else {}),
+        }
+    return found
+
+
+def _check_options(context: Context, with_lengths: bool) -> None:
+    size, given = context.size, context.control.biology
+    options, morphs = given.options, given.morphs
+    if options.mortality_type > 4:
+        context.refuse(f"natural mortality type {options.mortality_type}")
+    if context.control.structure.growth_patterns > 1:
+        if context.empirical:
+            context.refuse("weights at age with more than one growth pattern")
+        if size.sexes == 1 and not _alike(given.fraction_female):
+            context.refuse("a fraction female that differs between patterns in a one-sex model")
+        for sex in range(1, size.sexes + 1):
+            weights = [morph.weight for (own, _), morph in morphs.items() if own == sex]
+            if not all(_alike(list(column)) for column in zip(*weights, strict=True)):
+                context.refuse("weight at length that differs between growth patterns")
+    if not with_lengths:
+        return
+    if options.growth_type not in (1, 2, 8):
+        context.refuse(f"growth model {options.growth_type} (K by age)")
+    if options.young_age < 0:
+        context.refuse("a negative age for the first growth reference length")
+    if given.cohort_growth.variation is not None:
+        context.refuse("cohort growth deviations", given.cohort_growth.place)
+    if options.growth_type != 1 and (options.plus_group_decay > 0 or options.mortality_type == 2):
+        context.refuse("plus-group decay or Lorenzen M with growth other than von Bertalanffy")
+    if options.growth_type == 8 and size.seasons > 1:
+        context.refuse("growth cessation in a model with seasons")
+    if any(one.variation for morph in morphs.values() for one in morph.growth):
+        if options.growth_type != 1 or options.mortality_type == 2:
+            context.refuse("time-varying growth with Lorenzen M, or other than von Bertalanffy")
+        if size.seasons > 1 or size.areas > 1:
+            context.refuse("time-varying growth in a model with seasons or areas")
+
+
+def _alike(parameters: list[Parameter]) -> bool:
+    return all(is_constant(one, parameters[0].value) for one in parameters)
+
+
+def _linked(context: Context, sex: int, pattern: int, field: str) -> list[Any]:
+    """Return a morph's parameters of one kind, under the file's method of offsets."""
+    given = context.control.biology
+    method, first = given.options.offset_method, getattr(given.morphs[1, 1], field)
+    own, females = (getattr(given.morphs[each, pattern], field) for each in (sex, 1))
+    linked: list[Any] = []
+    for place, one in enumerate(own):
+        if method == 3 and place and field != "growth":
+            linked.append(Offset(one, own[place - 1], "multiply"))
+        elif (sex, pattern) == (1, 1):
+            linked.append(one)
+        elif method > 1:
+            linked.append(Offset(one, first[place], "multiply"))
+        elif (field == "spread" and one.value <= 0) or (field == "mortality" and one.value < 0):
+            linked.append(first[place])
+        else:
+            linked.append(females[place] if sex == 2 and one.value == 0 and one.phase < 0 else one)
+    return linked
+
+
+def _mortality(context: Context, sex: int, pattern: int) -> Fields:
+    options, rates = context.control.biology.options, _linked(context, sex, pattern, "mortality")
+    kind = options.mortality_type
+    if kind == 1:
+        return {"kind": "by_age", "rates": rates, "ages": options.mortality_ages.tolist()}
+    if kind == 2:
+        return {
+            "kind": "lorenzen",
+            "rate": rates[0],
+            "reference_age": int(options.mortality_ages[0]),
+        }
+    if kind in (3, 4):
+        row = options.mortality_at_age[
+            (sex - 1) * context.control.structure.growth_patterns + pattern - 1
+        ]
+        ages = list(range(len(row))) if kind == 4 else None
+        return {"kind": "by_age", "rates": row.tolist(), "ages": ages}
+    return {"kind": "constant", "rate": rates[0]}
+
+
+def _growth(context: Context, sex: int, pattern: int) -> Fields:
+    options = context.control.biology.options
+    young, old, rate, *rest = _linked(context, sex, pattern, "growth")
+    measure, linear_in = _SPREADS[options.spread_type]
+    spread = dict(zip(("young", "old"), _linked(context, sex, pattern, "spread"), strict=True))
+    decay, plus_group = options.plus_group_decay, None
+    if decay > 1e-4:
+        plus_group = {"kind": "decaying", "rate": decay}
+    elif decay == -999:
+        plus_group = {"kind": "linear"}
+    common = {
+        "young_length": young,
+        "old_length": old,
+        "spread": {
+            **spread,
+            "measure": measure,
+            "linear_in": linear_in,
+            "added": options.added_length_sd,
+        },
+        "plus_group": plus_group,
+        "mix_plus_group": decay != -998,
+    }
+    if options.growth_type == 8:
+        return {"kind": "cessation", **common, "max_rate": rate, "steepness": rest[0]}
+    return {
+        "kind": "von_bertalanffy",
+        **common,
+        "young_age": options.young_age,
+        "old_age": None if options.old_age == _NO_OLD_AGE else options.old_age,
+        "k": rate,
+        "power": rest[0] if options.growth_type == 2 else None,
+    }
+
+
+def _weight(context: Context, morph: Morph, sex: int) -> Fields | None:
+    if not context.empirical:
+        return {"kind": "at_length", "coefficient": morph.weight[0], "exponent": morph.weight[1]}
+    table = weight_table(context, START_OF_SEASON, [sex], context.size.seasons)
+    if table is None:
+        context.refuse("missing or negative start-of-season weights (fleet 0) in wtatage.ss")
+    return table
+
+
+def _reproduction(context: Context, morph: Morph, pattern: int) -> Fields:
+    size, given = context.size, context.control.biology
+    options, fraction = given.options, given.fraction_female[pattern - 1]
+    fields: Fields = {}
+    if size.spawning_biomass_counts_females_only:
+        fields["female_fraction"] = fraction
+        if size.sexes == 1 and not is_constant(fraction):
+            context.refuse("an estimated or varying fraction female with one sex", fraction.place)
+    option = options.maturity_option
+    if context.empirical or option in (4, 5):
+        table = None
+        if context.empirical:
+            table = weight_table(context, FECUNDITY, [1], 1)
+        elif option == 4:
+            table = {"kind": "at_age", "values": [options.maturity_table[pattern - 1].tolist()]}
+        if table is None:
+            context.refuse("missing or negative fecundity (fleet -2) in wtatage.ss")
+        elif any(row[0] for row in table["values"]):
+            context.refuse("fecundity above zero at age 0")
+        return {**fields, "fecundity": table}
+    if option in (1, 2):
+        midpoint, slope = morph.maturity
+        by = "length" if option == 1 else "age"
+        maturity = {
+            "kind": "logistic",
+            "by": by,
+            "midpoint": midpoint,
+            "slope": _negated(context, slope),
+        }
+    else:
+        values = options.maturity_table[pattern - 1].tolist()
+        maturity = {"kind": "at_age", "values": [values]}
+        if option == 6:
+            maturity = {"kind": "at_length", "values": values}
+    if options.first_mature_age == 0 and not (option == 3 and values[0] == 0):
+        context.refuse("a first mature age of 0; set it to 1 or more")
+    a, b = morph.fecundity
+    fecundity = {
+        "kind": "formula",
+        "form": _FECUNDITY_FORMS[options.fecundity_option - 1],
+        "a": a,
+        "b": b,
+    }
+    reproduction = {"maturity": maturity, "fecundity": fecundity}
+    return {**fields, **reproduction, "first_mature_age": options.first_mature_age}
+
+
+def _negated(context: Context, slope: Parameter) -> Parameter:
+    """Stock Synthesis writes a rising maturity curve with a negative slope."""
+    if slope.variation is not None or slope.prior_type in (3, 4, 5):
+        context.refuse(f"time variation, or a one-sided prior, in {slope.label}", slope.place)
+    slope.low, slope.high, slope.value = -slope.high, -slope.low, -slope.value
+    slope.prior_mean, slope.label = -slope.prior_mean, f"minus {slope.label}"
+    return slope
+
+
+def movement(context: Context) -> Fields | None:
+    """Return the migration between areas."""
+    structure, rates = context.control.structure, context.control.biology.movement
+    columns = ("season", "pattern", "source", "destination", "first_age", "last_age")
+    routes = {}
+    for row, (young, old) in zip(structure.movements.tuples(*columns), rates, strict=True):
+        season, pattern, source, destination, young_age, old_age = row
+        if source == destination:
+            context.refuse("a movement rate from an area to itself", young.place)
+        young = rates[0][0] if young.value == -9999 else young
+        old = {-9999.0: rates[0][1], -9998.0: young}.get(old.value, old)
+        # Fish move from the age that they reach by the season's last growth step.
+        reached = context.spans[:season].sum() - context.spans[season - 1] / context.size.subseasons
+        ages = {"young_age": young_age, "old_age": max(old_age, young_age + 1e-6)}
+        routes[row[:4]] = {
+            **dict(zip(columns[:4], row, strict=False)),
+            "first_age": max(int(np.ceil(structure.first_moving_age - reached)), 0),
+            "log_odds": {"young": young, "old": old, **ages},
+        }
+    if not routes:
+        return None
+    return {"kind": "migration", "routes": list(routes.values()), "equilibrium_lag": True}

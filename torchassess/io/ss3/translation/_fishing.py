@@ -1,0 +1,84 @@
+"""Catches, and the source of each fleet's fishing mortality."""
+
+import math
+
+import numpy as np
+
+from torchassess.io.ss3.files._data import BYCATCH, Fleet
+from torchassess.io.ss3.files._fishing import HYBRID_PHASE
+from torchassess.io.ss3.translation._context import BALLPARK, CATCH, INITIAL_CATCH, Context, Fields
+
+_POPE = 1
+_CUSHION = 0.1
+
+
+def removals(context: Context) -> Fields:
+    """Return the catch equation."""
+    fishing = context.control.fishing
+    if fishing.ballpark_year >= context.size.start_year and context.emphasis(BALLPARK):
+        context.refuse("an F ballpark that is still penalized in the last phase")
+    return {"kind": "pope" if fishing.method == _POPE else "baranov", "maximum": fishing.maximum}
+
+
+def catch_measure(fleet: Fleet) -> str:
+    """Return the measure in which a fleet's catch is given."""
+    return "biomass" if fleet.catch_units == 1 else "numbers"
+
+
+def fishery(context: Context, fleet: Fleet) -> Fields:
+    """Return a fleet's catches and F. A bycatch fleet's catches only say when it fishes."""
+    if fleet.kind > BYCATCH:
+        return {}
+    size, fishing = context.size, context.control.fishing
+    catch, sd = context.data.catch[fleet.number - 1], fishing.catch_se[fleet.number - 1]
+    fitted = fleet.kind != BYCATCH and fishing.method != _POPE
+    if fitted and (sd[catch > 0] <= 0).any():
+        context.refuse(f"a catch of {fleet.name} whose standard error is not above zero")
+    sd = np.where(sd > 0, sd, 0.01) if fitted else np.full_like(sd, 0.01)
+    years, seasons = np.indices(catch[1:].shape).reshape(2, -1)
+    data = {
+        "year": (years + size.start_year).tolist(),
+        "season": (seasons + 1).tolist() if size.seasons > 1 else None,
+        "catch": catch[1:].ravel().tolist(),
+        "log_sd": sd[1:].ravel().tolist(),
+    }
+    catches = {
+        "data": data,
+        "measure": catch_measure(fleet),
+        "multiplier": context.control.biology.catch_multipliers.get(fleet.number),
+        "cushion": _CUSHION,
+        "emphasis": context.emphasis(CATCH, fleet) if fitted else float(fleet.kind != BYCATCH),
+    }
+    initial = [
+        {
+            "f": f,
+            "season": season,
+            "catch": catch[0, season - 1] if fitted else None,
+            "log_sd": sd[0, season - 1],
+            "emphasis": context.emphasis(INITIAL_CATCH, fleet),
+        }
+        for (number, season), f in fishing.initial.items()
+        if number == fleet.number
+    ]
+    return {"catches": catches, "fishing": _estimated_f(context, fleet), "initial": initial}
+
+
+def _estimated_f(context: Context, fleet: Fleet) -> Fields | None:
+    fishing = context.control.fishing
+    rates = [rate for key, rate in fishing.rates.items() if key[0] == fleet.number]
+    kinds = {"hybrid" if rate.phase == HYBRID_PHASE else rate.phase > 0 for rate in rates}
+    if (
+        (fleet.kind == BYCATCH
+        and kinds - {True, False})
+        or (fleet.kind == BYCATCH
+        and not fishing.rates)
+    ):
+        context.refuse(f"the bycatch fleet {fleet.name} without F parameters")
+    if len(kinds) > 1:
+        context.refuse(f"F of {fleet.name} that is estimated in only some years")
+    if kinds <= {"hybrid"}:
+        return {"kind": "estimated"} if fleet.kind == BYCATCH else None
+    values = [math.log(min(max(rate.value, 1e-30), fishing.maximum)) for rate in rates]
+    fields = {"kind": "estimated", "values": values, "upper": math.log(fishing.maximum)}
+    phase = min(rate.phase for rate in rates)
+    return fields | ({"phase": phase} if phase > 0 else {"fixed": True})

@@ -1,0 +1,164 @@
+"""Indices, discards and mean body sizes."""
+
+import math
+
+import numpy as np
+
+from torchassess.io.ss3.files._data import BYCATCH, Fleet
+from torchassess.io.ss3.files._fishing import Catchability
+from torchassess.io.ss3.translation._context import DISCARD, INDEX, MEAN_SIZE, Context, Fields
+from torchassess.io.ss3.translation._fishing import catch_measure
+from torchassess.io.ss3.translation._parameters import Offset, is_constant
+from torchassess.io.ss3.translation._timing import Timing, fitted_rows
+
+PARTITIONS = ("all", "discarded", "retained")
+_MEASURES = {
+    0: "numbers",
+    1: "biomass",
+    2: "effort",
+    30: "spawning",
+    31: "recruitment_multiplier",
+    32: "spawning_multiplier",
+    33: "recruitment",
+    34: "depletion",
+}
+_NORMAL = -1
+_LEAST_SD = 0.001
+
+
+def index(context: Context, timing: Timing, fleet: Fleet) -> Fields | None:
+    """Return a fleet's index."""
+    emphasis, setup = context.emphasis(INDEX, fleet), context.control.catchability.get(fleet.number)
+    rows = fitted_rows(context, context.data.indices, fleet, "indices", emphasis)
+    if setup is None:
+        return None
+    units, error = context.data.index_settings.tuples("units", "error")[fleet.number - 1]
+    derived = setup.floating or setup.link in (2, 4)
+    if derived and setup.base.prior_type > 0:
+        if setup.base.phase > 0 or context.files.starter.priors_on_fixed_parameters:
+            context.refuse(f"a prior on the floating or mirrored {setup.base.label}")
+    if not len(rows):
+        return None
+    if units not in _MEASURES or error < _NORMAL:
+        context.refuse(f"index units {units} with error type {error}, in {fleet.name}")
+    times = [timing.seasons(rows)] if units > 1 else [each for _, each in timing.groups(rows)]
+    if len(times) > 1:
+        context.refuse(f"an index of {fleet.name} that mixes instants and whole seasons")
+    sd = rows["se"] + context.adjustment(1, fleet)
+    values = {"value": rows["value"].tolist(), "sd": np.where(sd > 0, sd, _LEAST_SD).tolist()}
+    return {
+        "data": times[0] | values,
+        "measure": _MEASURES.get(units),
+        **_catchability(context, setup, error),
+        "error": {
+            "scale": "natural" if error == _NORMAL else "log",
+            "degrees_of_freedom": error if error > 1 else None,
+        },
+        "centre": "mean" if error == 1 else "median",
+        "extra_sd": setup.extra_sd,
+        "added": 0.0 if error == _NORMAL else 1e-6,
+        "emphasis": emphasis,
+    }
+
+
+def _catchability(context: Context, setup: Catchability, error: int) -> Fields:
+    base, link = setup.base, setup.link
+    if link > 4 or (setup.floating and (link != 1 or error in (_NORMAL, 1))):
+        context.refuse(
+            f"catchability link {link} with error type {error}" + ", floating" * setup.floating,
+            base.place,
+        )
+    if setup.floating:
+        return {"mean_q": setup.bias_adjusted}
+    if error == _NORMAL:
+        if link != 1 or not is_constant(base) or base.value <= 0:
+            context.refuse(
+                "an index with normal error whose q is not fixed and positive", base.place
+            )
+            return {}
+        return {"log_q": math.log(base.value)}
+    if link in (2, 4):
+        other = context.control.catchability.get(setup.link_info)
+        if other is None or other.floating or other.link in (2, 4) or other.base.variation:
+            context.refuse("a mirror of a floating, mirrored or varying catchability", base.place)
+            return {}
+        return {"log_q": other.base if link == 2 else Offset(setup.extra[0], other.base)}
+    return {"log_q": base, "power": setup.extra[0] if link == 3 else None}
+
+
+def discards(context: Context, timing: Timing, fleet: Fleet) -> Fields | None:
+    """Return a fleet's discards."""
+    emphasis, data = context.emphasis(DISCARD, fleet), context.data
+    rows = fitted_rows(context, data.discards, fleet, "discards", emphasis)
+    settings = {row[0]: row[1:] for row in data.discard_settings.tuples("fleet", "units", "error")}
+    if not len(rows):
+        return None
+    units, error = settings.get(fleet.number, (0, 0))
+    if units not in (1, 2, 3) or error < -2 or fleet.kind > BYCATCH:
+        context.refuse(f"discard units {units} with error type {error}, in {fleet.name}")
+    times, periods = timing.seasons(rows), _periods(context, timing, fleet)
+    catch = data.catch[fleet.number - 1, 1:, :]
+    seasons = np.array(times["season"] or 1) - 1
+    if (catch[rows["year"] - context.size.start_year, seasons] == 0).any():
+        context.refuse(f"discards of {fleet.name} in a season with no catch")
+    sd = np.where(rows["se"] > 0, rows["se"], _LEAST_SD) * (rows["value"] if error >= 0 else 1)
+    sd = np.maximum(sd + context.adjustment(2, fleet), _LEAST_SD)
+    return {
+        "data": times | {"value": rows["value"].tolist(), "sd": sd.tolist()},
+        "measure": "numbers" if units == 3 else catch_measure(fleet),
+        "as_share": units == 2,
+        "error": {
+            "scale": "log" if error == -2 else "natural",
+            "degrees_of_freedom": error if error >= 1 else None,
+        },
+        "periods": periods,
+        "emphasis": emphasis,
+    }
+
+
+def _periods(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]:
+    """A super-period runs between two negative months. Its unused rows' errors are weights."""
+    rows, periods = context.data.discards, []
+    rows = rows.select(rows["fleet"] == fleet.number)
+    marks = np.flatnonzero(rows["month"] < 0)
+    if len(marks) % 2:
+        context.refuse(f"a discard super-period of {fleet.name} that is never closed")
+    for first, last in zip(marks[::2], marks[1::2], strict=False):
+        part = rows.select(np.isin(np.arange(len(rows)), np.arange(first, last + 1)))
+        seasons, years = timing.seasons(part)["season"] or [1], part["year"]
+        inside = years.max() <= context.size.end_year and len(set(seasons)) == 1
+        catch = context.data.catch[fleet.number - 1, 1:, seasons[0] - 1]
+        if (
+            part["used"].sum() != 1
+            or not inside
+            or not catch[years - context.size.start_year].all()
+        ):
+            what = "a discard super-period that lacks one used row, one season or a catch each year"
+            context.refuse(what, part.place(0))
+            continue
+        weights = np.where(part["used"], 1.0, part["se"]).tolist()
+        periods.append(
+            {"year": int(years[part["used"]][0]), "years": years.tolist(), "weights": weights}
+        )
+    return periods
+
+
+def mean_sizes(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]:
+    """Return a fleet's mean lengths and mean body weights."""
+    emphasis, found = context.emphasis(MEAN_SIZE, fleet), []
+    used = fitted_rows(context, context.data.mean_weights, fleet, "mean sizes", emphasis)
+    if context.empirical and len(used):
+        context.refuse(f"mean body size data with weights at age, in {fleet.name}")
+    error = {"scale": "cv", "degrees_of_freedom": context.data.mean_weight_degrees_of_freedom}
+    for measure in ("length", "weight"):
+        for rows, times in timing.groups(used.select((used["type"] == 2) == (measure == "weight"))):
+            cv = rows["cv"] + context.adjustment(3, fleet)
+            data = {
+                "value": rows["value"].tolist(),
+                "sd": np.where(cv > 0, cv, _LEAST_SD).tolist(),
+                "partition": [PARTITIONS[code] for code in rows["partition"]],
+            }
+            found.append(
+                {"data": times | data, "measure": measure, "error": error, "emphasis": emphasis}
+            )
+    return found

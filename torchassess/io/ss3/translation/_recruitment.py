@@ -1,0 +1,152 @@
+"""The spawner-recruit curve, its deviations, settlement and the initial state."""
+
+import numpy as np
+
+from torchassess.assessment.parts._recruitment import BiasRamp
+from torchassess.io.ss3.files._parameters import Deviations
+from torchassess.io.ss3.translation._context import INITIAL_REGIME, RECRUITMENT, Context, Fields
+from torchassess.io.ss3.translation._parameters import is_constant, series
+
+_RICKER, _BEVERTON_HOLT, _MEAN = 2, 3, 4
+_RAMP_YEARS = ("rise_start", "rise_end", "fall_start", "fall_end")
+
+
+def recruitment(context: Context) -> Fields:
+    """Return the recruitment."""
+    given = context.control.recruitment
+    _check_options(context)
+    curves: dict[int, Fields] = {
+        _RICKER: {"kind": "ricker", "beta": given.shape[0]},
+        _BEVERTON_HOLT: {"kind": "beverton_holt", "steepness": given.shape[0]},
+    }
+    runs = {
+        "early_deviations": given.early,
+        "deviations": given.main,
+        "late_deviations": given.late,
+    }
+    fields = {name: _run(context, run) for name, run in runs.items()}
+    emphasis = context.emphasis(RECRUITMENT)
+    if (main := fields["deviations"]) and given.deviation_type == 1 and given.main.phase > 0:
+        main["sum_to_zero"] = True
+        main["values"] = [value - np.mean(main["values"]) for value in main["values"]]
+    if late := fields["late_deviations"]:
+        if not emphasis:
+            context.refuse("late recruitment deviations with a recruitment lambda of 0")
+        late["emphasis"] = given.late_emphasis / (emphasis or 1)
+    return {
+        "log_r0": given.log_r0,
+        "curve": curves.get(given.curve, {"kind": "mean"}),
+        "sigma": given.sigma,
+        "autocorrelation": None if is_constant(given.autocorrelation, 0) else given.autocorrelation,
+        "regime": None if is_constant(given.regime, 0) else given.regime,
+        **fields,
+        "bias_adjustment": _bias(context, [run for name, run in runs.items() if fields[name]]),
+        "penalty": "adjusted",
+        "emphasis": emphasis,
+        "settlements": _settlements(context),
+        "added_spawning": 0.1,
+    }
+
+
+def _check_options(context: Context) -> None:
+    given, forecast = context.control.recruitment, context.files.forecast
+    if given.curve not in (_RICKER, _BEVERTON_HOLT, _MEAN):
+        context.refuse(f"spawner-recruit curve {given.curve}")
+    if given.deviation_type > 2:
+        context.refuse(f"recruitment deviations of type {given.deviation_type} (from R0)")
+    for one in (given.log_r0, *given.shape):
+        if one.variation is not None:
+            context.refuse(f"time variation in {one.label}", one.place)
+    has_late = bool(forecast.years and (given.late.years <= context.size.end_year).any())
+    scaled = forecast.recruitment_option == 1 and forecast.recruitment_multiplier != 1
+    if has_late and (scaled or forecast.recruitment_option in (2, 3, 4)):
+        what = f"forecast recruitment option {forecast.recruitment_option}"
+        context.refuse(f"{what}, which also applies to the years after the main deviations")
+    if given.deviation_type and not is_constant(given.autocorrelation, 0):
+        # Stock Synthesis counts the late deviations twice, and the forecast's must be free.
+        skips = given.early.phase < 0 <= given.main.phase and len(given.early.years)
+        if has_late or skips or given.main.phase < 0 or (forecast.years and given.late.phase < 0):
+            context.refuse("recruitment autocorrelation with late or fixed deviations")
+
+
+def _run(context: Context, run: Deviations) -> Fields | None:
+    """Return a run of deviations, unless it is held at zero with no bias adjustment."""
+    given = context.control.recruitment
+    if run is given.late and not context.files.forecast.years:
+        return None
+    matters = run.phase >= 0 or run.values.any() or _adjusted_years(context, run)
+    return series(context, run) if matters else None
+
+
+def _adjusted_years(context: Context, run: Deviations) -> list[int]:
+    given = context.control.recruitment
+    years = [year for year in run.years.tolist() if year <= context.size.end_year]
+    return [year for year in years if run.written_phase >= 0 or year in given.listed_years]
+
+
+def _bias(context: Context, runs: list[Deviations]) -> Fields:
+    given = context.control.recruitment
+    ramp = {
+        **dict(zip(_RAMP_YEARS, given.ramp_years, strict=True)),
+        "maximum": given.maximum_adjustment,
+    }
+    share = {-1.0: 1.0, -2.0: 1.0, -3.0: 0.0}.get(given.maximum_adjustment)
+    adjusted = [year for run in runs for year in _adjusted_years(context, run)]
+    if given.curve == _MEAN or not adjusted:
+        return {"kind": "constant", "share": 0.0}
+    if len(adjusted) == sum((run.years <= context.size.end_year).sum() for run in runs):
+        return {"kind": "ramp", **ramp} if share is None else {"kind": "constant", "share": share}
+    shares = [BiasRamp.model_validate(ramp)._at(y) if share is None else share for y in adjusted]
+    return {"kind": "yearly", "year": adjusted, "share": shares}
+
+
+def _settlements(context: Context) -> list[Fields]:
+    structure, weights = context.control.structure, context.control.biology.apportionment
+    if structure.settlement_times != [(1, 0)]:
+        context.refuse("settlement other than in month 1 at age 0")
+    places = structure.settlements.tuples("pattern", "area")
+    patterns, areas = ({place[axis] for place in places} for axis in (0, 1))
+    if len(set(places)) < len(places) or len(patterns or {1}) < structure.growth_patterns:
+        context.refuse("a settlement listed twice, or a growth pattern with none")
+    if structure.apportionment_method == 4 or not places:
+        return [] if context.size.areas == 1 else [{"pattern": 1, "area": 1}]
+    if structure.apportionment_method == 2:
+        if len(patterns) > 1 and len(areas) > 1:
+            context.refuse("recruitment distribution method 2 over both patterns and areas")
+        first_area = structure.growth_patterns
+        chosen = [first_area + area if len(areas) > 1 else pattern for pattern, area in places]
+        weights = [weights[number - 1] for number in chosen]
+    if len(places) == context.size.areas == 1:
+        return []
+    return [
+        {"pattern": pattern, "area": area, "log_weight": weight}
+        for (pattern, area), weight in zip(places, weights, strict=True)
+    ]
+
+
+def initial_state(context: Context) -> Fields:
+    """Return the initial state. A regime block in the year before the first shifts it."""
+    given, year = context.control.recruitment, context.size.start_year - 1
+    fields: Fields = {"on_curve": given.steepness_in_initial_equilibrium}
+    if (variation := given.regime.variation) is None:
+        return fields
+    environment = context.data.environment
+    driven = (environment["variable"] == variation.environment_variable) & (
+        environment["year"] == year
+    )
+    plain = given.regime.phase < 0 and given.regime.value == 0
+    if (
+        not plain
+        or environment["value"][driven].any()
+        or (variation.blocks and not variation.block_function)
+    ):
+        what = "a varying SR_regime that is not zero at base, multiplies, or is driven before the start"
+        context.refuse(what, given.regime.place)
+    for (first, last), offset in zip(variation.blocks, variation.block_parameters, strict=False):
+        if first <= year <= last:
+            counted = given.deviation_type > 0
+            fields |= {
+                "log_offset": offset,
+                "offset_emphasis": counted * context.emphasis(INITIAL_REGIME),
+            }
+    return fields

@@ -1,0 +1,193 @@
+"""Selectivity and retention."""
+
+from typing import Any
+
+import numpy as np
+
+from torchassess.io.ss3.files._data import Fleet
+from torchassess.io.ss3.files._parameters import Parameter
+from torchassess.io.ss3.files._selectivity import Selectivity
+from torchassess.io.ss3.translation._context import Context, Fields, safe_name
+from torchassess.io.ss3.translation._parameters import Offset, is_constant
+
+_DOUBLE_NORMAL = ("peak", "top_logit", "log_ascending", "log_descending")
+_DOGLEG = ("bend", "log_ratio_first", "log_ratio_bend", "log_ratio_last")
+_SHARE = ("midpoint", "width", "asymptote_logit", "male_offset")
+_DISCARD_ALL = 3
+# Values at or below this are codes, not numbers.
+_CODE = -999
+
+
+def gear(context: Context, fleet: Fleet) -> Fields:
+    """Return a fleet's selectivity and retention."""
+    by_size = context.control.size_selectivity[fleet.number - 1]
+    by_age = context.control.age_selectivity[fleet.number - 1]
+    if context.empirical and (by_size.pattern or by_size.discard):
+        context.refuse(f"size selectivity or retention with weights at age, in {fleet.name}")
+    return {
+        "length_selectivity": _with_sexes(context, by_size, _size_curve(context, by_size)),
+        "age_selectivity": _with_sexes(context, by_age, _age_curve(context, by_age)),
+        "retention": _retention(context, by_size, by_age),
+    }
+
+
+def _mirror(context: Context, given: Selectivity) -> Fields:
+    if given.male:
+        context.refuse("a male option on a mirrored selectivity", given.place)
+    return {"kind": "mirror", "fleet": safe_name(context.size.fleets[given.special - 1].name)}
+
+
+def _setting(context: Context, parameter: Parameter) -> int:
+    """Return the value of a parameter line that is really a whole-number setting."""
+    if not is_constant(parameter):
+        context.refuse(f"an estimated or varying {parameter.label}", parameter.place)
+    return int(parameter.value)
+
+
+def _is_code(context: Context, parameter: Parameter) -> bool:
+    blocks = parameter.variation.block_parameters if parameter.variation else []
+    if any(one.value <= _CODE for one in (parameter, *blocks)) and not is_constant(parameter):
+        context.refuse(f"a code in the estimated or varying {parameter.label}", parameter.place)
+    return parameter.value <= _CODE
+
+
+def _point(context: Context, given: Selectivity, points: Any, index: int) -> float:
+    if not 0 <= index < len(points):
+        context.refuse("a selectivity bin that the model does not have", given.place)
+    return float(points[min(max(index, 0), len(points) - 1)])
+
+
+def _size_curve(context: Context, given: Selectivity) -> Fields | None:
+    pattern, points = given.pattern, context.midpoints
+    if pattern == 1:
+        return {"kind": "logistic", "midpoint": given.curve[0], "width": given.curve[1]}
+    if pattern == 15:
+        return _mirror(context, given)
+    if pattern in (5, 11):
+        low, high = (_setting(context, one) for one in given.curve)
+        high = high if 0 < high <= len(points) else len(points)
+        window = {
+            "first": _point(context, given, points, max(low, 1) - 1),
+            "last": points[high - 1],
+        }
+        return (_mirror(context, given) if pattern == 5 else {"kind": "window"}) | window
+    if pattern in (2, 24):
+        bins, data_bins = context.length_bins, context.data.length_bins
+        curve = _double_normal(context, given, points, 1)
+        start = int(np.searchsorted(bins, data_bins[0])) if len(data_bins) else 0
+        if 0 < start < len(bins) and given.curve[4].value >= -1000:
+            curve["first"] = points[start]
+        step = np.diff(context.data.population_length_bins)[len(bins) // 2 - 1]
+        return curve | {"step": step, "scale_final": pattern == 24}
+    if pattern:
+        context.refuse(f"size selectivity pattern {pattern}", given.place)
+    return None
+
+
+def _age_curve(context: Context, given: Selectivity) -> Fields | None:
+    pattern, ages = given.pattern, range(context.size.max_age + 1)
+    if given.minimum_age:
+        context.refuse("a least selected age in the hundreds of a pattern", given.place)
+    if pattern == 10:
+        return {"kind": "window", "first": 1}
+    if pattern == 11:
+        first, last = (_setting(context, one) for one in given.curve)
+        return {"kind": "window", "first": first, "last": last}
+    if pattern == 12:
+        return {"kind": "logistic", "midpoint": given.curve[0], "width": given.curve[1]}
+    if pattern == 15:
+        return _mirror(context, given)
+    if pattern == 17:
+        return _random_walk(context, given)
+    if pattern == 19:
+        return _double_logistic(context, given)
+    if pattern == 20:
+        return _double_normal(context, given, ages, 0) | {"scale_final": False}
+    if pattern:
+        context.refuse(f"age selectivity pattern {pattern}", given.place)
+    return None
+
+
+def _double_normal(context: Context, given: Selectivity, points: Any, origin: int) -> Fields:
+    """Codes count `points` from `origin`."""
+    curve: Fields = {
+        "kind": "double_normal",
+        **dict(zip(_DOUBLE_NORMAL, given.curve, strict=False)),
+    }
+    initial, final = given.curve[4:]
+    if not _is_code(context, initial):
+        curve["initial_logit"] = initial
+    elif initial.value < -1000 and (index := -1001 - int(initial.value) - origin) >= 0:
+        curve["unselected_until"] = _point(context, given, points, index)
+    if not _is_code(context, final):
+        curve["final_logit"] = final
+    elif final.value < -1000:
+        curve["last"] = _point(context, given, points, -1000 - int(final.value) - origin)
+    return curve
+
+
+def _double_logistic(context: Context, given: Selectivity) -> Fields:
+    rise, rise_slope, fall, fall_slope, first, relative = given.curve
+    if not (is_constant(relative, 0) or is_constant(relative, 1)):
+        context.refuse(f"{relative.label} other than a fixed 0 or 1", relative.place)
+    return {
+        "kind": "double_logistic",
+        "ascending_midpoint": rise,
+        "ascending_slope": rise_slope,
+        "descending_midpoint": Offset(fall, rise) if relative.value else fall,
+        "descending_slope": fall_slope,
+        "first": _setting(context, first),
+    }
+
+
+def _random_walk(context: Context, given: Selectivity) -> Fields:
+    """A code repeats the change before, and leading codes of -1000 mark unselected ages."""
+    changes: list[Parameter | None] = [None]
+    for one in given.curve[1:]:
+        changes.append(changes[-1] if _is_code(context, one) else one)
+    moving = [age for age, one in enumerate(changes) if one and not is_constant(one, 0)] or [1]
+    unselected = [one.value == -1000 for one in given.curve]
+    return {
+        "kind": "random_walk",
+        "start_age": moving[0] - 1,
+        "changes": [one or 0.0 for one in changes[moving[0] : moving[-1] + 1]],
+        "first": [*unselected, False].index(False),
+        "last": -given.special if given.special < 0 else None,
+    }
+
+
+def _with_sexes(context: Context, given: Selectivity, curve: Fields | None) -> Fields | None:
+    offsets = given.sex_offsets
+    if given.male in (1, 2):
+        fields = dict(zip(_DOGLEG, offsets, strict=True))
+        sex = "male" if given.male == 1 else "female"
+        return {"kind": "dogleg", "curve": curve or {"kind": "window"}, "sex": sex, **fields}
+    if not given.male or curve is None:
+        return curve
+    names = ["peak", "log_ascending", "log_descending", "final_logit"]
+    names = ["midpoint", "width"] if curve["kind"] == "logistic" else names
+    pairs = zip(names, offsets, strict=False)
+    other = curve | {name: Offset(one, curve[name]) for name, one in pairs if name in curve}
+    own_sex, other_sex = ("female", "male") if given.male == 3 else ("male", "female")
+    return {"kind": "by_sex", own_sex: curve, other_sex: other | {"scale": offsets[-1]}}
+
+
+def _retention(context: Context, by_size: Selectivity, by_age: Selectivity) -> Fields | None:
+    if by_age.discard and (by_age.discard != _DISCARD_ALL or by_size.pattern or by_size.discard):
+        context.refuse(f"retention by age (discard option {by_age.discard})", by_age.place)
+    if by_size.discard < 0:
+        context.refuse("retention that mirrors another fleet's", by_size.place)
+    if _DISCARD_ALL in (by_size.discard, by_age.discard):
+        return {"by": "age"}
+    if by_size.discard <= 0:
+        return None
+    fields: Fields = {"by": "length", "kept": dict(zip(_SHARE, by_size.retention, strict=False))}
+    if dome := by_size.retention[4:]:
+        fields["dome"] = dict(zip(("midpoint", "width", "male_offset"), dome, strict=True))
+    if by_size.discard_mortality:
+        midpoint, width, level, offset = by_size.discard_mortality
+        if level.value > 1:
+            context.refuse(f"{level.label} above 1", level.place)
+        fields["discard_mortality"] = level
+        fields["survival_ramp"] = {"midpoint": midpoint, "width": width, "male_offset": offset}
+    return fields
