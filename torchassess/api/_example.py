@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from string import Template
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,18 @@ def write_example(folder: str | os.PathLike[str], *, seed: int = 1) -> list[Path
     with output_folder(folder, kind="example") as staging:
         for name, table in tables.items():
             write_csv(table, staging / name)
-    return [Path(folder) / name for name in tables]
+        (staging / "stock.toml").write_text(_model_file(), encoding="utf-8")
+    return [Path(folder) / name for name in (*tables, "stock.toml")]
+
+
+def _model_file() -> str:
+    template = Path(__file__).with_name("_example_stock.toml").read_text(encoding="utf-8")
+    return Template(template).substitute(
+        natural_mortality=true_stock.NATURAL_MORTALITY,
+        steepness=true_stock.STEEPNESS,
+        weight=true_stock.WEIGHT.tolist(),
+        maturity=true_stock.MATURITY.tolist(),
+    )
 
 
 def _swept_area_index(hauls: pd.DataFrame, grid: pd.DataFrame) -> pd.DataFrame:

@@ -202,7 +202,7 @@ def collinear_columns(
     """Each column that is a combination of earlier ones, with those; none for a zero column."""
     norms = np.linalg.norm(matrix, axis=0)
     # The triangular factor has the same inner products between columns, and few rows.
-    reduced = np.linalg.qr(matrix / np.where(norms > 0, norms, 1), mode="r")
+    reduced = np.asarray(np.linalg.qr(matrix / np.where(norms > 0, norms, 1), mode="r"))
     basis = np.zeros((len(reduced), 0))
     kept: list[int] = []
     found = []

@@ -268,7 +268,7 @@ def read_table(source: TableSource, *, role: str = "data") -> Table:
             f"The {role} table must be a file's path or a pandas DataFrame, not "
             f"{type(source).__name__}."
         )
-    check_shape(*cells.frame.shape, name)
+    check_shape(len(cells.frame), len(cells.frame.columns), name)
     if len(cells.frame) == 0:
         raise InputError(f"{name} has no rows.")
     cells = _with_point_coordinates(cells, name)

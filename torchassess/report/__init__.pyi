@@ -1,0 +1,10 @@
+from ._index_plots import plot_density as plot_density
+from ._index_plots import plot_estimators as plot_estimators
+from ._index_plots import plot_index as plot_index
+from ._index_plots import plot_mesh as plot_mesh
+from ._index_plots import plot_residuals as plot_residuals
+from ._index_plots import plot_strata as plot_strata
+from ._posterior_plots import plot_convergence as plot_convergence
+from ._posterior_plots import plot_posterior as plot_posterior
+from ._posterior_plots import plot_traces as plot_traces
+from ._write import write_report as write_report

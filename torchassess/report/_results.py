@@ -1,0 +1,37 @@
+"""Finds the fit and the index in whatever the user passed."""
+
+from typing import TYPE_CHECKING, Any
+
+from torchassess._errors import InputError
+
+if TYPE_CHECKING:
+    from torchassess.api._index_fit import IndexFit
+    from torchassess.api._index_result import Index
+
+
+def is_a(result: Any, class_name: str) -> bool:
+    """Tell the kind of a result without importing the other kind's modules, which takes time."""
+    return any(
+        kind.__name__ == class_name and kind.__module__.startswith("torchassess.")
+        for kind in type(result).__mro__
+    )
+
+
+def survey_result(result: Any) -> "tuple[IndexFit, Index | None]":
+    """A survey's fit, and its index if one was given or was saved with it."""
+    from torchassess.api._index_fit import IndexFit
+    from torchassess.api._index_result import Index
+
+    if isinstance(result, Index):
+        return IndexFit(result._fit), result
+    if not isinstance(result, IndexFit):
+        raise InputError(f"A fit or an index is needed here, not {type(result).__name__}.")
+    return result, None if result._saved is None else Index(result._saved, result._record)
+
+
+def survey_index(result: Any) -> "Index":
+    """The index that was given, or that was saved with the fit that was given."""
+    _, index = survey_result(result)
+    if index is None:
+        raise InputError("This fit has no index yet. Pass fit.index(grid).")
+    return index
