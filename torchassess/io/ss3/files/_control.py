@@ -145,7 +145,10 @@ def _settle_phases(control: Control, last_phase: int, *, has_forecast: bool) -> 
     hybrid = {id(rate) for rate in control.fishing.rates.values() if rate.phase == HYBRID_PHASE}
     items: list[Parameter | Deviations] = [recruitment.early, recruitment.main, *control.deviations]
     items += [one for group in control.groups.values() for one in group if id(one) not in hybrid]
+    for rate in control.fishing.rates.values():
+        rate.written_phase = rate.phase
     for item in [*items, recruitment.late]:
+        item.written_phase = item.phase
         if item.phase > last_phase:
             item.phase = FIXED
     if not has_forecast or last_phase <= 0:

@@ -451,7 +451,7 @@ def _read_size_frequencies(tokens: Tokens, size: Dimensions) -> tuple[SizeFreque
             units[k],
             scales[k],
             abs(bins[k]),
-            bool(bins[k][0] < 0),
+            bool(bins[k][0] >= 0),
             CompositionSettings(-1.0, constants[k], 0, 0, errors[k], numbers[k], 0.0),
             _observations(
                 tokens, size, "the size frequencies", columns, size.sexes * widths[k], counts[k]

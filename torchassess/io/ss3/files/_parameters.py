@@ -26,6 +26,7 @@ class Deviations:
     phase: int
     low: float
     high: float
+    written_phase: int = FIXED
 
     @classmethod
     def zeros(
@@ -41,6 +42,7 @@ class Parameter:
     """One parameter, under Stock Synthesis's label. It is estimated unless `phase` is negative.
 
     `value` is the control file's starting value, or the ``.par`` file's once that is applied.
+    `written_phase` is the phase before the starter file's last phase turned it off.
     """
 
     label: str
@@ -53,6 +55,7 @@ class Parameter:
     phase: int
     place: str
     variation: "Variation | None" = None
+    written_phase: int = FIXED
 
     def fix(self) -> None:
         """Neither estimate it nor count its prior."""

@@ -34,6 +34,8 @@ class Recruitment:
         The weight of the late deviations' penalty before the last phase.
     ramp_years, maximum_adjustment
         The bias adjustment's four break points and its plateau (or a negative code).
+    listed_years
+        Those whose starting deviations the file gives.
     """
 
     curve: int
@@ -50,6 +52,7 @@ class Recruitment:
     late_emphasis: float
     ramp_years: tuple[float, ...]
     maximum_adjustment: float
+    listed_years: tuple[int, ...]
 
 
 def read_recruitment(reader: ParameterReader, size: Dimensions, last_year: int) -> Recruitment:
@@ -114,4 +117,5 @@ def read_recruitment(reader: ParameterReader, size: Dimensions, last_year: int) 
         settings[3],
         tuple(settings[4:8]),
         settings[8],
+        tuple(rows["year"].tolist()),
     )
