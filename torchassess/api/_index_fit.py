@@ -12,8 +12,11 @@ import torch
 
 from torchassess._errors import FitWarning, InputError
 from torchassess._units import parse_unit
+from torchassess.api._index_diagnostics import residuals
 from torchassess.api._index_grid import Grid, prepare_grid
 from torchassess.api._index_result import Index
+from torchassess.api._notebook import fit_html
+from torchassess.index._diagnostics import aic
 from torchassess.index._findings import check_index, notes_as_check
 from torchassess.index._prediction import predict_cells
 from torchassess.index._series import abundance_index, distribution
@@ -55,6 +58,11 @@ class IndexFit:
     def nll(self) -> float:
         """The negative log marginal likelihood, with all constants and any priors."""
         return self._fitted.estimate.value
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion for the marginal likelihood, without any priors."""
+        return aic(self._fitted)
 
     @property
     def converged(self) -> bool:
@@ -180,6 +188,8 @@ class IndexFit:
         catches = {number: self._fitted.simulate(rng, effects) for number in range(count)}
         return pd.DataFrame(catches, index=self._fitted.glmm.survey.covariates.index)
 
+    residuals = residuals
+
     def save(self, folder: str | os.PathLike[str], *, index: Index | None = None) -> None:
         """Write the fit, and an `index` made from it, to a folder that `torchassess.load` opens."""
         with output_folder(folder) as fresh:
@@ -187,6 +197,9 @@ class IndexFit:
 
     def __repr__(self) -> str:
         return f"{self._heading()}\n{self.summary().to_string(index=False)}\n{self.check()}"
+
+    def _repr_html_(self) -> str:
+        return fit_html(self._heading(), self.check(), {}, self.summary())
 
     def _heading(self) -> str:
         glmm = self._fitted.glmm

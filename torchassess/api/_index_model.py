@@ -14,7 +14,10 @@ import spatial
 from torchassess._device import resolve_device
 from torchassess._errors import FitWarning, InputError
 from torchassess._wording import listed, quoted
+from torchassess.api._index_design import stratified_index
+from torchassess.api._index_diagnostics import mesh_sensitivity
 from torchassess.api._index_fit import IndexFit
+from torchassess.api._index_validation import cross_validate, spatial_blocks
 from torchassess.index._data import Array, Geometry
 from torchassess.index._findings import check_fit, notes_as_check
 from torchassess.index._fitted import FittedGLMM
@@ -138,10 +141,11 @@ class IndexModel:
             survey = read_survey(table, self._conventions, formulas, counts=counts)
         designs = tuple(each.bind(survey.covariates, name=table.name) for each in formulas)
 
+        self._hauls, self._barrier = table, barrier
         geometry = None
         if specification.has_fields:
             chosen = self._mesh(table, survey.points, knots, mesh)
-            geometry = Geometry(chosen, _range_share(chosen, barrier, coordinates, notes))
+            geometry = self._geometry(chosen, notes)
         ingredients = Ingredients(survey, specification, designs, geometry)
         self._glmm = SpatialGLMM(ingredients, resolve_device(device))
         self._inputs = {table.name: table.sha256}
@@ -171,6 +175,11 @@ class IndexModel:
         record = FitRecord(fitted, self._conventions, check, seconds, self._inputs)
         return IndexFit(record, grid=self._grid)
 
+    cross_validate = cross_validate
+    spatial_blocks = spatial_blocks
+    mesh_sensitivity = mesh_sensitivity
+    stratified_index = stratified_index
+
     def __repr__(self) -> str:
         glmm = self._glmm
         mesh = f", {len(self.mesh.vertices):,} vertices" if self.mesh else ""
@@ -178,6 +187,10 @@ class IndexModel:
             f"<IndexModel {glmm.specification.family_name}: {len(glmm.survey.catch):,} hauls, "
             f"{len(glmm.years)} years{mesh}, about {glmm.memory / 1e9:.1f} GB to fit>"
         )
+
+    def _geometry(self, mesh: "spatial.Mesh", notes: list[str]) -> Geometry:
+        coordinates = self._conventions.coordinates
+        return Geometry(mesh, _range_share(mesh, self._barrier, coordinates, notes))
 
     def _mesh(self, hauls: Table, points: Array, knots: int | None, mesh: Any) -> "spatial.Mesh":
         coordinates = self._conventions.coordinates

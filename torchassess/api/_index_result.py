@@ -3,6 +3,7 @@
 import pandas as pd
 
 from torchassess._abundance import AbundanceIndex
+from torchassess.api._notebook import fit_html
 from torchassess.index._data import TOTAL
 from torchassess.inference._checks import Check
 from torchassess.io._index_store import FitRecord, IndexRecord, select_series
@@ -37,7 +38,7 @@ class Index:
         return pd.DataFrame(series.log_covariance, index=series.years, columns=series.years)
 
     def series(self, stratum: str = TOTAL, *, estimator: str = "epsilon") -> AbundanceIndex:
-        """Return one stratum, by ``"epsilon"``, ``"quadrature"`` or ``"plugin"``, as a plain value."""
+        """Return one stratum as a plain value: ``"epsilon"``, ``"quadrature"`` or ``"plugin"``."""
         return select_series(self._record, stratum, estimator)
 
     def check(self) -> Check:
@@ -50,3 +51,6 @@ class Index:
     def __repr__(self) -> str:
         table = self.table.to_string(index=False, float_format="{:.5g}".format)
         return f"{table}\n{self.check()}"
+
+    def _repr_html_(self) -> str:
+        return fit_html("Abundance index", self.check(), {}, self.table)

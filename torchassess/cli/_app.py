@@ -9,6 +9,7 @@ from pathlib import Path
 import typer
 
 from torchassess._errors import FitError, InputError
+from torchassess.cli._process import prepare_process
 
 BAD_INPUT = 2
 FAILED_CHECKS = 3
@@ -36,6 +37,7 @@ def build_app() -> typer.Typer:
 def _with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(*args: object, **kwargs: object) -> None:
+        prepare_process()
         try:
             command(*args, **kwargs)
         except (InputError, FitError) as error:

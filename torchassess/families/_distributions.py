@@ -5,6 +5,7 @@ Derivatives come from autograd, so `kernel` must be smooth to fourth order in `l
 """
 
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -59,9 +60,7 @@ class Gamma:
         return torch.lgamma(shape) - shape * shape.log() + catch.log()
 
     def cdf(self, catch: Array, mean: Array, dispersion: list[float]) -> Array:
-        from scipy.special import gammainc
-
-        return gammainc(dispersion[0], dispersion[0] * catch / mean)
+        return special(torch.special.gammainc, dispersion[0], dispersion[0] * catch / mean)
 
     def sample(self, rng: np.random.Generator, mean: Array, dispersion: list[float]) -> Array:
         return rng.gamma(dispersion[0], mean / dispersion[0])
@@ -83,10 +82,10 @@ class Lognormal:
         return torch.log(math.sqrt(2 * math.pi) * dispersion[0] * catch)
 
     def cdf(self, catch: Array, mean: Array, dispersion: list[float]) -> Array:
-        from scipy.special import ndtr
-
         with np.errstate(divide="ignore"):
-            return ndtr(np.log(catch / mean) / dispersion[0] + dispersion[0] / 2)
+            return special(
+                torch.special.ndtr, np.log(catch / mean) / dispersion[0] + dispersion[0] / 2
+            )
 
     def sample(self, rng: np.random.Generator, mean: Array, dispersion: list[float]) -> Array:
         return mean * rng.lognormal(-(dispersion[0] ** 2) / 2, dispersion[0], mean.shape)
@@ -107,9 +106,7 @@ class Poisson:
         return torch.lgamma(catch + 1)
 
     def cdf(self, catch: Array, mean: Array, dispersion: list[float]) -> Array:
-        from scipy.special import pdtr
-
-        return pdtr(catch, mean)
+        return special(torch.special.gammaincc, catch + 1, mean)
 
     def sample(self, rng: np.random.Generator, mean: Array, dispersion: list[float]) -> Array:
         return rng.poisson(mean).astype(float)
@@ -139,6 +136,13 @@ class NegativeBinomial:
 
     def sample(self, rng: np.random.Generator, mean: Array, dispersion: list[float]) -> Array:
         return rng.poisson(rng.gamma(dispersion[0], mean / dispersion[0])).astype(float)
+
+
+def special(function: Callable[..., Tensor], *arguments: Array | float) -> Array:
+    """Apply one of torch's special functions to arrays; SciPy's are slow to import."""
+    return function(
+        *(torch.tensor(x, dtype=torch.float64, device="cpu") for x in arguments)
+    ).numpy()
 
 
 def softplus(values: Tensor) -> Tensor:

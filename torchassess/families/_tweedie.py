@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchassess.families._distributions import Array
+from torchassess.families._distributions import Array, special
 from torchassess.inference.latent._parameters import Parameter, Scale
 
 _TERMS = 96
@@ -36,15 +36,15 @@ class Tweedie:
         return values.new_zeros(*values.shape[:-1], len(catch)).index_add(-1, caught, values)
 
     def cdf(self, catch: Array, mean: Array, dispersion: list[float]) -> Array:
-        from scipy.special import gammainc
-        from scipy.stats import poisson
-
         rate, shape, amount = _compound(mean, *dispersion)
-        first = np.maximum(poisson.ppf(1e-13, rate), 1)
+        # The number of amounts is Poisson; this reach leaves out less than 1e-12 of it.
+        reach = 8 * np.sqrt(rate) + 12
+        first = np.maximum(np.floor(rate - reach), 1)
         total = np.exp(-rate)
-        for step in range(int((poisson.isf(1e-13, rate) - first).max(initial=0)) + 1):
+        for step in range(int((rate + reach - first).max(initial=0)) + 1):
             count = first + step
-            total = total + poisson.pmf(count, rate) * gammainc(count * shape, catch / amount)
+            chance = np.exp(count * np.log(rate) - rate - special(torch.lgamma, count + 1))
+            total += chance * special(torch.special.gammainc, count * shape, catch / amount)
         return total
 
     def sample(self, rng: np.random.Generator, mean: Array, dispersion: list[float]) -> Array:

@@ -67,7 +67,7 @@ class Chunk:
         return torch.as_tensor(array, device=self.glmm.device)
 
     def predictors(self, theta: Tensor, random: Sequence[Tensor]) -> Tensor:
-        """Return (parts, cells, ...) from theta (parameters, ...) and each model's u (size, ...)."""
+        """Return (parts, cells, ...) from theta (count, ...) and each model's u (size, ...)."""
         loaded = self.load(random)
         for row, part, design, offset in zip(
             loaded, self.glmm.parts, self.design, self.offset, strict=True
@@ -103,7 +103,7 @@ class Chunk:
     def patch_covariances(
         self, covariances: Sequence[Tensor | None]
     ) -> dict[tuple[int, int], Tensor]:
-        """Return the (patches, k, k) blocks, between pairs of parts, of matrices on the patterns."""
+        """Return (patches, k, k) blocks, by pairs of parts, of matrices on the patterns."""
         parts, blocks = self.glmm.parts, {}
         for (i, j), places in self._pattern_places.items():
             if (covariance := covariances[parts[i].model]) is not None:

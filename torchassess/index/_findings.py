@@ -141,7 +141,8 @@ def _mesh(fitted: FittedGLMM) -> Check:
 def _years(fitted: FittedGLMM) -> Check:
     settled, check = fitted.glmm.fixed_effects, Check()
     if settled.empty_years:
-        message = f"No haul caught the species in {listed(settled.empty_years, most=99)}: the index is zero."
+        years = listed(settled.empty_years, most=99)
+        message = f"No haul caught the species in {years}: the index is zero."
         check += report("empty years", "warning", message)
     if settled.certain_years:
         years = listed(settled.certain_years, most=99)
@@ -153,6 +154,6 @@ def _years(fitted: FittedGLMM) -> Check:
             "full years",
             "note",
             f"Every haul caught the species in {listed(estimated, most=99)}. The formula gives no "
-            "such year a coefficient of its own, so its encounter probability is estimated as usual.",
+            "such year its own coefficient, so its encounter probability is estimated as usual.",
         )
     return check

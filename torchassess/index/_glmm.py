@@ -15,7 +15,7 @@ from torchassess.index._fixed_effects import (
     rough_predictors,
     settle_fixed_effects,
 )
-from torchassess.index._formula import Design
+from torchassess.index._formula import Design, Matrices
 from torchassess.index._memory import require_memory_to_fit, require_memory_to_plan
 from torchassess.index._part import PartModel
 from torchassess.index._random_effects import Penalty, Planner, place_effects
@@ -103,6 +103,17 @@ class SpatialGLMM:
             return np.array(self.family.certain_encounter)
         return np.zeros(len(self.family.parts))
 
+    def haul_predictor(self, part: int, survey: Survey, matrices: Matrices) -> Predictor:
+        """Return a part's predictor at any hauls of `years`, with their effort."""
+        own = self.parts[part]
+        corners, triangle, barycentric = self.locate(survey.points)
+        steps = np.searchsorted(self.years, survey.years)
+        slots, weights = own.haul_loading(matrices, steps, corners[triangle], barycentric)
+        design, offset = own.fixed(matrices)
+        offset += np.array([self.year_offsets(year)[part] for year in self.years.tolist()])[steps]
+        offset += np.log(survey.effort) * (part == self.family.effort_part)
+        return Predictor(design, own.coefficients, offset, slots, weights)
+
     def locate(self, points: Array) -> tuple[Integers, Integers, Array]:
         """Return the triangles' corners, each point's triangle, and its weights on the corners."""
         if self.geometry is None:
@@ -165,7 +176,9 @@ class SpatialGLMM:
                     effects=tuple((each.kind, next(placed)) for each in planned),
                 )
             )
-            self.haul_predictors.append(self._haul_predictor(part))
+            self.haul_predictors.append(
+                self.haul_predictor(part, self.survey, self._matrices[part])
+            )
         rows = term.rows & self.fixed_effects.fitted
         penalties = [penalty for _, own in plans for penalty in own]
         self.penalties += penalties
@@ -186,12 +199,6 @@ class SpatialGLMM:
             return self._planner.anisotropy(self._prefix(part))
         return self._shared_anisotropy
 
-    def _offset(self, part: int) -> Array:
-        """Each haul's log effort, and the stand-in for its year's coefficient."""
-        by_year = np.array([self.year_offsets(year)[part] for year in self.survey_years.tolist()])
-        offset = by_year[np.searchsorted(self.survey_years, self.survey.years)]
-        return offset + np.log(self.survey.effort) * (part == self.family.effort_part)
-
     def _add_coefficients(self, part: int) -> tuple[int, ...]:
         matrices, kept = self._matrices[part], self.fixed_effects.columns[part]
         design = matrices.fixed[:, kept]
@@ -204,14 +211,6 @@ class SpatialGLMM:
             self._planner.add(Parameter(name, Scale.LINEAR, float(start), unit=float(unit)))
             for name, start, unit in zip(names, starts, units, strict=True)
         )
-
-    def _haul_predictor(self, part: int) -> Predictor:
-        own, matrices = self.parts[part], self._matrices[part]
-        corners, triangle, barycentric = self.locate(self.survey.points)
-        steps = np.searchsorted(self.years, self.survey.years)
-        slots, weights = own.haul_loading(matrices, steps, corners[triangle], barycentric)
-        design, offset = own.fixed(matrices)
-        return Predictor(design, own.coefficients, offset + self._offset(part), slots, weights)
 
     def _likelihood(self, term: Term, rows: np.ndarray, penalties: list[Penalty]) -> Likelihood:
         catch = torch.as_tensor(self.survey.catch[rows], device=self.device)

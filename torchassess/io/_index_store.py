@@ -58,7 +58,7 @@ class FitRecord:
 
 @dataclass(frozen=True, eq=False)
 class IndexRecord:
-    """An index, with the cells that it sums. `scale` turns catch at unit effort into `units`/km²."""
+    """An index and the cells that it sums. `scale` turns catch at unit effort into `units`/km²."""
 
     values: IndexValues
     cells: Cells

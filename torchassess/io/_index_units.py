@@ -17,7 +17,7 @@ class Units:
         Such as ``"kg"``, ``"t"`` or ``"numbers"``; or, with no effort column, a density such as
         ``"kg/ha"``. Without it the index has no stated unit.
     effort : str, optional
-        The area swept: ``"km2"`` (assumed, and said so, if omitted), ``"ha"``, ``"m2"``, ``"nmi2"``.
+        The area swept: ``"km2"``, ``"ha"``, ``"m2"`` or ``"nmi2"``. If omitted, km² is assumed.
     area : str
         The unit of the grid's cell areas.
     coordinates : {"km", "m"}, optional

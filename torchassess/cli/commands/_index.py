@@ -77,6 +77,7 @@ def command(
     distribution: Annotated[
         bool, Option("--distribution", help="Also write centre of gravity, area and shares.")
     ] = False,
+    report: Annotated[bool, Option(help="Write report.html.")] = True,
     device: Annotated[str, Option(help="cpu, cuda, cuda:1, …")] = "cpu",
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
@@ -127,6 +128,10 @@ def command(
         index = fit.index(**vars(options), years=wanted, units=index_units)
         with output_folder(out) as folder:
             fit._write(folder, index)
+            if report:
+                from torchassess.report._write import add_report
+
+                add_report(folder, fit, index=index)
             if predictions:
                 write_csv(fit.predict(at=options.at, years=wanted), folder / "predictions.csv")
             if distribution:
@@ -134,5 +139,7 @@ def command(
                     fit.distribution(**vars(options), years=wanted), folder / "distribution.csv"
                 )
     typer.echo(f"{index}\nThe results are in {out}.")
+    if report:
+        typer.echo(f"The report is {out / 'report.html'}")
     if not index.check().ok:
         raise typer.Exit(FAILED_CHECKS)

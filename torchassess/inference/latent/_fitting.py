@@ -65,7 +65,7 @@ def fit_models(
 
 
 class _Search:
-    """The parameters and their bounds, as the fit of one group of models after another moves them."""
+    """The parameters and their bounds, as one group of models after another is fitted."""
 
     def __init__(self, parameters: Sequence[Parameter], progress: Callable[[Progress], None]):
         self.theta, self.lower, self.upper = (

@@ -78,7 +78,7 @@ class Fronts:
         self.pattern, self.layout, self.device = pattern, pattern.layout, device
         local, shared, count = self.layout.local, self.layout.shared, pattern.per_copy
         # Each front costs some Python time, which a batch of copies shares.
-        leaf_size = int(np.clip(256 / np.sqrt(self.layout.copies), 56, 192))
+        leaf_size = int(np.clip(180 / np.sqrt(self.layout.copies), 40, 128))
         clusters = dissect(_local_graph(pattern), coordinates, leaf_size)
         order = np.concatenate([*(c.members for c in clusters), np.arange(local, local + shared)])
         rank = np.argsort(order)

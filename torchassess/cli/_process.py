@@ -1,0 +1,27 @@
+"""Settings of the whole process, which only a command, never the library, may change."""
+
+import ctypes
+import gc
+import importlib
+import sys
+from contextlib import suppress
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+
+
+def prepare_process() -> None:
+    """Load the heavy packages, and tune memory management, to save about a fifth of a short run."""
+    if "torch" in sys.modules:  # Some other program is calling, and the process is its own.
+        return
+    # The collector would scan these packages' long-lived objects over and over.
+    gc.disable()
+    for name in ("torch", "pandas", "scipy.sparse"):
+        importlib.import_module(name)
+    gc.freeze()
+    gc.enable()
+    # glibc would hand each large tensor's pages back, and fault them in again for the next.
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            libc = ctypes.CDLL(None)
+            libc.mallopt(_MMAP_THRESHOLD, 2**25)
+            libc.mallopt(_TRIM_THRESHOLD, 2**28)
