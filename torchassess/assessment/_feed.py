@@ -1,0 +1,154 @@
+"""A survey's abundance index as one fleet's data.
+
+The index is taken as the median of its lognormal error: the likelihood is highest where the stock
+equals the estimate, whatever the error. A corrected estimate is already the mean of abundance given
+the hauls, so treating it as a mean again would raise the stock by a second exp(SD² / 2).
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from torchassess._abundance import AbundanceIndex
+from torchassess._errors import InputError
+from torchassess._units import conversion_factor, parse_unit
+from torchassess._wording import listed, quoted, suggest
+from torchassess.assessment.parts._observations import Index, IndexData
+from torchassess.assessment.parts._parameters import Parameter
+from torchassess.assessment.parts._priors import NormalPrior
+from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.parts._tree import edit
+
+
+def feed(
+    model: StockModel,
+    fleet: str,
+    index: AbundanceIndex,
+    *,
+    absolute: bool | None,
+    q_prior: tuple[float, float] | None,
+    years: Iterable[int] | None,
+) -> tuple[StockModel, list[str]]:
+    """The model with `index` as the fleet's, and notes on how it was taken."""
+    if fleet not in model.fleets:
+        raise InputError(
+            f"The model has no fleet {quoted(fleet)}.{suggest(fleet, model.fleets)} Its fleets are "
+            f"{listed(list(model.fleets))}; add one, with its selectivity, for this survey."
+        )
+    before = model.fleets[fleet].index
+    log_q = _catchability(before, absolute, q_prior)
+    scaled = log_q is not None and (log_q.fixed or log_q.prior is not None)
+    keep = _chosen_years(model, index, years)
+    measure, factor, unit = _units(model, index, before, scaled)
+    covariance = np.asarray(index.log_covariance)[np.ix_(keep, keep)]
+    if not (np.isfinite(covariance).all() and (covariance.diagonal() > 0).all()):
+        raise InputError("The index has no errors. Mend its fit, whose checks say why, first.")
+    sd = np.sqrt(covariance.diagonal())
+    correlation = (covariance + covariance.T) / (2 * np.outer(sd, sd))
+    data = IndexData.model_validate(
+        {
+            "year": np.asarray(index.years)[keep],
+            "value": factor * np.asarray(index.estimate)[keep],
+            "sd": sd,
+            "correlation": None if np.allclose(correlation, np.eye(len(sd))) else correlation,
+            **_timing(before, len(sd)),
+        }
+    )
+    kept = {name: getattr(before, name) for name in ("extra_sd", "power", "emphasis") if before}
+    part = Index(data=data, measure=measure, log_q=log_q, centre="median", unit=unit, **kept)
+    return edit(model, {f"fleets.{fleet}.index": part}), _notes(fleet, index, part, scaled)
+
+
+def _catchability(
+    before: Index | None, absolute: bool | None, prior: tuple[float, float] | None
+) -> Parameter | None:
+    if prior is not None:
+        if absolute is False or len(prior) != 2 or not all(0 < one < np.inf for one in prior):
+            raise InputError(
+                "A prior on q is its median and the SD of its logarithm, both above zero, and "
+                "makes the index absolute."
+            )
+        centre = float(np.log(prior[0]))
+        return Parameter(value=centre, prior=NormalPrior(mean=centre, sd=prior[1]))
+    if absolute is None:
+        return None if before is None else before.log_q
+    return Parameter(value=0.0, fixed=True) if absolute else None
+
+
+def _chosen_years(
+    model: StockModel, index: AbundanceIndex, years: Iterable[int] | None
+) -> np.ndarray:
+    have = np.asarray(index.years)
+    wanted = have.tolist() if years is None else list(years)
+    if lacking := sorted(set(wanted) - set(have.tolist())):
+        raise InputError(f"The index has no {listed(lacking)}; it has {listed(have.tolist())}.")
+    keep = np.isin(have, wanted)
+    if not keep.any():
+        raise InputError("Choose at least one year of the index.")
+    if (outside := keep & ~np.isin(have, model._years)).any():
+        raise InputError(
+            f"The index has {listed(have[outside].tolist())}, outside the model's years, "
+            f"{model.first_year}–{model.last_year}. Extend the model, or choose the index's years "
+            "(years=, or --index-years)."
+        )
+    if (zero := keep & ~(np.asarray(index.estimate) > 0)).any():
+        raise InputError(
+            f"The index is zero or missing in {listed(have[zero].tolist())}, which a lognormal "
+            "error cannot give. Leave those years out (years=, or --index-years), or give the "
+            "index as a table with an error on the natural scale."
+        )
+    return keep
+
+
+def _units(
+    model: StockModel, index: AbundanceIndex, before: Index | None, scaled: bool
+) -> tuple[Any, float, str | None]:
+    """What the index measures, the factor that puts it in the model's unit, and that unit."""
+    measure = "biomass" if before is None else before.measure
+    if index.units is None:
+        if scaled:
+            raise InputError(
+                "An absolute index needs units, and this one has none. Declare those of the catch "
+                "and effort when the index is made (--catch-units, --effort-units)."
+            )
+        return measure, 1.0, None
+    unit = parse_unit(index.units, kinds=("mass", "numbers", "density"))
+    counted = (unit.amount or unit).kind == "numbers"
+    if before is None and counted:
+        measure = "numbers"
+    if counted != (measure in ("numbers", "recruitment")):
+        raise InputError(
+            f"The index is in {unit.label}, but the fleet's index measures {measure}. Change the "
+            "one that is wrong."
+        )
+    if not scaled:
+        return measure, 1.0, unit.symbol
+    target = model.numbers_unit if counted else model.biomass_unit
+    return measure, conversion_factor(unit, target), target
+
+
+def _timing(before: Index | None, rows: int) -> dict[str, Any]:
+    """The month or season of the rows that are replaced; otherwise the fleet's own applies."""
+    for name in ("month", "season"):
+        times = set(getattr(before.data, name) or ()) if before else set()
+        if len(times) > 1:
+            raise InputError(
+                f"The fleet's present index is taken in more than one {name}, so the time of the "
+                "new one is unclear. Remove the present index, and give the fleet a month."
+            )
+        if times:
+            return {name: [times.pop()] * rows}
+    return {}
+
+
+def _notes(fleet: str, index: AbundanceIndex, part: Index, scaled: bool) -> list[str]:
+    kind = "relative"
+    if scaled and part.log_q is not None:
+        q = f"{np.exp(part.log_q.value):.3g}"
+        kind = f"absolute, with q = {q}" if part.log_q.fixed else "absolute, with a prior on q"
+    converted = f", converted from {index.units} to {part.unit}" * (part.unit != index.units)
+    notes = [f"The index of {quoted(fleet)} ({index.estimator}{converted}) is {kind}."]
+    if scaled and index.estimator == "plugin":
+        notes.append("A plug-in index is biased low, and so is a stock that is scaled by it.")
+    return notes

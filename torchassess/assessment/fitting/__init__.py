@@ -1,0 +1,1 @@
+"""Fitting a stock model: the treatments of recruitment, and the diagnostics that refit."""

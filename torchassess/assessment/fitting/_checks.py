@@ -1,0 +1,101 @@
+"""Checks that know about fish, beside those of the inference layer."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from torchassess._wording import listed, quoted
+from torchassess.assessment.fitting._estimate import Estimate
+from torchassess.assessment.parts._fishing import FromCatch
+from torchassess.assessment.parts._parameters import Parameter
+from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.parts._tree import estimables
+from torchassess.assessment.population._population import Population
+from torchassess.assessment.population._samples import Comparison
+from torchassess.inference._checks import Check, Finding
+
+_LEAST_SHARE_TAKEN = 0.99
+# As a share of the range between the bounds.
+_NEAR_BOUND = 0.005
+_REMEDIES = {
+    "recruitment.curve.steepness": "The data rarely settle steepness. Give it a prior, or fix it "
+    "and profile over it; MSY rests on it.",
+    "recruitment.sigma": "Fix σR, give it a prior, or add age data. A penalized fit drives it "
+    "towards zero: use the Laplace method, or tune it with sigma='spread_and_errors'.",
+}
+
+
+def shortfalls(model: StockModel, comparisons: Mapping[str, Comparison]) -> dict[str, list[int]]:
+    """By fleet, the years whose catch should set F but is more than the stock can give."""
+    found = {}
+    for one in comparisons.values():
+        if one.component == "catch" and isinstance(model.fleets[one.fleet]._fishing, FromCatch):
+            taken = (one.expected >= _LEAST_SHARE_TAKEN * one.observed).numpy(force=True)
+            if not taken.all():
+                found[one.fleet] = np.unique(np.array(one.year)[~taken]).tolist()
+    return found
+
+
+def describe_not_finite(population: Population) -> str:
+    """Name the component, fleet and years of each term of the objective that is not finite."""
+    run, places = population.run(), []
+    data = population.comparisons(run).values()
+    for one in data:
+        if one.emphasis and not (finite := one.terms.isfinite().numpy(force=True)).all():
+            years = sorted(set(np.array(one.year)[~finite].tolist())) if finite.ndim else one.year
+            places.append(
+                f"{one.component} of fleet {quoted(one.fleet)} in {listed(years, most=3)}"
+            )
+    named = {one.component for one in data}
+    places += [
+        name
+        for name, value in population.components(run).items()
+        if name not in named and not value.isfinite()
+    ]
+    return "; ".join(places[:6])
+
+
+def check_catches(estimate: Estimate) -> Check:
+    """Fail a fit whose stock cannot give the catches."""
+    return Check(
+        tuple(
+            Finding(
+                "catch",
+                "failure",
+                f"The stock cannot give the catch of fleet {quoted(fleet)} in {listed(years)}.",
+                "Check those catches and their units. Free R0 or raise its upper bound, and check "
+                "that the fleet selects the ages that are present.",
+            )
+            for fleet, years in shortfalls(estimate.model, estimate.comparisons).items()
+        )
+    )
+
+
+def check_estimate(estimate: Estimate) -> Check:
+    """All checks of a fit."""
+    findings = [_with_sigma_remedy(one) for one in estimate.fit.check().findings]
+    parts = estimables(estimate.model)
+    for name, remedy in _REMEDIES.items():
+        part = parts.get(name)
+        if isinstance(part, Parameter) and (side := _side_reached(part)):
+            message = f"{name} is {part.value:.4g}, on its {side} bound."
+            findings.append(Finding("recruitment", "warning", message, remedy))
+    return Check(tuple(findings)) + check_catches(estimate)
+
+
+def _with_sigma_remedy(finding: Finding) -> Finding:
+    about_sigma = finding.name != "bounds" and "recruitment.sigma" in finding.message
+    if about_sigma and finding.severity == "failure":
+        return replace(finding, remedy=f"{finding.remedy} {_REMEDIES['recruitment.sigma']}")
+    return finding
+
+
+def _side_reached(part: Parameter) -> str | None:
+    if part.fixed:
+        return None
+    width = 1.0 if part.lower is None or part.upper is None else part.upper - part.lower
+    for side, bound in (("lower", part.lower), ("upper", part.upper)):
+        if bound is not None and abs(part.value - bound) <= _NEAR_BOUND * width:
+            return side
+    return None

@@ -1,0 +1,127 @@
+"""A stock model on the inference layer, and the result of fitting it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchassess._errors import InputError
+from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.population._population import Population
+from torchassess.assessment.population._samples import Comparison
+from torchassess.inference._fit import Fit
+from torchassess.inference._model import Model
+from torchassess.inference._optimize import Step
+
+Device = torch.device | str | None
+
+
+@dataclass(frozen=True)
+class Context:
+    """Where a fit runs, and whom it tells of its progress."""
+
+    device: Device = None
+    progress: Callable[[str], None] | None = None
+
+    def reporter(self, stage: str) -> Callable[[Step], None] | None:
+        """A callback for the optimiser that names the `stage`."""
+        if (show := self.progress) is None:
+            return None
+        return lambda step: show(
+            f"{stage}, step {step.iteration}: objective {step.value:.4f}, "
+            f"gradient {step.max_gradient:.1e}"
+        )
+
+    def within(self, task: str) -> "Context":
+        """The same, for one of several fits."""
+        if (show := self.progress) is None:
+            return self
+        return replace(self, progress=lambda line: show(f"{task}: {line}"))
+
+
+def inference_model(
+    model: StockModel,
+    *,
+    integrate: bool,
+    device: Device = None,
+    module: type[Population] = Population,
+) -> Model:
+    """The model with all its deviations as random effects or, unless `integrate`, with none."""
+    population = module(model, device=device, derivative_order=3 if integrate else 2)
+    declared = population.inference_parameters()
+    random = population.recruitment_deviation_names + population.parameter_deviation_names
+    if not integrate:
+        random = ()
+    for name in random:
+        declared[name] = replace(declared[name], lower=-np.inf, upper=np.inf)
+    return Model(population, random=random, parameters=declared)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A fit, with what the method has to say of it."""
+
+    fit: Fit
+    notes: tuple[str, ...] = ()
+
+    @property
+    def module(self) -> Population:
+        """The module, which still holds the starting values."""
+        module = self.fit.model.module
+        assert isinstance(module, Population)
+        return module
+
+    @cached_property
+    def model(self) -> StockModel:
+        """The model as it was fitted, at the estimates."""
+        return self.apply(lambda module: module.current())
+
+    @cached_property
+    def components(self) -> dict[str, float]:
+        """The parts of the joint negative log density, each with its emphasis."""
+        return {k: float(v) for k, v in self.apply(lambda module: module.components()).items()}
+
+    @cached_property
+    def comparisons(self) -> dict[str, Comparison]:
+        """Each set of data beside its expected values."""
+        return self.apply(lambda module: module.comparisons())
+
+    @cached_property
+    def plugin(self) -> dict[str, np.ndarray]:
+        """The derived quantities at the estimates."""
+        derived = self.apply(lambda module: module.derived())
+        return {name: value.numpy(force=True) for name, value in derived.items()}
+
+    def apply(self, function: Callable[[Population], Any]) -> Any:
+        """``function(module)`` at the estimates, without derivatives."""
+        with torch.no_grad():
+            return self.fit.apply(function)
+
+    def delta(
+        self, function: Callable[[Population], Mapping[str, Tensor]], *, errors: bool = True
+    ) -> pd.DataFrame:
+        """Quantities at the estimates, with errors by the delta method, which needs one order."""
+        module, order = self.module, self.module.derivative_order
+        if errors:
+            _ = self.fit.covariance  # It needs every order, so it is computed and kept first.
+        try:
+            module.derivative_order = 1
+            table = self.fit.derived(function, correct=False, errors="delta" if errors else False)
+        finally:
+            module.derivative_order = order
+        return table[["estimate", "se"]]
+
+    def deviations(self, *, errors: bool = True) -> pd.DataFrame:
+        """``year``, ``estimate`` and ``se`` of the recruitment deviations."""
+        years = self.module.deviation_years
+        if not years:
+            raise InputError(
+                "The model has no recruitment deviations. Give recruitment.deviations their years."
+            )
+        table = self.delta(lambda module: {"deviation": module.run().deviations}, errors=errors)
+        return table.reset_index(drop=True).assign(year=years)[["year", "estimate", "se"]]

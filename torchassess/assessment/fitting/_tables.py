@@ -1,0 +1,79 @@
+"""A fit's parameters and time series as tables."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from torchassess.assessment.fitting._bias import suggested_shares
+from torchassess.assessment.fitting._estimate import Estimate
+
+SERIES = ("spawning_biomass", "recruitment", "depletion", "total_biomass", "fishing_mortality")
+_Z_95 = 1.959963984540054
+
+
+def derived(estimate: Estimate, errors: Literal["delta", "epsilon"] | None) -> pd.DataFrame:
+    """Every derived quantity, corrected for bias where there are random effects."""
+    if estimate.fit.model.random:
+        return estimate.fit.derived(errors="delta" if errors == "delta" else errors is not None)
+    table = estimate.delta(lambda module: module.derived(), errors=errors is not None)
+    return table.assign(plugin=table["estimate"], plugin_se=table["se"])
+
+
+def timeseries(estimate: Estimate, quantities: pd.DataFrame) -> pd.DataFrame:
+    """One row a year. The 95% intervals are lognormal, with the plug-in's or epsilon's CV."""
+    columns = {"year": np.array(estimate.model._years)}
+    for name in SERIES:
+        rows = quantities.loc[name]
+        value, error, plugin = (rows[key].to_numpy() for key in ("estimate", "se", "plugin"))
+        centre = np.where(error == rows["plugin_se"].to_numpy(), plugin, value)
+        with np.errstate(over="ignore"):
+            spread = np.exp(_Z_95 * error / np.where(centre > 0, centre, np.inf))
+        columns |= {name: value, f"{name}_se": error}
+        if estimate.fit.model.random:
+            columns[f"{name}_plugin"] = plugin
+        columns |= {f"{name}_lower": value / spread, f"{name}_upper": value * spread}
+    return pd.DataFrame(columns)
+
+
+def recruitment_deviations(estimate: Estimate, quantities: pd.DataFrame) -> pd.DataFrame:
+    """The deviations' modes and errors, the bias adjustment used, and the one they suggest."""
+    years, part = estimate.module.deviation_years, estimate.model.recruitment
+    rows = quantities.loc["recruitment_deviation"] if years else quantities.iloc[:0]
+    error = rows["plugin_se"].to_numpy()
+    return pd.DataFrame(
+        {
+            "year": np.array(years, dtype=np.int64),
+            "estimate": rows["plugin"].to_numpy(),
+            "se": error,
+            "bias_adjustment": [part.bias_adjustment._at(year) for year in years],
+            "suggested": suggested_shares(error, part.sigma.value),
+        }
+    )
+
+
+def parameters(estimate: Estimate, quantities: pd.DataFrame, *, errors: bool) -> pd.DataFrame:
+    """The fixed effects, then other parameters' random deviations, then those of recruitment."""
+    fit = estimate.fit
+    table = pd.concat([fit.summary(), fit.random_effects()]) if errors else _values(estimate)
+    # The stored deviations lack one that sums to zero, and may be log recruitments.
+    deviations = recruitment_deviations(estimate, quantities).set_index("year")
+    tables, stems = [], []
+    for prefix in ("early_", "", "late_"):
+        run = getattr(estimate.model.recruitment, f"{prefix}deviations")
+        if run is not None and not run.fixed:
+            stems.append(f"recruitment.{prefix}deviations[")
+            names = [f"{stems[-1]}{year}]" for year in run._years]
+            tables.append(deviations.loc[run._years, ["estimate", "se"]].assign(name=names))
+    table = table[[not name.startswith(tuple(stems)) for name in table["name"]]]
+    return pd.concat([table, *tables], ignore_index=True)
+
+
+def _values(estimate: Estimate) -> pd.DataFrame:
+    values, declared = estimate.fit.values, estimate.fit.model.parameters
+    rows = [
+        (label, value, np.nan)
+        for name, one in declared.items()
+        for label, value in zip(one.labels or (), values[name].flatten().tolist(), strict=True)
+    ]
+    return pd.DataFrame(rows, columns=["name", "estimate", "se"])

@@ -1,0 +1,1 @@
+"""What a fitted stock implies for management: reference points, status and forecasts."""

@@ -1,0 +1,171 @@
+"""``torchassess assess``."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Option
+
+from torchassess._errors import FitWarning, InputError
+from torchassess.cli._app import FAILED_CHECKS
+from torchassess.cli._progress import progress_lines
+
+if TYPE_CHECKING:
+    from torchassess.api._assessment import Assessment
+    from torchassess.api._assessment_fit import AssessmentFit
+
+_Text = str | None
+_METHOD_OF = {"bias": "penalized", "sigma": "penalized", "draws": "importance"}
+_MOST_PROFILE_POINTS = 200
+
+
+def command(
+    model: Annotated[Path, typer.Argument(help="A TOML model file or a Stock Synthesis folder.")],
+    out: Annotated[Path, Option(help="The folder for the results; it is a saved fit.")],
+    method: Annotated[
+        _Text, Option(help="laplace, penalized, full or importance; by default the model's.")
+    ] = None,
+    no_fit: Annotated[
+        bool, Option("--no-fit", help="Evaluate at the given values (a .par file's, if any).")
+    ] = False,
+    index: Annotated[
+        list[str] | None, Option(metavar="FLEET=DIR", help="Give a fleet a saved index.")
+    ] = None,
+    absolute: Annotated[
+        bool | None, Option("--absolute/--relative", help="Fix those indices' q at 1, or free it.")
+    ] = None,
+    q_prior: Annotated[
+        tuple[float, float] | None, Option(metavar="MEDIAN LOG_SD", help="A prior on their q.")
+    ] = None,
+    stratum: Annotated[str, Option(help="Their stratum.")] = "total",
+    index_years: Annotated[_Text, Option(help="Their years, such as 2003:2019,2021.")] = None,
+    bias: Annotated[_Text, Option(help="Penalized: given, none, constant, yearly, ramp.")] = None,
+    sigma: Annotated[
+        _Text, Option(help="Penalized: given, estimate, spread, spread_and_errors.")
+    ] = None,
+    draws: Annotated[int | None, Option(help="Importance sampling: the draws.")] = None,
+    reweight: Annotated[
+        _Text, Option(help="Reweight compositions: francis or mcallister_ianelli.")
+    ] = None,
+    reweight_indices: Annotated[
+        bool, Option("--reweight-indices", help="Raise each index's SD to its RMSE.")
+    ] = False,
+    forecast: Annotated[int, Option(min=0, help="Years to write to forecast.csv.")] = 0,
+    forecast_f: Annotated[str, Option(help="A number, or recent, msy, spr or target.")] = "recent",
+    retrospective: Annotated[int, Option(min=0, help="Peels for retrospective.csv.")] = 0,
+    profile: Annotated[
+        _Text, Option(metavar="NAME=FROM:TO:POINTS", help="Write profile.csv.")
+    ] = None,
+    jitter: Annotated[int, Option(min=0, help="Random starts for jitter.csv.")] = 0,
+    seed: Annotated[int, Option(min=0, help="For jitter and importance sampling.")] = 0,
+    device: Annotated[str, Option(help="cpu, cuda, cuda:1, …")] = "cpu",
+    quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
+) -> None:
+    """Fit a stock assessment, and write its time series, parameters and reference points."""
+    from torchassess.api._assessment import Assessment
+    from torchassess.cli._index_options import parse_years
+    from torchassess.io._output import check_writable, output_folder, write_csv
+
+    check_writable(out)
+    stock = Assessment.from_file(model, use_estimates=no_fit)
+    if not index and (absolute is not None or q_prior or index_years or stratum != "total"):
+        raise InputError("The options about an index need --index FLEET=DIR.")
+    for item in index or []:
+        fleet, _, folder = item.partition("=")
+        if not folder:
+            raise InputError(f"--index takes a fleet and a folder, as in survey=index; got {item}.")
+        years = parse_years(index_years)
+        stock = stock.with_index(
+            fleet, folder, absolute=absolute, q_prior=q_prior, stratum=stratum, years=years
+        )
+    chosen = _method(stock, method, {"bias": bias, "sigma": sigma, "draws": draws}, seed)
+    tasks = _tasks(stock, forecast, forecast_f, retrospective, profile, jitter, seed)
+    if no_fit and (reweight or reweight_indices or set(tasks) - {"forecast"}):
+        raise InputError("Reweighting, retrospectives, profiles and jitter need a fit.")
+    if reweight not in (None, "francis", "mcallister_ianelli"):
+        raise InputError("--reweight takes francis or mcallister_ianelli.")
+    if not quiet:
+        typer.echo(repr(stock).strip("<>"), err=True)
+
+    with progress_lines(quiet=quiet) as show, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The checks failed", FitWarning)
+        if no_fit:
+            fit = stock.evaluate(chosen, device=device)
+        else:
+            fit = stock.fit(chosen, device=device, progress=show)
+        if reweight or reweight_indices:
+            fit = fit.reweight(reweight, indices=reweight_indices, progress=show)  # type: ignore[arg-type]
+        tables = {}
+        for name, task in tasks.items() if fit.check().ok else ():
+            tables |= task(fit, show) if name == "retrospective" else {name: task(fit, show)}
+        with output_folder(out) as staging:
+            fit._write(staging)
+            for name, table in tables.items():
+                write_csv(table, staging / f"{name}.csv")
+    typer.echo(f"{fit}\nThe results are in {out}.")
+    if not fit.check().ok:
+        if tasks:
+            typer.echo(f"Not run, as the fit failed: {', '.join(tasks)}.", err=True)
+        raise typer.Exit(FAILED_CHECKS)
+
+
+def _method(stock: "Assessment", name: _Text, options: dict[str, Any], seed: int) -> dict[str, Any]:
+    """The method named, or the model's, with the options that were given."""
+    method = stock._using(name).settings.method.model_dump()
+    for option, value in options.items():
+        if value is not None:
+            if method["kind"] != _METHOD_OF[option]:
+                raise InputError(f"--{option} goes with --method {_METHOD_OF[option]}.")
+            method[option] = value
+    return method | ({"seed": seed} if seed and "seed" in method else {})
+
+
+def _tasks(
+    stock: "Assessment", forecast: int, f: str, peels: int, profile: _Text, runs: int, seed: int
+) -> dict[str, Any]:
+    """By name, a function of the fit and of a progress display. Mistakes stop before the fit."""
+    from torchassess.assessment._validation import explained
+    from torchassess.assessment.fitting._refits import require_parameter, require_peels
+    from torchassess.assessment.management._forecast import Plan
+
+    def retrospective(fit: "AssessmentFit", show: Any) -> dict[str, Any]:
+        found = fit.retrospective(peels, progress=show)
+        return {
+            "retrospective": found.table,
+            "mohn_rho": found.rho.rename_axis("name").reset_index(),
+        }
+
+    tasks: dict[str, Any] = {}
+    if forecast:
+        given = {"years": forecast, "f": f, "catch": {}, "rule": None}
+        with explained("The forecast", given):
+            plan = Plan.model_validate(given)
+        tasks["forecast"] = lambda fit, show: fit.forecast(plan.years, f=plan.f)
+    if peels:
+        require_peels(stock.model, peels)
+        tasks["retrospective"] = retrospective
+    if profile:
+        name, values = _parse_profile(profile)
+        require_parameter(stock.model, name)
+        tasks["profile"] = lambda fit, show: fit.profile(name, values, progress=show).assign(
+            name=name
+        )
+    if runs:
+        tasks["jitter"] = lambda fit, show: fit.jitter(runs, seed=seed, progress=show)
+    return tasks
+
+
+def _parse_profile(text: str) -> tuple[str, list[float]]:
+    name, _, span = text.rpartition("=")
+    try:
+        first, last, count = span.split(":")
+        low, high, points = float(first), float(last), int(count)
+    except ValueError:
+        points = 0
+    if not 2 <= points <= _MOST_PROFILE_POINTS:
+        raise InputError(
+            f"--profile takes a parameter, a range and 2 to {_MOST_PROFILE_POINTS} points, as in "
+            "recruitment.log_r0=9:11:5."
+        )
+    return name, [low + (high - low) * k / (points - 1) for k in range(points)]

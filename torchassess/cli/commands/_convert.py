@@ -1,0 +1,48 @@
+"""``torchassess convert``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from torchassess._errors import InputError
+
+
+def command(
+    source: Annotated[Path, typer.Argument(help="A Stock Synthesis folder, or a saved index.")],
+    out: Annotated[Path, Option(help="The folder to write into.")],
+    estimates: Annotated[
+        bool,
+        Option(
+            "--estimates/--starting-values", help="The .par file's values, or the control file's."
+        ),
+    ] = True,
+    fleet: Annotated[int | None, Option(help="For an index: its fleet's number.")] = None,
+    month: Annotated[float, Option(help="For an index: the survey's month.")] = 7.0,
+    stratum: Annotated[str, Option(help="For an index: its stratum.")] = "total",
+) -> None:
+    """Write a Stock Synthesis model as stock.toml, or an index as rows for Stock Synthesis."""
+    if (source / "fit.json").is_file() and not (source / "starter.ss").is_file():
+        _convert_index(source, out, fleet, month, stratum)
+        return
+    if fleet is not None:
+        raise InputError(f"--fleet is for a saved index, and {source} has no fit.json.")
+    from torchassess.api._assessment import Assessment
+
+    stock = Assessment.from_file(source, use_estimates=estimates)
+    typer.echo("\n".join([*stock.notes, f"The model is in {stock.write(out)}."]))
+
+
+def _convert_index(source: Path, out: Path, fleet: int | None, month: float, stratum: str) -> None:
+    from torchassess.io._index_store import read_index
+    from torchassess.io._output import output_folder
+    from torchassess.io.ss3._index_rows import index_rows
+
+    index = read_index(source, stratum)
+    if fleet is None:
+        raise InputError("Give the survey's number in the Stock Synthesis data file: --fleet N.")
+    rows = index_rows(index, fleet=fleet, month=month)
+    with output_folder(out, kind="index rows") as folder:
+        (folder / "index_rows.ss").write_text(rows, encoding="utf-8")
+    typer.echo(f"{rows}The rows are in {out / 'index_rows.ss'}.")

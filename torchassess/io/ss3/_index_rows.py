@@ -1,0 +1,40 @@
+"""An abundance index as rows of a Stock Synthesis data file."""
+
+import numpy as np
+
+from torchassess._abundance import AbundanceIndex
+from torchassess._errors import InputError
+from torchassess._units import convert, parse_unit
+
+
+def index_rows(index: AbundanceIndex, *, fleet: int, month: float = 7.0) -> str:
+    """Return the lines for the data file's table of indices.
+
+    Declared units become Stock Synthesis's own, tonnes or thousands of fish. That file has no place
+    for the covariance between years, which is lost. A year without a positive estimate and an error
+    is written as a comment.
+
+    Parameters
+    ----------
+    index
+        From ``fit.index(grid).series()``.
+    fleet
+        The survey's number in the data file, from 1.
+    month
+        When the survey is made: 1 is the first instant of January and 7 the middle of the year.
+    """
+    if not (isinstance(fleet, int | np.integer) and fleet >= 1 and 1 <= month < 13):
+        raise InputError("The fleet is a whole number from 1, and the month from 1 to under 13.")
+    values, unit = np.asarray(index.estimate), "undeclared units"
+    if index.units is not None:
+        given = parse_unit(index.units)
+        unit = {"mass": "t", "numbers": "thousands"}.get(given.kind, given.symbol)
+        values = convert(values, given, unit)
+    lines = [f"#_year month fleet value log_se  ({unit})"]
+    errors = np.sqrt(np.diagonal(index.log_covariance))
+    for year, value, error in zip(index.years, values, errors, strict=True):
+        if value > 0 and error > 0:
+            lines.append(f"{year} {month:g} {fleet} {value:.8g} {error:.6g}")
+        else:
+            lines.append(f"# {year} is left out: its index is zero or has no error")
+    return "\n".join(lines) + "\n"
