@@ -96,17 +96,18 @@ class DirichletMultinomial(Part):
 class RobustNormal(Part):
     """A normal likelihood for proportions, with heavy tails.
 
-    The variance is (p (1 − p) + 0.1 / bins) / sample size, where p is the "observed" or the
+    The variance is (p (1 − p) + `added` / bins) / sample size, where p is the "observed" or the
     "expected" proportion; `floor` is added to the normal kernel.
     """
 
     kind: Literal["robust_normal"] = "robust_normal"
     variance: Literal["observed", "expected"] = "observed"
+    added: Positive = 0.1
     floor: NonNegative = 0.01
 
     def _terms(self, observed: Tensor, expected: Tensor, used: Tensor, size: Tensor) -> Tensor:
         share = observed if self.variance == "observed" else expected
-        variance = (share * (1 - share) + 0.1 / used.sum(-1, keepdim=True)) / size[:, None]
+        variance = (share * (1 - share) + self.added / used.sum(-1, keepdim=True)) / size[:, None]
         misfit = 0.5 * (observed - expected).square() / variance
         if self.floor:
             misfit = -(torch.exp(-misfit) + self.floor).log()

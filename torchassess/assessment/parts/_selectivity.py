@@ -13,9 +13,11 @@ from torch import Tensor
 
 from torchassess.assessment.parts._base import Part, Positive
 from torchassess.assessment.parts._parameters import Parameter, Values, held
+from torchassess.assessment.parts._smooth import magnitude, step
 
 # Stands for "not selected" in the curves that are shared with Stock Synthesis.
 _TRACE = 1e-6
+_JOIN = 20
 
 
 def _stack(parameters: tuple[Parameter, ...], values: Values) -> Tensor:
@@ -127,7 +129,7 @@ class DoubleNormal(Part):
         before, after = inside - peak, inside - end
         rise = _drop(before, first - peak, values(self.log_ascending, 3), scale, initial)
         fall = _drop(after, last - end, values(self.log_descending, 3), scale, final)
-        curve = scale + torch.lerp(rise, fall * _switch(after), _switch(before))
+        curve = scale + torch.lerp(rise, fall * step(after, _JOIN), step(before, _JOIN))
         if self.first is not None:
             curve = curve * (points / first).clamp(max=1).square()
         if self.unselected_until is not None:
@@ -144,10 +146,6 @@ def _drop(
     if end is None:
         return top * shape
     return (end - top) / torch.expm1(rate * reach.square()) * shape
-
-
-def _switch(distance: Tensor) -> Tensor:
-    return torch.sigmoid(20 * distance / (1 + distance.abs()))
 
 
 class ConstrainedLogistic(Part):
@@ -194,7 +192,7 @@ class ConstrainedLogistic(Part):
 def _log_decay(rate: Tensor) -> Tensor:
     """Return log((1 − exp(−t)) / t), smoothly through t = 0 and without overflow."""
     small = rate.abs() < 0.05
-    size = torch.where(small, 1.0, rate.abs())
+    size = torch.where(small, 1.0, magnitude(rate))
     exact = (-torch.expm1(-size) / size).log() + (size - rate) / 2
     square = rate.square()
     return torch.where(small, square * (1 / 24 - square / 2880) - rate / 2, exact)

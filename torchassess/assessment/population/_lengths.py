@@ -14,6 +14,7 @@ from torchassess.assessment.parts._growth import (
     LinearPlusGroup,
 )
 from torchassess.assessment.parts._parameters import Parameter
+from torchassess.assessment.parts._smooth import step
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.population._arrays import register, season_spans, stack
 from torchassess.assessment.population._values import Resolver, Store
@@ -30,7 +31,7 @@ class Sizes(NamedTuple):
 
 def _if_positive(value: Tensor) -> Tensor:
     """Return a smooth step from zero to one, within about 0.02 of zero."""
-    return torch.sigmoid(200 * value / (1 + value.abs()))
+    return step(value, 200)
 
 
 class GroupGrowth(nn.Module):

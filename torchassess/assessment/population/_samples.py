@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -63,7 +63,8 @@ class Scene:
 
     def __init__(self, dynamics: Dynamics, run: Run) -> None:
         self.dynamics, self.run, self.values = dynamics, run, run.values
-        self._known: dict[Any, Tensor] = {}
+        self._present: dict[tuple[int, Moment], Tensor] = {}
+        self._pieces: dict[int, Sequence[Tensor]] = {}
 
     @cached_property
     def exposed(self) -> Tensor:
@@ -86,23 +87,29 @@ class Scene:
         exposed = self.exposed[:, :, self.dynamics.model.fleets[fleet].area - 1]
         return self.run.seasons.f[..., self.fishery(fleet)] * (exposed * taken).sum((-2, -1))
 
+    def _piece(self, whole: Tensor, first: int, second: int) -> Tensor:
+        """Return `whole[:, first, second]`. One split is far cheaper to differentiate than many."""
+        if whole.shape[1:3] == (1, 1):
+            return whole.squeeze((1, 2))
+        if id(whole) not in self._pieces:
+            self._pieces[id(whole)] = whole.flatten(1, 2).unbind(1)
+        return self._pieces[id(whole)][first * whole.shape[2] + second]
+
     def present(self, area: int, moment: Moment) -> Tensor:
         """Return the fish (Y, G, A) that a sample meets."""
-        if (area, moment) not in self._known:
-            seasons, place = self.run.seasons, (slice(None), moment.season, area)
+        if (area, moment) not in self._present:
+            seasons, place = self.run.seasons, (moment.season, area)
             if moment.elapsed is None:
-                share = seasons.exposure[place]
+                share = self._piece(seasons.exposure, *place)
             else:
-                share = torch.exp(-moment.elapsed * seasons.total[place])
-            self._known[area, moment] = seasons.numbers[place] * share
-        return self._known[area, moment]
+                share = torch.exp(-moment.elapsed * self._piece(seasons.total, *place))
+            self._present[area, moment] = self._piece(seasons.numbers, *place) * share
+        return self._present[area, moment]
 
     def key(self, moment: Moment) -> Tensor:
         """Return the age-length key (Y, G, A, L)."""
-        if moment[:2] not in self._known:
-            assert self.run.body.key is not None
-            self._known[moment[:2]] = self.run.body.key[:, moment.season, moment.step]
-        return self._known[moment[:2]]
+        assert self.run.body.key is not None
+        return self._piece(self.run.body.key, moment.season, moment.step)
 
 
 class Sampler(nn.Module):

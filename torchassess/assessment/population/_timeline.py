@@ -85,7 +85,7 @@ class Timeline(nn.Module):
             f_position=fisheries.solved.cumsum().reshape(years, seasons, -1) * fisheries.solved,
             f_time=time,
             f_area=area,
-            younger=np.tri(ages, k=-1),
+            younger=-np.tri(ages, k=-1),
             cohort_age=age.clip(0, ages - 1),
             born=(age >= 0).astype(float),
             earlier=(same_area & (time[:, None] > time)).astype(float),
@@ -147,8 +147,8 @@ class Timeline(nn.Module):
         # Reading rows that are one longer than they were written shifts row a left by a places,
         # which puts each cohort in a column of its own.
         flat = pad(annual, (ages - 1, 0, 0, 1)).flatten(-2)[..., : ages * (cohorts + 1)]
-        lost = -self.younger @ flat.unflatten(-1, (ages, cohorts + 1))
-        alive = pad(entrants, (0, 1))[..., None, :] * lost.exp()
+        log_survival = self.younger @ flat.unflatten(-1, (ages, cohorts + 1))
+        alive = pad(entrants, (0, 1))[..., None, :] * log_survival.exp()
         alive = alive.flatten(-2)[..., : ages * cohorts].unflatten(-1, (ages, cohorts))
         young, joining = alive[..., ages - 1 :].split([ages - 1, 1], -2)
         # The plus group is a linear recurrence. Centring its summed mortality averts overflow.
