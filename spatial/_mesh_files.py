@@ -16,7 +16,7 @@ def read_columns(path: Path, names: tuple[str, ...]) -> np.ndarray:
     lines = [
         (number, line)
         for number, line in enumerate(_read_text(path).splitlines(), start=1)
-        if line.strip(" \t,;") and not line.startswith("#")
+        if line.strip(" \t,;")
     ]
     if len(lines) < 2:
         raise GeometryError(f"{path} has no rows. It needs the columns {', '.join(names)}.")

@@ -22,7 +22,7 @@ def as_points(values: ArrayLike, name: str) -> np.ndarray:
     return points
 
 
-def name_rows(mask: np.ndarray) -> str:
+def name_rows(mask: ArrayLike) -> str:
     """The first few rows where ``mask`` holds, as a phrase."""
     rows = np.flatnonzero(mask)
     listed = ", ".join(map(str, rows[:5]))

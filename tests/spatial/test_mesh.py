@@ -93,6 +93,7 @@ def test_files_as_other_programs_save_them(tmp_path, text, encoding):
     ("text", "message"),
     [
         ("X,Y\n0,0\n1,NA\n", "line 3"),
+        ("X,Y\n#N/A,0\n1,0\n", "line 2"),
         ("X,Y\n0,0\n1,5,0\n", "line 3, has 3 fields"),
         ("V1,V2\n0,0\n", "column named X"),
         ("", "no rows"),

@@ -1,0 +1,56 @@
+"""The design-based estimate of abundance from a stratified random survey."""
+
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+
+from torchassess._wording import listed
+from torchassess.index._data import TOTAL, Array, Cells, Integers, Survey
+
+
+def stratified_estimate(
+    survey: Survey, haul_stratum: Integers, cells: Cells, scale: float, level: float
+) -> pd.DataFrame:
+    """Return Σ area × mean density × `scale` by year and stratum, the total first.
+
+    A stratum's variance is area² s²/n, with s² the sample variance of its n hauls' densities. The
+    interval is that of a lognormal with the same coefficient of variation.
+    """
+    density = survey.catch / survey.effort * scale
+    years = np.unique(survey.years)
+    rows = []
+    for year in years if cells.years is None else np.intersect1d(years, cells.years):
+        in_grid = slice(None) if cells.years is None else cells.years == year
+        areas = np.bincount(cells.stratum[in_grid], cells.area[in_grid], len(cells.strata) or 1)
+        own = survey.years == year
+        samples = [density[own & (haul_stratum == number)] for number in range(len(areas))]
+        rows += [(year, *row) for row in _one_year(samples, areas, cells.strata)]
+    table = pd.DataFrame(rows, columns=["year", "stratum", "hauls", "estimate", "se", "note"])
+    order = {name: place for place, name in enumerate((TOTAL, *cells.strata))}
+    table = table.sort_values("stratum", key=lambda s: s.map(order), kind="stable")
+    log_se = np.sqrt(np.log1p((table["se"] / table["estimate"]) ** 2))
+    width = np.exp(NormalDist().inv_cdf((1 + level) / 2) * log_se)
+    table = table.assign(
+        log_se=log_se,
+        lower=table["estimate"] / width,
+        upper=table["estimate"] * width,
+        note=table.pop("note"),
+    )
+    return table.reset_index(drop=True)
+
+
+def _one_year(
+    samples: list[Array], areas: Array, strata: tuple[str, ...]
+) -> list[tuple[str, int, float, float, str]]:
+    counts = np.array([len(sample) for sample in samples])
+    means = np.array([sample.mean() if len(sample) else np.nan for sample in samples])
+    errors = np.array([s.std(ddof=1) / len(s) ** 0.5 if len(s) > 1 else np.nan for s in samples])
+    estimates, errors = (np.where(areas > 0, areas * values, 0.0) for values in (means, errors))
+    notes = np.select([areas == 0, counts == 0, counts == 1], ["", "no haul", "one haul"], "")
+    names = np.array(strata or (TOTAL,))
+    gaps = [
+        f"{note} in {listed(names[notes == note].tolist())}" for note in sorted(set(notes) - {""})
+    ]
+    total = (TOTAL, int(counts.sum()), estimates.sum(), np.linalg.norm(errors), "; ".join(gaps))
+    return [total, *zip(strata, counts, estimates, errors, notes.tolist(), strict=False)]
