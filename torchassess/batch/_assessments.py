@@ -1,0 +1,128 @@
+"""Fit many assessments at once."""
+
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import pandas as pd
+import torch
+
+from torchassess._device import resolve_device
+from torchassess._errors import FitError, InputError
+from torchassess.api._assessment import Assessment, MethodLike
+from torchassess.api._assessment_fit import AssessmentFit
+from torchassess.assessment._validation import explained
+from torchassess.assessment.fitting._checks import check_catches, check_estimate
+from torchassess.assessment.fitting._estimate import Context, Estimate
+from torchassess.batch._recipes import Recipe, Request, recipe
+from torchassess.batch._results import Fits
+from torchassess.batch._stocks import MemberEstimate, meet
+from torchassess.inference._checks import check_gradient, report
+from torchassess.io._assessment_store import StoredFit
+from torchassess.io._model_file import ModelFile
+
+_NO_ERRORS = report(
+    "errors", "note", "Errors were not asked for, so the Hessian and the bounds were not checked."
+)
+
+
+class AssessmentFits(Fits[AssessmentFit]):
+    """The result of `fit_assessments`."""
+
+    def timeseries(self) -> pd.DataFrame:
+        """Every fit's time series, in one table."""
+        return self.collect(AssessmentFit.timeseries)
+
+
+def fit_assessments(
+    assessments: Iterable[Assessment],
+    method: MethodLike | None = None,
+    *,
+    errors: bool = True,
+    warm: bool = False,
+    device: str | torch.device | None = None,
+    batch_size: int | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> AssessmentFits:
+    """Fit each assessment as `Assessment.fit` does, those of one structure as one tensor program.
+
+    Members of a batch may differ in their data's values, in starting and fixed values and in bias
+    adjustment. Any other difference puts them in separate batches. No member's failure raises an
+    error or a warning: look at ``table``.
+
+    Parameters
+    ----------
+    method
+        As for `Assessment.fit`.
+    errors
+        False leaves out the Hessian and the standard errors. Estimates are still corrected.
+    warm
+        The models' values are near the estimates, so their phases are skipped.
+    batch_size
+        The most members in a batch. By default it follows the memory at hand on `device`.
+    progress
+        Called with a line of text after each batch.
+    """
+    started, context = time.perf_counter(), Context(resolve_device(device))
+    contents = [_content(each, method) for each in assessments]
+    recipes = [recipe(c.settings.method, c.model, context, warm=warm) for c in contents]
+    with explained("The model, as this method needs it,"):
+        estimates = _follow(recipes, context, errors, batch_size, progress)
+    seconds = (time.perf_counter() - started) / max(1, len(contents))
+    return AssessmentFits(
+        [
+            each if isinstance(each, FitError) else _fit(each, content, context, seconds, errors)
+            for each, content in zip(estimates, contents, strict=True)
+        ]
+    )
+
+
+def _content(assessment: Assessment, method: MethodLike | None) -> ModelFile:
+    if not isinstance(assessment, Assessment):
+        raise InputError(f"Each member must be an Assessment, not a {type(assessment).__name__}.")
+    return assessment._using(method)
+
+
+def _follow(
+    recipes: list[Recipe],
+    context: Context,
+    errors: bool,
+    batch_size: int | None,
+    progress: Callable[[str], None] | None,
+) -> list[Estimate | FitError]:
+    """Meet the recipes' requests in rounds, until each has ended or failed."""
+    ended: dict[int, Estimate | FitError] = {}
+    requests: dict[int, Request] = {member: next(each) for member, each in enumerate(recipes)}
+    while requests:
+        members, waiting, requests = list(requests), list(requests.values()), {}
+        for results in meet(waiting, context, errors=errors, batch_size=batch_size):
+            for position, result in results.items():
+                member = members[position]
+                try:
+                    if isinstance(result, FitError):
+                        raise result
+                    requests[member] = recipes[member].send(result)
+                except StopIteration as end:
+                    ended[member] = end.value
+                except FitError as error:
+                    ended[member] = error
+            if progress is not None:
+                progress(f"Fitted {len(ended)} of {len(recipes)} assessments")
+    return [ended[member] for member in range(len(recipes))]
+
+
+def _fit(
+    estimate: Estimate, given: ModelFile, context: Context, seconds: float, errors: bool
+) -> AssessmentFit:
+    notes = tuple(dict.fromkeys(given.notes + estimate.notes))
+    content, fit = replace(given, model=estimate.model, notes=notes), estimate.fit
+    if errors:
+        check, covariance = check_estimate(estimate), fit.covariance
+    else:
+        check = _NO_ERRORS + check_gradient(fit._gradient, fit._names) + check_catches(estimate)
+        covariance = None
+    stored = StoredFit(content, fit.nll, errors, seconds, check, covariance)
+    result = AssessmentFit(estimate, stored, context.device)
+    if isinstance(estimate, MemberEstimate) and estimate.derived is not None:
+        result._derived = estimate.derived
+    return result
