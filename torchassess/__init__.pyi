@@ -1,9 +1,13 @@
+from . import assessment as assessment
 from . import inference as inference
 from . import report as report
 from ._abundance import AbundanceIndex as AbundanceIndex
 from ._errors import FitError as FitError
 from ._errors import FitWarning as FitWarning
 from ._errors import InputError as InputError
+from .api._assessment import Assessment as Assessment
+from .api._assessment_fit import AssessmentFit as AssessmentFit
+from .api._example import write_example as write_example
 from .api._index_diagnostics import compare_models as compare_models
 from .api._index_fit import IndexFit as IndexFit
 from .api._index_model import Barrier as Barrier

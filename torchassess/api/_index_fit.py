@@ -15,6 +15,7 @@ from torchassess._units import parse_unit
 from torchassess.api._index_diagnostics import residuals
 from torchassess.api._index_grid import Grid, prepare_grid
 from torchassess.api._index_result import Index
+from torchassess.api._index_sampling import sample
 from torchassess.api._notebook import fit_html
 from torchassess.index._diagnostics import aic
 from torchassess.index._findings import check_index, notes_as_check
@@ -189,6 +190,7 @@ class IndexFit:
         return pd.DataFrame(catches, index=self._fitted.glmm.survey.covariates.index)
 
     residuals = residuals
+    sample = sample
 
     def save(self, folder: str | os.PathLike[str], *, index: Index | None = None) -> None:
         """Write the fit, and an `index` made from it, to a folder that `torchassess.load` opens."""
@@ -208,7 +210,7 @@ class IndexFit:
             f"{len(glmm.years)} years: objective {self.nll:.4f}"
         )
 
-    def _write(self, folder: Path, index: Index | None) -> None:
+    def _write(self, folder: Path, index: Index | None = None) -> None:
         if index is not None and index._fit is not self._record:
             raise InputError("This index came from another fit. Save it with that one.")
         write_fit(folder, self._record, self._saved if index is None else index._record)

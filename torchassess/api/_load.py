@@ -11,10 +11,13 @@ from torchassess._errors import InputError
 from torchassess.io._output import read_json
 
 if TYPE_CHECKING:
+    from torchassess.api._assessment_fit import AssessmentFit
     from torchassess.api._index_fit import IndexFit
 
 
-def load(folder: str | os.PathLike[str], *, device: str | torch.device | None = None) -> "IndexFit":
+def load(
+    folder: str | os.PathLike[str], *, device: str | torch.device | None = None
+) -> "IndexFit | AssessmentFit":
     """Open a fit that `save`, or a command's ``--out``, wrote. No code in the folder is run."""
     folder = Path(folder).expanduser()
     kind = read_json(folder / "fit.json").get("kind")
@@ -22,4 +25,8 @@ def load(folder: str | os.PathLike[str], *, device: str | torch.device | None = 
         from torchassess.api._index_fit import IndexFit
 
         return IndexFit._load(folder, resolve_device(device))
+    if kind == "assessment":
+        from torchassess.api._assessment_fit import AssessmentFit
+
+        return AssessmentFit._load(folder, resolve_device(device))
     raise InputError(f"{folder / 'fit.json'} does not describe a saved fit. Check the path.")

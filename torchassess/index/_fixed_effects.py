@@ -27,8 +27,8 @@ class FixedEffects:
     ----------
     empty_years, full_years
         Years in which no haul, and every haul, caught the species.
-    certain_years
-        The full years whose encounter probability is set to 1.
+    absent_years, certain_years
+        Those of each whose limit is taken: their encounter probability is 0, and 1.
     fitted : (hauls,) bool
         The hauls that enter the likelihood.
     columns
@@ -37,6 +37,7 @@ class FixedEffects:
 
     empty_years: tuple[int, ...]
     full_years: tuple[int, ...]
+    absent_years: tuple[int, ...]
     certain_years: tuple[int, ...]
     fitted: NDArray[np.bool_]
     columns: list[Integers]
@@ -49,21 +50,22 @@ def settle_fixed_effects(
     caught = survey.catch > 0
     if not caught.any():
         raise InputError("No haul caught the species, so there is no index. Check the response.")
-    years = np.unique(survey.years).tolist()
-    empty = tuple(year for year in years if not caught[survey.years == year].any())
-    full = tuple(year for year in years if caught[survey.years == year].all())
+    empty, full = _extreme_years(survey)
     for each in matrices:
         _refuse_collinear(each.fixed, each.names, "the hauls")
 
-    def is_free(year: int, parts: Sequence[int]) -> bool:
-        return all(has_own_coefficient(matrices[p].fixed, survey.years == year) for p in parts)
+    def with_limit(years: tuple[int, ...], parts: Sequence[int]) -> tuple[int, ...]:
+        return tuple(
+            year
+            for year in years
+            if is_always_met(survey, family)
+            or all(has_own_coefficient(matrices[p].fixed, survey.years == year) for p in parts)
+        )
 
-    fitted = ~np.isin(survey.years, [year for year in empty if is_free(year, [0])])
-    terms = family.terms(survey.catch)
-    certain: tuple[int, ...] = ()
-    if family.certain_encounter is not None:
-        always = bool(caught[fitted].all())
-        certain = tuple(year for year in full if always or is_free(year, terms[0].parts))
+    absent = with_limit(empty, [0])
+    fitted = ~np.isin(survey.years, absent)
+    coupled = family.terms(survey.catch)[0].parts
+    certain = () if family.certain_encounter is None else with_limit(full, coupled)
 
     columns = []
     for part, each in enumerate(matrices):
@@ -76,7 +78,20 @@ def settle_fixed_effects(
             names = [each.names[column] for column in kept]
             _refuse_collinear(each.fixed[np.ix_(rows, kept)], names, "hauls with a catch")
         columns.append(kept)
-    return FixedEffects(empty, full, certain, fitted, columns)
+    return FixedEffects(empty, full, absent, certain, fitted, columns)
+
+
+def is_always_met(survey: Survey, family: Family) -> bool:
+    """Whether the family has an encounter part, and no year leaves it anything to explain."""
+    extreme = sum(map(len, _extreme_years(survey)))
+    return family.certain_encounter is not None and extreme == len(np.unique(survey.years))
+
+
+def _extreme_years(survey: Survey) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the years in which no haul, and every haul, caught the species."""
+    years, which = np.unique(survey.years, return_inverse=True)
+    share = np.bincount(which, survey.catch > 0) / np.bincount(which)
+    return tuple(years[share == 0].tolist()), tuple(years[share == 1].tolist())
 
 
 def rough_predictors(survey: Survey, family: Family, settled: FixedEffects) -> Array:

@@ -12,14 +12,15 @@ from torchassess.families._families import Term
 from torchassess.index._data import Array, Geometry, Integers, Survey
 from torchassess.index._fixed_effects import (
     has_own_coefficient,
+    is_always_met,
     rough_predictors,
     settle_fixed_effects,
 )
-from torchassess.index._formula import Design, Matrices
+from torchassess.index._formula import Design, Matrices, parse_formula
 from torchassess.index._memory import require_memory_to_fit, require_memory_to_plan
 from torchassess.index._part import PartModel
 from torchassess.index._random_effects import Penalty, Planner, place_effects
-from torchassess.index._specification import Specification
+from torchassess.index._specification import Part, Specification
 from torchassess.inference.latent._model import LatentModel, Likelihood, Predictor
 from torchassess.inference.latent._parameters import Parameter, Scale
 
@@ -35,6 +36,15 @@ class Ingredients:
     specification: Specification
     designs: tuple[Design, ...]
     geometry: Geometry | None
+
+    def without_encounter_part(self) -> "Ingredients":
+        """Return the same model with no coefficient or random effect in its first part."""
+        nothing = Part(formula="~ 0", spatial="off", spatiotemporal="off")
+        parts = (nothing, *self.specification.parts[1:])
+        designs = (parse_formula("~ 0").bind(self.survey.covariates), *self.designs[1:])
+        return replace(
+            self, specification=replace(self.specification, parts=parts), designs=designs
+        )
 
 
 class SpatialGLMM:
@@ -61,6 +71,8 @@ class SpatialGLMM:
     def __init__(
         self, ingredients: Ingredients, device: torch.device, extra_years: Sequence[int] = ()
     ) -> None:
+        if is_always_met(ingredients.survey, ingredients.specification.family):
+            ingredients = ingredients.without_encounter_part()
         self.ingredients, self.device = ingredients, device
         self.survey, self.specification = ingredients.survey, ingredients.specification
         self.family, self.geometry = self.specification.family, ingredients.geometry
@@ -97,7 +109,7 @@ class SpatialGLMM:
 
     def year_offsets(self, year: int) -> Array:
         """Return what stands in, in each part, for the coefficients of an empty or full year."""
-        if year in self.fixed_effects.empty_years:
+        if year in self.fixed_effects.absent_years:
             return _NOTHING * np.eye(len(self.family.parts))[0]
         if year in self.fixed_effects.certain_years:
             return np.array(self.family.certain_encounter)

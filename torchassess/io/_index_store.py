@@ -14,7 +14,7 @@ import torch
 from spatial import Mesh
 from torchassess import __version__
 from torchassess._abundance import AbundanceIndex
-from torchassess._errors import InputError
+from torchassess._errors import FitError, InputError
 from torchassess._wording import listed, quoted, suggest
 from torchassess.index._data import TOTAL, Cells, Geometry, Survey
 from torchassess.index._fitted import FittedGLMM
@@ -197,7 +197,7 @@ def _intact(folder: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, FitError) as error:
         raise InputError(
             f"The fit in {folder} is damaged ({type(error).__name__}: {str(error)[:200]}). "
             "Copy the whole folder again, or fit the model again."

@@ -13,6 +13,7 @@ With G = R_pp⁻¹R_pw, the inverse Σ follows in the opposite order (Takahashi'
 import torch
 from torch import Tensor
 
+from torchassess._errors import FitError
 from torchassess.inference.latent._fronts import Front, Fronts
 from torchassess.inference.latent._triangular import (
     inverse_cholesky,
@@ -21,9 +22,16 @@ from torchassess.inference.latent._triangular import (
     upper_product,
 )
 
+REMEDY = (
+    "Look for extreme catches, efforts or covariates, or try another family or a simpler model."
+)
 
-class NotPositiveDefinite(ArithmeticError):
+
+class NotPositiveDefinite(FitError):
     """The matrix has no Cholesky factor."""
+
+    def __str__(self) -> str:
+        return f"The random effects' Hessian is not positive definite. {REMEDY}"
 
 
 class Cholesky:

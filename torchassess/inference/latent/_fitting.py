@@ -8,13 +8,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchassess._errors import FitError
 from torchassess.inference._optimize import Minimum, quasi_newton
-from torchassess.inference.latent._cholesky import NotPositiveDefinite
 from torchassess.inference.latent._effect import Effect
 from torchassess.inference.latent._estimate import Estimate
 from torchassess.inference.latent._marginal import Array, Marginal
-from torchassess.inference.latent._mode import NoMode
 from torchassess.inference.latent._model import LatentModel
 from torchassess.inference.latent._parameters import Parameter
 
@@ -49,13 +46,7 @@ def fit_models(
     search = _Search(parameters, progress)
     places = [place for model in models for place in model.parameters]
     groups = [[model] for model in models] if len(set(places)) == len(places) else [list(models)]
-    try:
-        states = [state for group in groups for state in search.fit(group).settled()]
-    except (NoMode, NotPositiveDefinite) as error:
-        raise FitError(
-            "The random effects' mode could not be found. Look for extreme catches, efforts or "
-            "covariates, or try another family or a simpler model."
-        ) from error
+    states = [state for group in groups for state in search.fit(group).settled()]
     theta = torch.as_tensor(search.theta, device=models[0].device)
     for state in states:
         # Each was last evaluated before the other models' parameters, which it ignores, moved.

@@ -9,17 +9,23 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchassess.inference.latent._cholesky import Cholesky, NotPositiveDefinite
+from torchassess._errors import FitError
+from torchassess.inference.latent._cholesky import REMEDY, Cholesky, NotPositiveDefinite
 from torchassess.inference.latent._model import LatentModel
 from torchassess.inference.latent._pointwise import Expansion, curvature_times, expand, made_convex
 
 _MAX_NEWTON_STEPS = 100
 _MAX_HALVINGS = 30
 _LONGEST_STEP = 6.0
+_SAFE_STEP = 1e-3
+"""A Newton step this short needs no line search, whose test rounding could swamp."""
 
 
-class NoMode(ArithmeticError):
+class NoMode(FitError):
     """The search for the mode failed at these parameters."""
+
+    def __str__(self) -> str:
+        return f"The random effects' mode could not be found. {REMEDY}"
 
 
 class InnerProblem:
@@ -42,7 +48,7 @@ class InnerProblem:
             return random
         # Conjugate gradients give way to a new factor when they have cost about as much.
         patience = max(10, max((front.width for front in model.plan.fronts), default=0) // 40)
-        value = self.value(random)
+        value, length = self.value(random), torch.inf
         for _ in range(_MAX_NEWTON_STEPS):
             rows = self._expand(random)
             gradient = self.prior @ random + model.load_transposed(rows.slope)
@@ -51,8 +57,10 @@ class InnerProblem:
             step, error, solved = _conjugate_gradients(
                 self._product(rows.curvature), -gradient, factor, tolerance, patience
             )
-            length = float(step.abs().max())
-            if solved and max(error, length**2) <= tolerance:
+            previous, length = length, float(step.abs().max())
+            # With a very long range, rounding can stop the steps shrinking above the tolerance.
+            stalled = previous / 2 < length < _SAFE_STEP**2
+            if stalled or (solved and max(error, length**2) <= tolerance):
                 return random + step
             factor = factor if solved else None
             random, value = self._line_search(random, value, step, float(gradient @ step))
@@ -81,12 +89,14 @@ class InnerProblem:
     def _line_search(
         self, random: Tensor, value: float, step: Tensor, slope: float
     ) -> tuple[Tensor, float]:
-        share = min(1.0, _LONGEST_STEP / max(float(step.abs().max()), 1e-300))
-        rounding = 1e-11 * (1 + abs(value))
+        length = float(step.abs().max())
+        if length < _SAFE_STEP:
+            return random + step, self.value(random + step)
+        share = min(1.0, _LONGEST_STEP / length)
         for _ in range(_MAX_HALVINGS):
             trial = random + share * step
             reached = self.value(trial)
-            if reached <= value + 0.1 * share * slope + rounding:
+            if reached <= value + 0.1 * share * slope + 1e-11 * abs(value):
                 return trial, reached
             share /= 2
         raise NoMode
