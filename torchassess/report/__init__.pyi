@@ -7,4 +7,16 @@ from ._index_plots import plot_strata as plot_strata
 from ._posterior_plots import plot_convergence as plot_convergence
 from ._posterior_plots import plot_posterior as plot_posterior
 from ._posterior_plots import plot_traces as plot_traces
+from ._stock_plots import plot_compositions as plot_compositions
+from ._stock_plots import plot_data as plot_data
+from ._stock_plots import plot_deviations as plot_deviations
+from ._stock_plots import plot_forecast as plot_forecast
+from ._stock_plots import plot_kobe as plot_kobe
+from ._stock_plots import plot_profile as plot_profile
+from ._stock_plots import plot_ramp as plot_ramp
+from ._stock_plots import plot_retrospective as plot_retrospective
+from ._stock_plots import plot_selectivity as plot_selectivity
+from ._stock_plots import plot_stock_recruitment as plot_stock_recruitment
+from ._stock_plots import plot_timeseries as plot_timeseries
+from ._stock_plots import plot_yield as plot_yield
 from ._write import write_report as write_report

@@ -23,8 +23,8 @@ h2 { font-size: 1.25rem; margin: 2.4rem 0 0; border-bottom: 1px solid #c9d0d7; b
 .subtitle, figcaption, .caption { color: #4d5966; }
 .subtitle { margin: .3rem 0 1.2rem; }
 .verdict ul { margin: .4rem 0 0; padding-left: 1.1rem; }
-.headlines { display: flex; flex-wrap: wrap; gap: .6rem 2.4rem; margin: 1.3rem 0 1rem; }
-.headlines dt, .headlines small { color: #4d5966; font-size: .85rem; display: block; }
+.headlines { display: flex; flex-wrap: wrap; gap: .6rem 1.8rem; margin: 1.3rem 0 1rem; }
+.headlines dt, .headlines small { color: #4d5966; font-size: .78rem; display: block; }
 .headlines dd { margin: 0; font-size: 1.35rem; line-height: 1.3; }
 nav { display: flex; flex-wrap: wrap; gap: 0 1.2rem; }
 a, summary { color: #005a8c; }
@@ -42,7 +42,7 @@ th, td { padding: .15rem .7rem; text-align: right; vertical-align: top; overflow
 thead th { border-bottom: 1px solid #6b7683; vertical-align: bottom; }
 tbody tr:nth-child(even) { background: #f4f6f8; }
 .facts td { overflow-wrap: anywhere; }
-.facts th { font-weight: 600; }
+.facts th { font-weight: 600; min-width: 9rem; }
 @media (max-width: 700px) { .blocks > .half { grid-column: 1 / -1; } }
 @media print { nav { display: none; } details::details-content { content-visibility: visible; } }
 """

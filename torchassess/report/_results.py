@@ -9,12 +9,9 @@ if TYPE_CHECKING:
     from torchassess.api._index_result import Index
 
 
-def is_a(result: Any, class_name: str) -> bool:
-    """Tell the kind of a result without importing the other kind's modules, which takes time."""
-    return any(
-        kind.__name__ == class_name and kind.__module__.startswith("torchassess.")
-        for kind in type(result).__mro__
-    )
+def is_assessment(result: Any) -> bool:
+    """Whether this is an assessment's fit, told without importing that class, which takes time."""
+    return hasattr(result, "timeseries")
 
 
 def survey_result(result: Any) -> "tuple[IndexFit, Index | None]":

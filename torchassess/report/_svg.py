@@ -37,6 +37,7 @@ _HALF_WIDTH = 448
 _FONT = 12
 _LETTER = 6.7  # A generous mean width of a character.
 _ROW = 20
+_MARGIN = 14
 _TALLEST_PANEL = 330
 _TALLEST_MAP = 520
 
@@ -66,16 +67,18 @@ def draw_svg(chart: Chart) -> str:
     left = 20 * bool(chart.y_label)
     gutter = _gutter(chart)
     gap = 10 if chart.share_y else gutter + 10
-    panel_width = (width - left - gutter - gap * (columns - 1) - 14) / columns
+    panel_width = (width - left - gutter - gap * (columns - 1) - _MARGIN) / columns
     if chart.aspect is None:
         (west, east), (south, north) = chart.limits(chart.panels[0])
         aspect = (north - south) / (east - west)
         panel_width = max(min(panel_width, _TALLEST_MAP / aspect), 20)
         panel_height = min(panel_width * aspect, _TALLEST_MAP)
     else:
-        panel_height = min(panel_width * chart.aspect, _TALLEST_PANEL)
+        # The height ignores the tick labels' width, so that charts side by side are level.
+        panel_height = min((width - 80) / columns * chart.aspect, _TALLEST_PANEL)
 
     key, top = _legend(chart, left + gutter, width)
+    top = max(top, _ROW * chart.half_width)
     heading = _ROW if any(panel.title for panel in chart.panels) else 6
     pitch = heading + panel_height + 6
     parts = [key]
@@ -107,7 +110,9 @@ def _gutter(chart: Chart) -> float:
 
 def _axes(chart: Chart, frame: _Frame, label_x: bool, label_y: bool) -> str:
     is_whole = chart.x_label.startswith(("Year", "Age", "Draw"))
-    x_values, x_labels = ticks(frame.x_limits, min(frame.width / 55, 10), years=is_whole)
+    longest = max(map(len, ticks(frame.x_limits, 10, years=is_whole)[1]), default=1)
+    count = min(frame.width / (longest * _LETTER + 22), 10)
+    x_values, x_labels = ticks(frame.x_limits, count, years=is_whole)
     y_values, y_labels = ticks(frame.y_limits, min(frame.height / 36, 7))
     xs, ys = frame.x(x_values), frame.y(y_values)
     grid = "".join(f"M0 {y:.1f}H{frame.width:.1f}" for y in ys)
@@ -118,7 +123,11 @@ def _axes(chart: Chart, frame: _Frame, label_x: bool, label_y: bool) -> str:
     ]
     if label_x:
         below = frame.height + 17
-        parts += [_text(x, below, label, "middle") for x, label in zip(xs, x_labels, strict=True)]
+        parts += [
+            _text(x, below, label, "middle")
+            for x, label in zip(xs, x_labels, strict=True)
+            if x + len(label) * _LETTER / 2 < frame.width + _MARGIN
+        ]
     if label_y:
         parts += [_text(-5, y + 4, label, "end") for y, label in zip(ys, y_labels, strict=True)]
     return "".join(parts)

@@ -1,4 +1,8 @@
-"""Writes reports."""
+"""Writes reports.
+
+An index's modules and an assessment's are imported only when they are needed, because a command
+is timed from start to end.
+"""
 
 import os
 import shlex
@@ -6,55 +10,79 @@ import sys
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torchassess._errors import InputError
 from torchassess.io._output import output_folder
 from torchassess.report._chart import Chart
 from torchassess.report._page import Page, render
 from torchassess.report._posterior_charts import posterior_blocks
-from torchassess.report._results import survey_result
+from torchassess.report._results import is_assessment, survey_result
 from torchassess.report._svg import draw_svg
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from torchassess.api._assessment_fit import AssessmentFit
+    from torchassess.api._index_fit import IndexFit
+    from torchassess.api._index_result import Index
+    from torchassess.assessment.fitting._refits import Retrospective
+    from torchassess.inference.hmc._posterior import Posterior
 
 REPORT = "report.html"
 
+Result: TypeAlias = "Index | IndexFit | AssessmentFit"
 
-def write_report(result: Any, path: str | os.PathLike[str], *, posterior: Any = None) -> Path:
-    """Write one HTML file that shows a result, and works offline.
+
+def write_report(
+    result: Result,
+    path: str | os.PathLike[str],
+    *,
+    posterior: "Posterior | None" = None,
+    retrospective: "Retrospective | None" = None,
+    profile: "pd.DataFrame | None" = None,
+    forecast: "pd.DataFrame | None" = None,
+    jitter: "pd.DataFrame | None" = None,
+) -> Path:
+    """Write one HTML file that shows a result and works offline, and return its path.
 
     Parameters
     ----------
     result : Index, IndexFit or AssessmentFit
     path
         The file; or a folder, which then gets a ``report.html``.
-    posterior : Posterior, optional
-        Draws from the result's `sample`, which add a section and their own checks.
-
-    Returns
-    -------
-    Path
-        The file written.
+    posterior
+        Draws from the fit's `sample`, which add a section and their own checks.
+    retrospective, profile, forecast, jitter
+        For an assessment: what its methods of these names returned.
     """
-    file = Path(path).expanduser()
-    if file.is_dir() or not file.suffix:
-        file /= REPORT
-    if file.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"A report is an HTML file. Name it {file.with_suffix('.html').name}.")
-    text = render(build_page(result, posterior))
-    with output_folder(file.parent, update=True) as folder:
-        _write_text(folder / file.name, text)
-    return file
+    file = _report_file(path)
+    given = {
+        "retrospective": retrospective,
+        "profile": profile,
+        "forecast": forecast,
+        "jitter": jitter,
+    }
+    analyses = {name: value for name, value in given.items() if value is not None}
+    return _publish(_page(result, analyses, posterior, None), file)
 
 
-def add_report(folder: Path, fit: Any, *, index: Any = None, posterior: Any = None) -> None:
-    """Put a command's report, and its main chart as a file, in the folder that it is filling.
+def write_saved_report(fit: Result, folder: Path, path: Path) -> Path:
+    """The report of a fit that was loaded from `folder`, with the analyses saved beside it."""
+    return _publish(_page(fit, _saved_analyses(fit, folder), None, None), _report_file(path))
+
+
+def add_report(
+    folder: Path, fit: Result, *, index: "Index | None" = None, posterior: "Posterior | None" = None
+) -> None:
+    """Put a command's report, and its main chart as a file, in the folder that it has filled.
 
     A fit that went badly wrong may defeat a chart. Its results matter more than their picture,
-    so that is a warning here, and `write_report` shows the error.
+    so that is a warning here, and ``torchassess report`` shows the error.
     """
     command = shlex.join(["torchassess", *sys.argv[1:]])
     try:
-        page = build_page(fit if index is None else index, posterior, command)
+        page = _page(index or fit, _saved_analyses(fit, folder), posterior, command)
         files = {REPORT: render(page)}
         first = next(block for blocks in page.sections.values() for block in blocks if block)
         if isinstance(first, Chart) and page.picture:
@@ -66,15 +94,47 @@ def add_report(folder: Path, fit: Any, *, index: Any = None, posterior: Any = No
         _write_text(folder / name, text)
 
 
-def build_page(result: Any, posterior: Any = None, command: str | None = None) -> Page:
-    """The contents of a result's report."""
-    from torchassess.report._index_page import index_page
+def _page(
+    result: Any, analyses: dict[str, Any], posterior: "Posterior | None", command: str | None
+) -> Page:
+    if is_assessment(result):
+        from torchassess.report._stock_analyses import Analyses
+        from torchassess.report._stock_page import stock_page
 
-    page = index_page(*survey_result(result), command)
+        page = stock_page(result, Analyses(**analyses), command)
+    else:
+        from torchassess.report._index_page import index_page
+
+        if analyses:
+            raise InputError(f"Only an assessment's report can show a {next(iter(analyses))}.")
+        page = index_page(*survey_result(result), command)
     if posterior is None:
         return page
     sections = {"MCMC": posterior_blocks(posterior, page.series), **page.sections}
     return replace(page, check=page.check + posterior.check(), sections=sections, picture=None)
+
+
+def _saved_analyses(fit: Result, folder: Path) -> dict[str, Any]:
+    if not is_assessment(fit):
+        return {}
+    from torchassess.report._stock_analyses import Analyses
+
+    return vars(Analyses.read(folder))
+
+
+def _report_file(path: str | os.PathLike[str]) -> Path:
+    file = Path(path).expanduser()
+    if file.is_dir() or not file.suffix:
+        return file / REPORT
+    if file.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"A report is an HTML file. Name it {file.with_suffix('.html').name}.")
+    return file
+
+
+def _publish(page: Page, file: Path) -> Path:
+    with output_folder(file.parent, update=True) as folder:
+        _write_text(folder / file.name, render(page))
+    return file
 
 
 def _write_text(file: Path, text: str) -> None:

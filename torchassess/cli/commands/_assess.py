@@ -60,12 +60,14 @@ def command(
     jitter: Annotated[int, Option(min=0, help="Random starts for jitter.csv.")] = 0,
     seed: Annotated[int, Option(min=0, help="For jitter and importance sampling.")] = 0,
     device: Annotated[str, Option(help="cpu, cuda, cuda:1, …")] = "cpu",
+    report: Annotated[bool, Option(help="Write report.html.")] = True,
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Fit a stock assessment, and write its time series, parameters and reference points."""
     from torchassess.api._assessment import Assessment
     from torchassess.cli._index_options import parse_years
     from torchassess.io._output import check_writable, output_folder, write_csv
+    from torchassess.report._write import REPORT, add_report
 
     check_writable(out)
     stock = Assessment.from_file(model, use_estimates=no_fit)
@@ -103,7 +105,11 @@ def command(
             fit._write(staging)
             for name, table in tables.items():
                 write_csv(table, staging / f"{name}.csv")
+            if report:
+                add_report(staging, fit)
     typer.echo(f"{fit}\nThe results are in {out}.")
+    if report and (out.expanduser() / REPORT).exists():
+        typer.echo(f"The report is {out / REPORT}")
     if not fit.check().ok:
         if tasks:
             typer.echo(f"Not run, as the fit failed: {', '.join(tasks)}.", err=True)

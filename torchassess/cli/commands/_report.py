@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from torchassess._errors import InputError
+
 
 def command(
     fit_dir: Annotated[Path, typer.Argument(help="A saved fit: another command's --out folder.")],
@@ -14,6 +16,12 @@ def command(
 ) -> None:
     """Write the HTML report of a saved fit."""
     from torchassess.api._load import load
-    from torchassess.report._write import write_report
+    from torchassess.report._write import write_saved_report
 
-    typer.echo(f"The report is {write_report(load(fit_dir), out or fit_dir)}")
+    fit_dir = fit_dir.expanduser()
+    if out is None and (fit_dir / "sample.json").exists() and (fit_dir / "report.html").exists():
+        raise InputError(
+            f"The report in {fit_dir} shows a posterior, which a new one would lack. "
+            "Name another file with --out."
+        )
+    typer.echo(f"The report is {write_saved_report(load(fit_dir), fit_dir, out or fit_dir)}")
