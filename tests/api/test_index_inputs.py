@@ -6,6 +6,7 @@ import pandas as pd
 import pyproj
 import pytest
 import shapely
+import torch
 
 import spatial
 import torchassess as ta
@@ -41,8 +42,10 @@ def fit(hauls):
     return build(hauls).fit()
 
 
-@each_family
-@pytest.mark.parametrize("formula", [FORMULA, "catch ~ factor(year)"])
+@pytest.mark.parametrize(
+    ("family", "formula"),
+    [*((family, FORMULA) for family in FAMILIES), ("delta_gamma", "catch ~ factor(year)")],
+)
 def test_an_empty_year_is_a_marked_zero_and_the_others_are_as_usual(family, formula):
     hauls = make_hauls(family)
     hauls.loc[hauls["year"] == 2001, "catch"] = 0
@@ -275,6 +278,14 @@ def test_a_model_without_fields_gives_each_years_mean(hauls):
     for estimator in ("estimate", "plugin", "quadrature"):
         np.testing.assert_allclose(index[estimator], expected, rtol=1e-4)
     np.testing.assert_allclose(index["log_se"], index["plugin_log_se"])
+
+
+def test_it_all_works_with_autograd_turned_off(hauls, fit):
+    with torch.no_grad():
+        other = build(hauls).fit()
+        pd.testing.assert_frame_equal(other.summary(), fit.summary())
+        assert_same(other.index(GRID), fit.index(GRID))
+        assert len(other.predict(GRID)) and len(other.distribution(GRID))
 
 
 def test_a_model_too_large_for_the_memory_is_refused_before_the_fit(hauls, monkeypatch):

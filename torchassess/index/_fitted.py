@@ -85,6 +85,7 @@ class FittedGLMM:
         effects = [effect for model in self.glmm.models for effect in model.effects]
         return [e.name for e in effects if self.estimate.theta[e.log_sd] <= COLLAPSED_LOG_SD]
 
+    @torch.enable_grad()
     def natural(self) -> tuple[pd.Series, pd.DataFrame]:
         """Return the parameters and their covariance on the natural scale; NaN for held ones."""
         theta = self.estimate.theta.clone().requires_grad_()

@@ -12,6 +12,7 @@ from torchassess.index._fitted import FittedGLMM
 from torchassess.inference.latent._pointwise import expand, pairs
 
 
+@torch.enable_grad()
 def predict_cells(fitted: FittedGLMM, cells: Cells, years: Sequence[int]) -> pd.DataFrame:
     """Return one row for each cell and year, sorted by year and then by `cell`, the grid's row."""
     fitted = fitted.covering(years)

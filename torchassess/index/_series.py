@@ -25,6 +25,7 @@ class IndexValues:
     plugin_log_covariance: Array
 
 
+@torch.enable_grad()
 def abundance_index(
     fitted: FittedGLMM, cells: Cells, years: Sequence[int], scale: float, level: float
 ) -> IndexValues:
@@ -94,6 +95,7 @@ def distribution_measures(sums: Tensor, strata: Sequence[str]) -> dict[tuple[str
     return measures | {("share", name): sums[0, ..., j] / total for j, name in enumerate(strata)}
 
 
+@torch.enable_grad()
 def distribution(fitted: FittedGLMM, cells: Cells, years: Sequence[int]) -> pd.DataFrame:
     """Return the centre of gravity, the area occupied and the strata's shares.
 

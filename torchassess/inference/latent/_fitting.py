@@ -37,6 +37,7 @@ class Progress:
     max_gradient: float = math.nan
 
 
+@torch.enable_grad()
 def fit_models(
     models: Sequence[LatentModel],
     parameters: Sequence[Parameter],

@@ -119,6 +119,7 @@ class Laplace:
         return result
 
     @cached_property
+    @torch.enable_grad()
     def _dispersion_slopes(self) -> list[Tensor]:
         """∂∇ℓ/∂θ for each of the likelihood's own parameters."""
         places = self.model.likelihood.parameters

@@ -17,6 +17,7 @@ Array = NDArray[np.float64]
 _TIGHT, _LOOSE = 1e-9, 1e-4
 
 
+@torch.enable_grad()
 def evaluate(
     model: LatentModel, theta: Tensor, start: Tensor | None = None, tolerance: float = _TIGHT
 ) -> Laplace:
@@ -26,6 +27,7 @@ def evaluate(
     return Laplace(problem, problem.mode(start, None, tolerance))
 
 
+@torch.enable_grad()
 def evaluate_near(state: Laplace, theta: Tensor, tolerance: float = _TIGHT) -> Laplace:
     """Evaluate at `theta`, starting from what is known at `state`."""
     problem = InnerProblem(state.model, theta)

@@ -23,6 +23,7 @@ def pairs(predictors: int) -> list[tuple[int, int]]:
 
 def derivative(output: Tensor, variable: Tensor, *, further: bool = False) -> Tensor:
     """Differentiate the sum of `output`; with `further`, the result can be differentiated too."""
+    assert torch.is_grad_enabled(), "without autograd, every derivative would pass for zero"
     if not output.requires_grad:
         return torch.zeros_like(variable)
     (result,) = torch.autograd.grad(

@@ -61,6 +61,7 @@ def draw_probes(states: Sequence[Laplace]) -> list[Probes]:
     return probes
 
 
+@torch.enable_grad()
 def second_order(
     state: Laplace, probes: Probes, mode_change: Tensor, fixed_change: Tensor
 ) -> tuple[Tensor, Tensor]:
