@@ -1,7 +1,6 @@
 """The TOML model file: a stock model, how to fit it, and the basis of its reference points."""
 
 import re
-import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,11 +20,10 @@ from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.io._model_tables import Columns, read_columns, to_frame
 from torchassess.io._output import check_format, format_header, unescape_text, write_csv
-from torchassess.io._tables import Table, file_sha256, read_table, read_text
+from torchassess.io._tables import Table, file_sha256, read_table
+from torchassess.io._toml import MAX_DEPTH, read_toml
 
 FORMAT, VERSION = "stock model", 1
-MAX_CHARACTERS = 5_000_000
-MAX_DEPTH = 30
 
 # Settings that may name a file, and the kind of part that the file then holds.
 _TABLE_KINDS = {
@@ -51,7 +49,7 @@ class ModelFile:
 
 def read_model_file(path: Path) -> ModelFile:
     """Read and validate a model file, and the tables that it names relative to itself."""
-    document = _parse(path)
+    document = read_toml(path)
     header = {"format": document.pop("format", FORMAT)}
     header["format_version"] = document.pop("format_version", VERSION)
     check_format(header, kind=FORMAT, version=VERSION, source=path.name)
@@ -69,26 +67,6 @@ def read_model_file(path: Path) -> ModelFile:
     inputs = {path.name: file_sha256(path)} | {table.name: table.sha256 for table in tables}
     notes = tuple(dict.fromkeys(note for table in tables for note in table.notes))
     return ModelFile(model, settings, notes, inputs)
-
-
-def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path)
-    if len(text) > MAX_CHARACTERS:
-        raise InputError(
-            f"{path.name} has more than {MAX_CHARACTERS:,} characters, the limit for a model "
-            "file. Move its data to tables."
-        )
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise InputError(f"{path.name} nests more than {MAX_DEPTH} deep, the limit.") from None
-    except ValueError as error:
-        hint = ""
-        if re.search("[“”‘’]", text):
-            hint = ' Use straight quotes (").'
-        elif re.search(r'"[^"\n]*\\', text):
-            hint = " Write paths with forward slashes."
-        raise InputError(f"{path.name} is not valid TOML: {error}.{hint}") from None
 
 
 class _Reader:
