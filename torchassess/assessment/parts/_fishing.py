@@ -29,10 +29,6 @@ class Baranov(Part):
         total = rate * span
         return total, -torch.expm1(-total) / rate
 
-    def _total_slope(self, fished: Tensor, span: Tensor) -> Tensor:
-        """Return the derivative of total mortality in `fished`."""
-        return span
-
     def _exposure_slope(self, total: Tensor, span: Tensor) -> Tensor:
         """Return the derivative of log exposure in `fished`."""
         return span * (1 / torch.expm1(total) - 1 / total)
@@ -57,7 +53,7 @@ class Pope(Part):
         total = loss - torch.log1p(-fished * self._allowed(fished))
         return total, torch.exp(-0.5 * loss).expand_as(total)
 
-    def _total_slope(self, fished: Tensor, span: Tensor) -> Tensor:
+    def _total_slope(self, fished: Tensor) -> Tensor:
         """Return the derivative of total mortality in `fished`."""
         allowed = self._allowed(fished)
         return allowed ** (SHARPNESS + 1) / (1 - fished * allowed)

@@ -12,10 +12,11 @@ from torchassess.assessment.population._changing_growth import ChangingGrowth
 from torchassess.assessment.population._equilibrium import per_recruit, spawning_by_area
 from torchassess.assessment.population._gear import Gear, Gears
 from torchassess.assessment.population._harvest import Fisheries, Schedule, Seasons
+from torchassess.assessment.population._jacobian import Forcing
 from torchassess.assessment.population._life import Body, Life
 from torchassess.assessment.population._recruits import Drivers, Recruits
 from torchassess.assessment.population._space import Space
-from torchassess.assessment.population._timeline import Forcing, History, Timeline
+from torchassess.assessment.population._timeline import History, Timeline
 from torchassess.assessment.population._values import Resolver, Store
 from torchassess.assessment.population._year_loop import (
     Conditions,

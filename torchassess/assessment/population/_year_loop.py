@@ -161,7 +161,7 @@ class YearLoop(NamedTuple):
 
         with torch.no_grad():
             start = fisheries.limited(target - respond(plain.known_f, plain)[0].log())
-            x, inverse = solve(linearize, start)
+            x, inverse = solve(linearize, start, self.order)
         return season.known_f + mask * attach(image, x, inverse, self.order).exp()
 
 

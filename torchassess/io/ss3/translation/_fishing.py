@@ -67,11 +67,8 @@ def _estimated_f(context: Context, fleet: Fleet) -> Fields | None:
     fishing = context.control.fishing
     rates = [rate for key, rate in fishing.rates.items() if key[0] == fleet.number]
     kinds = {"hybrid" if rate.phase == HYBRID_PHASE else rate.phase > 0 for rate in rates}
-    if (
-        (fleet.kind == BYCATCH
-        and kinds - {True, False})
-        or (fleet.kind == BYCATCH
-        and not fishing.rates)
+    if (fleet.kind == BYCATCH and kinds - {True, False}) or (
+        fleet.kind == BYCATCH and not fishing.rates
     ):
         context.refuse(f"the bycatch fleet {fleet.name} without F parameters")
     if len(kinds) > 1:

@@ -62,6 +62,8 @@ def _check_options(context: Context) -> None:
     if has_late and (scaled or forecast.recruitment_option in (2, 3, 4)):
         what = f"forecast recruitment option {forecast.recruitment_option}"
         context.refuse(f"{what}, which also applies to the years after the main deviations")
+    if given.maximum_adjustment == -1 and forecast.years and given.late.written_phase >= 0:
+        context.refuse("a bias adjustment of -1, which reaches into the forecast; write -2")
     if given.deviation_type and not is_constant(given.autocorrelation, 0):
         # Stock Synthesis counts the late deviations twice, and the forecast's must be free.
         skips = given.early.phase < 0 <= given.main.phase and len(given.early.years)
