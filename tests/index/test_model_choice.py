@@ -232,3 +232,12 @@ def test_the_regressor_explains_misuse(hauls):
         regressor.fit(hauls.to_numpy(), hauls.catch)
     with pytest.raises(ta.InputError, match="600 hauls, but y has 3"):
         regressor.fit(hauls, [1, 2, 3])
+
+
+def test_pcod_on_our_own_mesh_lies_inside_sdmtmbs_interval(shared):
+    surveys = shared / "data" / "surveys"
+    options = {"lonlat": ("lon", "lat"), "grid": surveys / "pcod_grid.csv", "knots": 200}
+    model = ta.IndexModel("density ~ 0 + factor(year)", surveys / "pcod_hauls.csv", **options)
+    peer = pd.read_csv(shared / "reference" / "index" / "pcod_delta_gamma" / "index.csv")
+    difference = np.log(model.fit().index()["estimate"] / peer["estimate"])
+    assert (difference.abs() < 1.96 * peer["plugin_log_se"]).all()

@@ -62,9 +62,8 @@ class NewHauls:
         glmm, survey, theta = self._fitted.glmm, self._survey, self._fitted.estimate.theta
         part = glmm.parts[number]
         matrices = part.design.matrices(survey.covariates, allow_new_groups=True, name="the hauls")
-        corners, triangle, barycentric = glmm.locate(survey.points)
-        steps = np.searchsorted(glmm.years, survey.years)
-        slots, weights = part.haul_loading(matrices, steps, corners[triangle], barycentric)
+        predictor = glmm.haul_predictor(number, survey, matrices)
+        slots, weights = predictor.slots, predictor.weights
 
         effects = part.of_kind("intercept")
         groups = [block.codes for block in matrices.random if block.kind == "intercept"]
@@ -73,15 +72,10 @@ class NewHauls:
             weights[is_new, column] = 0.0
             self.covariance[is_new, number, number] += torch.exp(2 * theta[effect.log_sd])
 
-        design, offset = part.fixed(matrices)
-        by_year = np.array([glmm.year_offsets(year)[number] for year in glmm.years.tolist()])
-        offset = (
-            offset + by_year[steps] + np.log(survey.effort) * (number == glmm.family.effort_part)
-        )
         state = self._fitted.estimate.states[part.model]
         self.centre[number] = (
-            self._tensor(design) @ theta[list(part.coefficients)]
-            + self._tensor(offset)
+            self._tensor(predictor.design) @ theta[list(part.coefficients)]
+            + self._tensor(predictor.offset)
             + ((state.mode + state.shift)[slots] * self._tensor(weights)).sum(dim=1)
         )
         return slots, self._tensor(weights)
