@@ -67,12 +67,12 @@ def test_bad_models_are_refused_with_the_reason(changes, message):
 
 
 def test_names_that_cannot_work_are_refused():
-    with pytest.raises(InputError, match="no 'recruitment.sigmaa'. Did you mean 'sigma'"):
+    with pytest.raises(InputError, match=r"no 'recruitment.sigmaa'. Did you mean 'sigma'"):
         age_model(recruitment__sigmaa=1)
-    with pytest.raises(InputError, match="'train' in fleets.train.* is reserved"):
+    with pytest.raises(InputError, match=r"'train' in fleets.train.* is reserved"):
         Population(age_model(fleets__train=age_model().fleets["survey"]))
     late = {"kind": "at_age", "year": [2005], "values": [[1] * AGES]}
-    with pytest.raises(InputError, match="no row .* in or before 2001"):
+    with pytest.raises(InputError, match=r"no row .* in or before 2001"):
         Population(age_model(biology__all__weight=late))
 
 

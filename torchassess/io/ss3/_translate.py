@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass
 
-import torch
 from pydantic import ValidationError
 
 from torchassess._errors import InputError
-from torchassess.assessment.parts._fishing import EstimatedF
 from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.parts._tree import edit
-from torchassess.assessment.population._population import Population
 from torchassess.io.ss3.files._data import BYCATCH, Fleet
 from torchassess.io.ss3.files._folder import ModelFiles
-from torchassess.io.ss3.translation import _biology, _compositions, _fishing, _indices, _recruitment
+from torchassess.io.ss3.translation import (
+    _biology,
+    _compositions,
+    _fishing,
+    _indices,
+    _recruitment,
+    _trials,
+)
 from torchassess.io.ss3.translation._context import DEVIATIONS, PRIORS, Context, Fields, safe_name
 from torchassess.io.ss3.translation._parameters import Linker
 from torchassess.io.ss3.translation._selectivity import gear
@@ -33,19 +36,17 @@ def translate(files: ModelFiles) -> Translation:
     context, folder = Context(files), files.paths[0].parent
     linker = Linker(context)
     fields = linker.link(_model(context))
-    if context.refusals:
-        listing = "".join(f"\n  - {each}" for each in dict.fromkeys(context.refusals))
-        raise InputError(
-            f"{folder} uses Stock Synthesis options that torchassess does not support, and that "
-            f"could change the result:{listing}\nChange these, or write the model in TOML."
-        )
+    context.stop_if_refused()
     try:
         model = StockModel(name=folder.resolve().name, **fields)
     except ValidationError as error:
         problems = (f"\n  - {'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
         raise InputError(f"{folder} does not describe a valid model:{''.join(problems)}") from None
-    if not files.from_par:
-        model = _start_f_from_catch(context, model)
+    if files.from_par:
+        _trials.check_f_is_clear_of_its_limit(context, model)
+    else:
+        model = _trials.start_f_from_catch(context, model)
+    model = _trials.hold_idle_sigma(context, model)
     return Translation(model, tuple(context.notes), linker.labels)
 
 
@@ -124,27 +125,3 @@ def _needs_lengths(context: Context, fleets: Fields) -> bool:
         or any("min_length" in each["data"] for each in fleet["ages"])
         for fleet in fleets.values()
     )
-
-
-def _start_f_from_catch(context: Context, model: StockModel) -> StockModel:
-    """Start F parameters where they yield the catch, as Stock Synthesis's early phases do."""
-    estimated = {
-        name: fleet
-        for name, fleet in model._fisheries.items()
-        if isinstance(fleet.fishing, EstimatedF) and not fleet.fishing.fixed
-        if fleet.catches is not None and fleet.catches.emphasis
-    }
-    if not estimated:
-        return model
-    with torch.no_grad():
-        solved = Population(edit(model, {f"fleets.{name}.fishing": None for name in estimated}))
-        f = solved.run().seasons.f.flatten(0, 1).T
-    starts = {
-        f"fleets.{name}.fishing.values": rates[rates > 0].log().clamp(max=fleet.fishing.upper)
-        for (name, fleet), rates in zip(model._fisheries.items(), f, strict=True)
-        if name in estimated and isinstance(fleet.fishing, EstimatedF)
-    }
-    if f.isnan().any():
-        return model
-    context.notes.append("F parameters start from the values that yield the catches.")
-    return edit(model, starts)

@@ -238,7 +238,7 @@ def movement(context: Context) -> Fields | None:
     columns = ("season", "pattern", "source", "destination", "first_age", "last_age")
     routes = {}
     for row, (young, old) in zip(structure.movements.tuples(*columns), rates, strict=True):
-        season, pattern, source, destination, young_age, old_age = row
+        season, _, source, destination, young_age, old_age = row
         if source == destination:
             context.refuse("a movement rate from an area to itself", young.place)
         young = rates[0][0] if young.value == -9999 else young

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchassess._errors import InputError
 from torchassess.io.ss3.files._data import Fleet
 from torchassess.io.ss3.files._fishing import HYBRID_PHASE
 from torchassess.io.ss3.files._folder import ModelFiles
@@ -42,6 +43,16 @@ class Context:
     def refuse(self, what: str, place: str | None = None) -> None:
         """Note an option that cannot be translated."""
         self.refusals.append(what if place is None else f"{what} ({place})")
+
+    def stop_if_refused(self) -> None:
+        """Raise one error that names every option refused so far."""
+        if self.refusals:
+            listing = "".join(f"\n  - {each}" for each in dict.fromkeys(self.refusals))
+            raise InputError(
+                f"{self.files.paths[0].parent} uses Stock Synthesis options that torchassess does "
+                f"not support, and that could change the result:{listing}\n"
+                "Change these, or write the model in TOML."
+            )
 
     def emphasis(self, component: int, fleet: Fleet | None = None, method: int = 0) -> float:
         """Return a lambda as it stands in the last phase."""

@@ -34,9 +34,9 @@ def index(context: Context, timing: Timing, fleet: Fleet) -> Fields | None:
         return None
     units, error = context.data.index_settings.tuples("units", "error")[fleet.number - 1]
     derived = setup.floating or setup.link in (2, 4)
-    if derived and setup.base.prior_type > 0:
-        if setup.base.phase > 0 or context.files.starter.priors_on_fixed_parameters:
-            context.refuse(f"a prior on the floating or mirrored {setup.base.label}")
+    counted = setup.base.phase > 0 or context.files.starter.priors_on_fixed_parameters
+    if derived and counted and setup.base.prior_type > 0:
+        context.refuse(f"a prior on the floating or mirrored {setup.base.label}")
     if not len(rows):
         return None
     if units not in _MEASURES or error < _NORMAL:

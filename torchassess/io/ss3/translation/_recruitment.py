@@ -142,7 +142,7 @@ def initial_state(context: Context) -> Fields:
         or environment["value"][driven].any()
         or (variation.blocks and not variation.block_function)
     ):
-        what = "a varying SR_regime that is not zero at base, multiplies, or is driven before the start"
+        what = "a varying SR_regime with a base not 0, multiplying blocks or an early covariate"
         context.refuse(what, given.regime.place)
     for (first, last), offset in zip(variation.blocks, variation.block_parameters, strict=False):
         if first <= year <= last:

@@ -1,0 +1,116 @@
+"""Translated models against Stock Synthesis's own results, and what is refused."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+from tests.io.ss3.reference import MODELS, summary
+from tests.io.ss3.variants import (
+    COMPONENTS,
+    RECORDS,
+    VARIANTS,
+    age_curve,
+    data,
+    line,
+    parameter,
+    parameters,
+    write,
+)
+from torchassess._errors import InputError
+from torchassess.api._assessment import Assessment
+from torchassess.assessment.population._population import Population
+from torchassess.io.ss3._translate import translate
+from torchassess.io.ss3.files._folder import read_files
+
+
+@torch.no_grad()
+def evaluate(folder):
+    """Return the model, its components and its spawning biomass at the .par file's values."""
+    model = translate(read_files(folder, use_par=True)).model
+    population = Population(model)
+    run = population.run()
+    found = {name: float(value) for name, value in population.components(run).items()}
+    assert set(found) <= set(COMPONENTS)
+    return model, dict.fromkeys(COMPONENTS, 0.0) | found, run.spawning.sum(-1).numpy()
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_components_and_spawning_biomass_at_the_estimates(shared, name):
+    folder = shared / "reference" / "ss3" / name
+    (model, components, spawning), theirs = evaluate(folder), summary(folder)
+    expected = {ours: theirs.get(label, (0,))[0] for ours, label in COMPONENTS.items()}
+    assert components == pytest.approx(expected, abs=0.02)
+    assert sum(components.values()) == pytest.approx(theirs["TOTAL_LogL"][0], abs=0.02)
+    reported = [year for year in model._years if f"SSB_{year}" in theirs]
+    assert len(reported) > 20
+    ours = spawning[np.array(reported) - model.first_year]
+    assert_allclose(ours, [theirs[f"SSB_{year}"][0] for year in reported], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_options_that_the_reference_models_do_not_use(shared, tmp_path, name):
+    record = json.loads(RECORDS.read_text())[name]
+    write(shared, *VARIANTS[name], tmp_path)
+    (tmp_path / "ss3.par").write_text(record["par"])
+    _, components, spawning = evaluate(tmp_path)
+    # Stock Synthesis reports six digits.
+    assert components == pytest.approx(record["components"], abs=0.02, rel=1e-5)
+    assert_allclose(spawning[::10], record["spawning"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name.startswith(("S", "B", "g", "v"))])
+def test_a_fit_from_the_starting_values_reaches_their_objective(shared, name):
+    folder = shared / "reference" / "ss3" / name
+    fit = Assessment.from_file(folder).fit()
+    assert fit.nll < summary(folder)["TOTAL_LogL"][0] + 0.1
+
+
+def test_every_unsupported_option_is_named_in_one_message(shared, tmp_path):
+    edits = [
+        line("_Spawner-Recruitment; Opt", "6"),
+        line("do_recdev:", "3"),
+        line("F ballpark year", "1990"),
+        line("_sd_offset", "0"),
+        line("_First_Mature_Age", "0"),
+        line("Size_inflection_FISHERY", parameter(53, 2, varies="0 5 1975 1990 3 0 0")),
+        *age_curve("16 0 0 0", *parameters(1, 2)),
+        data(r"^1 #_spawn_month", "4 #"),
+        data(r"^ ?(1977|1983) 7 2 3 0 125", r"\1 -7 2 3 0 125"),
+    ]
+    write(shared, "Simple", edits, tmp_path)
+    with pytest.raises(InputError) as refusal:
+        translate(read_files(tmp_path))
+    for words in [
+        "spawner-recruit curve 6",
+        "recruitment deviations of type 3",
+        "F ballpark",
+        "sd_offset of 0",
+        "first mature age of 0",
+        "deviation link 5 in Size_inflection_FISHERY(1) (control.ss, line",
+        "age selectivity pattern 16",
+        "spawning in month 4",
+        "super-periods in the lengths of SURVEY1",
+    ]:
+        assert words in str(refusal.value)
+
+
+def test_estimates_with_f_at_its_maximum_are_refused(shared, tmp_path):
+    write(shared, "Simple", [line("max F (methods", "0.1")], tmp_path)
+    (tmp_path / "ss3.par").write_text((shared / "reference/ss3/Simple/ss3.par").read_text())
+    with pytest.raises(InputError, match=r"F of FISHERY near the greatest allowed, in 19\d\d"):
+        translate(read_files(tmp_path, use_par=True))
+
+
+def test_a_zero_in_a_lognormal_index_names_the_fleet_and_year(shared, tmp_path):
+    write(shared, "Simple", [data(r"^1980 7 2 \S+ 0.3", "1980 7 2 0 0.3")], tmp_path)
+    with pytest.raises(InputError, match=r"SURVEY1.*zero or less in 1980"):
+        translate(read_files(tmp_path))
+
+
+def test_what_is_left_out_is_said(shared):
+    translation = translate(read_files(shared / "reference" / "ss3" / "growth_timevary"))
+    assert any("Surv2's indices have a lambda of 0" in note for note in translation.notes)
+    assert translation.labels["recruitment.log_r0"] == "SR_LN(R0)"
