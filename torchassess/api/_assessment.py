@@ -24,7 +24,12 @@ from torchassess.assessment.management._reference import ReferenceBasis
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import edit
 from torchassess.assessment.population._simulate import simulate
-from torchassess.io._model_file import ModelFile, read_model_file, write_model_file
+from torchassess.io._model_file import (
+    ModelFile,
+    read_model_file,
+    validate_document,
+    write_model_file,
+)
 from torchassess.io._output import output_folder
 from torchassess.io._tables import file_sha256
 
@@ -41,9 +46,10 @@ class Assessment:
     Parameters
     ----------
     model
-        A `torchassess.assessment.StockModel`, or nested dicts laid out like a model file.
+        A `torchassess.assessment.StockModel`, or nested dicts laid out like a model file, in
+        which a table may also be a data frame.
     method
-        The method that `fit` uses unless it is given one.
+        The method that `fit` uses unless it is given one; by default Laplace.
     reference_points
         A `torchassess.assessment.ReferenceBasis`, or a dict of its settings.
     """
@@ -52,17 +58,17 @@ class Assessment:
         self,
         model: StockModel | Mapping[str, Any],
         *,
-        method: MethodLike = "laplace",
+        method: MethodLike | None = None,
         reference_points: ReferenceBasis | Mapping[str, Any] | None = None,
     ) -> None:
-        with explained("The model", model):
-            model = StockModel.model_validate(model)
-        given = {"method": method, "reference_points": reference_points or {}}
-        given["provisional_sigma"] = "sigma" not in model.recruitment.model_fields_set
-        with explained("The settings", given):
-            settings = Settings.model_validate(given)
-        settings.reference_points._check(model)
-        self._content = ModelFile(model, settings)
+        if not isinstance(model, StockModel | Mapping):
+            raise InputError(
+                "Give a StockModel or a dict. To read a file, use Assessment.from_file."
+            )
+        given = {"method": method, "reference_points": reference_points}
+        document = dict(model) | {name: value for name, value in given.items() if value is not None}
+        self._content = validate_document(document, "The model", Path())
+        self._content.settings.reference_points._check(self.model)
 
     @classmethod
     def from_file(cls, path: PathLike, *, use_estimates: bool = False) -> "Assessment":

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torchassess._errors import FitWarning, InputError
+from torchassess.api._assessment_sampling import sample
 from torchassess.api._notebook import fit_html
 from torchassess.assessment._validation import explained
 from torchassess.assessment.fitting import _residuals, _tables
@@ -286,6 +287,8 @@ class AssessmentFit:
         from torchassess.api._assessment import Assessment
 
         return Assessment._of(self._stored.content).simulate(seed=seed, deviations=deviations)
+
+    sample = sample
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the results as ``torchassess assess`` does; `torchassess.load` opens them."""

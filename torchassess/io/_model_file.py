@@ -1,10 +1,13 @@
 """The TOML model file: a stock model, how to fit it, and the basis of its reference points."""
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import tomli_w
 
 from torchassess._errors import InputError
@@ -53,38 +56,43 @@ def read_model_file(path: Path) -> ModelFile:
     header = {"format": document.pop("format", FORMAT)}
     header["format_version"] = document.pop("format_version", VERSION)
     check_format(header, kind=FORMAT, version=VERSION, source=path.name)
-    reader = _Reader(path)
-    document = reader.resolve(document, ())
-    given = {name: document.pop(name) for name in Settings.model_fields if name in document}
-    with explained(path.name, given):
-        settings = Settings(**given)
-    with explained(path.name, document, reader.locate):
-        model = StockModel(**document)
+    content = validate_document(document, path.name, path.parent)
+    return replace(content, inputs={path.name: file_sha256(path)} | content.inputs)
+
+
+def validate_document(document: Mapping[str, Any], name: str, folder: Path) -> ModelFile:
+    """Validate nested dicts, whose tables may be data frames or files relative to `folder`."""
+    reader = _Reader(name, folder, document)
+    resolved = reader.resolve(dict(document), ())
+    given = {key: resolved.pop(key) for key in Settings.model_fields if key in resolved}
+    with explained(name, given):
+        settings = Settings.model_validate(given)
+    with explained(name, resolved, reader.locate):
+        model = StockModel.model_validate(resolved)
     reader.check_ages(model)
     if "sigma" not in model.recruitment.model_fields_set:
         settings = settings.model_copy(update={"provisional_sigma": True})
     tables = [columns.table for columns in reader.columns.values()]
-    inputs = {path.name: file_sha256(path)} | {table.name: table.sha256 for table in tables}
     notes = tuple(dict.fromkeys(note for table in tables for note in table.notes))
-    return ModelFile(model, settings, notes, inputs)
+    return ModelFile(model, settings, notes, {table.name: table.sha256 for table in tables})
 
 
 class _Reader:
     """Replaces each reference to a file by that file's columns."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, name: str, folder: Path, document: Mapping[str, Any]) -> None:
         self.columns: dict[Steps, Columns] = {}
-        self._path = path
+        self._name, self._folder, self._document = name, folder, document
 
     def resolve(self, node: Any, steps: Steps) -> Any:
         """The same document, with columns in place of files."""
         if len(steps) > MAX_DEPTH:
-            raise InputError(f"{self._path.name} nests more than {MAX_DEPTH} deep, the limit.")
+            raise InputError(f"{self._name} nests more than {MAX_DEPTH} deep, the limit.")
         if isinstance(node, list):
             return [self.resolve(item, (*steps, k)) for k, item in enumerate(node)]
         is_matrix = len(steps) == 2 and steps[0] == "ageing_errors"
         if is_matrix or (steps and steps[-1] in _TABLE_KINDS):
-            reference = {"file": node} if isinstance(node, str) else node
+            reference = {"file": node} if isinstance(node, str | Path | pd.DataFrame) else node
             if isinstance(reference, dict) and "file" in reference:
                 kind = "matrix" if is_matrix else _TABLE_KINDS[str(steps[-1])]
                 return ({"kind": kind} if kind else {}) | self._read(dict(reference), steps)
@@ -93,8 +101,17 @@ class _Reader:
         resolved = {name: self.resolve(value, (*steps, name)) for name, value in node.items()}
         columns = self.columns.get((*steps, "data"))
         if columns and columns.labels and len(steps) > 2 and steps[2] in _BINNED:
-            self._require_labels(columns, resolved.setdefault("bins", columns.labels), "'bins'")
+            if "bins" in resolved:
+                self._require_labels(columns, resolved["bins"], "'bins'")
+            elif not self._are_the_models(columns.labels, by_length=steps[2] == "lengths"):
+                resolved["bins"] = columns.labels
         return resolved
+
+    def _are_the_models(self, labels: list[float], *, by_length: bool) -> bool:
+        if by_length:
+            return np.array_equal(labels, self._document.get("length_bins", ()))
+        ends = [self._document.get("first_age", 0), self._document.get("last_age")]
+        return np.array_equal(ends, [labels[0], labels[-1]]) and bool((np.diff(labels) == 1).all())
 
     def locate(self, steps: Steps) -> str:
         """The table, and if possible the line, that a setting came from."""
@@ -107,16 +124,15 @@ class _Reader:
 
     def check_ages(self, model: StockModel) -> None:
         """Refuse values at age whose columns are for other ages than the model's."""
-        for columns in (
-            c for steps, c in self.columns.items() if _TABLE_KINDS.get(str(steps[-1])) == "at_age"
-        ):
-            self._require_labels(columns, list(model._ages), "the model's ages")
+        for steps, columns in self.columns.items():
+            if _TABLE_KINDS.get(str(steps[-1])) == "at_age":
+                self._require_labels(columns, list(model._ages), "the model's ages")
 
     def _require_labels(self, columns: Columns, expected: Any, what: str) -> None:
         if isinstance(expected, list) and columns.labels != expected:
             raise InputError(
                 f"{columns.table.name} has values for {listed([f'{k:g}' for k in columns.labels])}"
-                f", but {what} in {self._path.name} are {listed(expected)}. Make them agree."
+                f", but {what} in {self._name} are {listed(expected)}. Make them agree."
             )
 
     def _read(self, reference: dict[str, Any], steps: Steps) -> dict[str, Any]:
@@ -127,13 +143,17 @@ class _Reader:
             isinstance(renamed, dict)
             and isinstance(where, dict)
             and isinstance(ignored, list)
-            and all(isinstance(name, str) for name in (file, *renamed.values(), *ignored))
+            and isinstance(file, str | Path | pd.DataFrame)
+            and all(isinstance(name, str) for name in (*renamed.values(), *ignored))
         ):
             raise InputError(
-                f"{self._path.name}, {'.'.join(map(str, steps))}: 'file' must be text, 'columns' "
+                f"{self._name}, {'.'.join(map(str, steps))}: 'file' must be text, 'columns' "
                 "and 'where' tables of text, and 'ignore' a list of text."
             )
-        table = read_table(self._path.parent / file.replace("\\", "/"))
+        if isinstance(file, pd.DataFrame):
+            table = read_table(file, role=".".join(map(str, steps)))
+        else:
+            table = read_table(self._folder / str(file).replace("\\", "/"))
         if steps[0] == "fleets" and table.find("fleet"):
             where = {"fleet": steps[1]} | where
         for column, value in where.items():
@@ -185,13 +205,14 @@ class _Writer:
         settings = {
             name: self.plain(getattr(node, name), (*steps, name), node)
             for name, definition in type(node).model_fields.items()
-            if name in ("kind", "value", "sigma")
+            if name in ("kind", "value")
+            or (isinstance(getattr(node, name), Parameter) and name == "sigma")
             or getattr(node, name) != definition.get_default(call_default_factory=True)
         }
         if isinstance(node, Parameter):
             value = settings.pop("value")
             return value if settings == {"fixed": True} else {"value": value, **settings}
-        return settings
+        return dict(sorted(settings.items(), key=lambda item: item[0] not in ("kind", "data")))
 
     def _table(self, part: TablePart, steps: tuple[str, ...], parent: Any) -> Any:
         labels = getattr(parent, "bins", None)

@@ -8,10 +8,11 @@ import pandas as pd
 from torchassess.assessment.parts._recruitment import BiasRamp
 
 _GRID_YEARS = 14
+_NUDGES = np.array(list(itertools.product(range(-2, 3), repeat=4)))
 
 
 def suggested_shares(errors: np.ndarray, sigma: float) -> np.ndarray:
-    """b = 1 − SE² / σR², unclipped (Methot & Taylor 2011, eq 11; Thorson & Kristensen 2016, eq 4)."""
+    """b = 1 − SE² / σR², not clipped (Thorson & Kristensen 2016, eq 4)."""
     return 1 - np.square(errors / sigma)
 
 
@@ -19,7 +20,7 @@ def fit_ramp(years: np.ndarray, shares: np.ndarray) -> BiasRamp:
     """The ramp nearest to yearly shares by least squares, with its breaks in whole years.
 
     The plateau's height is linear given the breaks. They are found on a coarse grid, and then
-    moved one at a time to their best year.
+    moved, one to any year or all by a little, for as long as that helps.
     """
     candidates = np.arange(years.min() - 1, years.max() + 2)
     coarse = np.unique(np.quantile(candidates, np.linspace(0, 1, _GRID_YEARS)).round())
@@ -28,9 +29,8 @@ def fit_ramp(years: np.ndarray, shares: np.ndarray) -> BiasRamp:
     while True:
         trials = np.tile(best, (4, len(candidates), 1))
         trials[range(4), :, range(4)] = candidates
-        moved, moved_height, moved_misfit = _best_ramp(
-            np.sort(trials.reshape(-1, 4)), years, shares
-        )
+        trials = np.sort(np.concatenate([trials.reshape(-1, 4), best + _NUDGES]))
+        moved, moved_height, moved_misfit = _best_ramp(trials, years, shares)
         if moved_misfit >= misfit - 1e-12:
             names = ("rise_start", "rise_end", "fall_start", "fall_end", "maximum")
             return BiasRamp.model_validate(dict(zip(names, [*best, height], strict=True)))

@@ -62,6 +62,8 @@ class ReferenceBasis(Part):
         By fishery. An F that is held is no part of the reference points' F.
     rescale_curve
         Steepness refers to the unfished stock under these conditions, not the first year's.
+    target_of_first_year
+        The biomass target is a share of the first year's unfished stock, not of this one.
     """
 
     spr_target: Share = 0.4
@@ -72,6 +74,7 @@ class ReferenceBasis(Part):
     fleet_shares: dict[str, tuple[NonNegative, ...]] | None = None
     bycatch: dict[str, Bycatch] = Field(default_factory=dict)
     rescale_curve: bool = False
+    target_of_first_year: bool = False
 
     def _check(self, model: StockModel) -> None:
         first_year, last_year, seasons = model.first_year, model.last_year, len(model.seasons)
@@ -174,7 +177,8 @@ class Outlook:
         if target == "spr":
             return lambda x: self.at(x).spawning_ratio - self.basis.spr_target
         if target == "target":
-            unfished = self.unfished.spawning
+            first = self.basis.target_of_first_year
+            unfished = self.run.drivers.unfished[0] if first else self.unfished.spawning
             return lambda x: self.at(x).spawning / unfished - self.basis.biomass_target
         scale = self.unfished.biomass.detach()
 
@@ -261,7 +265,7 @@ def yield_curve(module: Population, basis: ReferenceBasis, points: int) -> pd.Da
         if state.recruits > 0 and state.spawning_ratio > 0.05:
             break
         top /= 1.1
-    levels = np.linspace(0, top, points)
+    levels = top * np.linspace(0, 1, points) ** 3  # The stock falls fastest at first.
     states = [outlook.at(level) for level in levels]
     columns: dict[str, Callable[[Equilibrium], Tensor]] = {
         "yield": outlook.yield_of,

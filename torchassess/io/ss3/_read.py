@@ -41,7 +41,9 @@ def _reference_basis(files: ModelFiles, model: StockModel) -> tuple[dict[str, ob
     basis: dict[str, object] = {
         name: tuple(min(year, model.last_year) for year in span) for name, span in spans.items()
     }
-    basis["rescale_curve"] = not files.starter.benchmark_biology_in_recruitment
+    improved = files.starter.benchmark_biology_in_recruitment
+    basis["rescale_curve"] = not improved
+    basis["target_of_first_year"] = improved and int(files.starter.depletion_basis) % 10 == 1
     targets = {"spr_target": benchmarks.spr_target, "biomass_target": benchmarks.biomass_target}
     basis |= {name: value for name, value in targets.items() if benchmarks.method or 0 < value < 1}
     if benchmarks.relative_f_as_forecast and forecast.relative_f is not None:
