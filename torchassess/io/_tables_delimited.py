@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from array import array
 from collections import Counter
@@ -64,12 +65,13 @@ def read_delimited(text: str, name: str) -> Cells:
     """Find the delimiter and the header, check every row's length, and read the values."""
     if not text.strip():
         raise InputError(f"{name} is empty.")
-    lines = io.StringIO(text).readlines()
-    delimiter = _find_delimiter(lines[:HEADER_SEARCH_ROWS])
-    if delimiter == " ":
-        lines = [_single_spaced(line) for line in lines]
-    body, notes = _find_body(lines, delimiter, name)
-    del lines
+    delimiter = _find_delimiter(list(itertools.islice(_lines(text), HEADER_SEARCH_ROWS)))
+    body, notes = _regular_body(text, delimiter), list[str]()
+    if body is None:
+        lines = _lines(text)
+        spaced = map(_single_spaced, lines) if delimiter == " " else lines
+        body, notes = _find_body(list(spaced), delimiter, name)
+    check_shape(len(body.lines), len(body.names), name)
     if delimiter != ";":
         frame = body.parse()
         if not any(_hides_numbers(frame[position]) for position in frame):
@@ -77,6 +79,29 @@ def read_delimited(text: str, name: str) -> Cells:
     written = body.parse(dtype=str).set_axis(body.names, axis=1)
     cells = interpret(written, name, point_is_usual=delimiter != ";")
     return replace(cells, notes=notes + cells.notes)
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (match[0] for match in re.finditer(r".*\n|.+", text))
+
+
+def _regular_body(text: str, delimiter: str) -> _Body | None:
+    """The body of a file with nothing to skip or repair, which is told without a loop over rows."""
+    header, _, rest = text.partition("\n")
+    names = [cell.strip() for cell in header.split(delimiter)]
+    if delimiter == " " or len(names) < 2 or '"' in text or "#" in text:
+        return None
+    if not all(names) or any(map(is_number_like, names)) or set(names) & set(MISSING):
+        return None
+    if not any(map(is_number_like, rest.partition("\n")[0].split(delimiter))):
+        return None
+    data = (rest.rstrip("\n") + "\n").encode()
+    codes = np.frombuffer(data, dtype=np.uint8)
+    ends, cuts = np.flatnonzero(codes == ord("\n")), np.flatnonzero(codes == ord(delimiter))
+    counts, last = np.diff(np.searchsorted(cuts, ends), prepend=0), codes[ends - 1]
+    if (counts != len(names) - 1).any() or ((last <= ord(" ")) | (last == ord(delimiter))).any():
+        return None
+    return _Body(data, delimiter, names, pd.RangeIndex(2, len(ends) + 2, name="line"))
 
 
 def _single_spaced(line: str) -> str:
@@ -131,7 +156,7 @@ def _records(lines: list[str], delimiter: str, name: str) -> Iterator[tuple[int,
 
 def _find_body(lines: list[str], delimiter: str, name: str) -> tuple[_Body, list[str]]:
     records = _records(lines, delimiter, name)
-    first = [record for _, record in zip(range(HEADER_SEARCH_ROWS), records, strict=False)]
+    first = list(itertools.islice(records, HEADER_SEARCH_ROWS))
     found = find_header([row for _, _, row in first])
     position = found or 0
     header_start, _, header = first[position]
@@ -157,7 +182,6 @@ def _find_body(lines: list[str], delimiter: str, name: str) -> tuple[_Body, list
                     raise _uneven_row(name, start, row, len(names), delimiter)
             kept.append("".join(lines[start:stop]))
             numbers.append(start + 1)
-    check_shape(len(kept), len(names), name)
     if not kept:
         raise InputError(f"{name} has a header (line {header_start + 1}) but no rows under it.")
 
