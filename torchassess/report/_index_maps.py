@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 _AXES = ("Easting (km)", "Northing (km)")
 _MOST_YEARS = 12
-_PIXELS = 360
+_PIXELS = 400
 _DECADES = 3
 
 
@@ -61,7 +61,6 @@ def density_chart(index: "Index", years: Iterable[int] | None = None) -> Chart |
         nearest, x, y = layout
         shares = np.log(density[rows].clip(low, high) / low) / np.log(high / low)
         panels.append(Panel([Raster(np.append(shares, np.nan)[nearest], x, y)], str(year)))
-    is_tall = y[1] - y[0] > 1.8 * (x[1] - x[0])
     some = f" {len(shown)} of the {len(every)} years are shown." * (len(shown) < len(every))
     unit = f"{unit_label(index.units)} per km²" if index.units else "catch per effort"
     return Chart(
@@ -70,7 +69,7 @@ def density_chart(index: "Index", years: Iterable[int] | None = None) -> Chart |
         f"beyond the scale take the colour of its end.{some}",
         panels,
         *_AXES,
-        columns=6 if is_tall else 3 if len(panels) in (5, 6, 9) else 4,
+        columns=3 if len(panels) in (5, 6, 9) else 4,
         aspect=None,
         from_zero=False,
         share_y=True,
