@@ -18,5 +18,6 @@ from .api._load import load as load
 from .index._specification import MaternPrior as MaternPrior
 from .index._specification import Part as Part
 from .io._index_units import Units as Units
+from .io.ss3._index_rows import stock_synthesis_rows as stock_synthesis_rows
 
 __version__: str

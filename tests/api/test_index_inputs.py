@@ -244,6 +244,23 @@ def test_a_field_with_no_signal_is_named_and_left_out(family):
     assert fit.summary().query("name.str.endswith('spatiotemporal_sd')")["estimate"].max() == 0
 
 
+@pytest.mark.parametrize(
+    ("seed", "spatiotemporal"), [(0, "iid"), (1, "iid"), (2, "ar1"), (3, "rw")]
+)
+def test_catches_with_no_pattern_at_all_still_give_an_index(hauls, seed, spatiotemporal):
+    shuffled = hauls.assign(catch=np.random.default_rng(seed).permutation(hauls["catch"]))
+    index = build(shuffled, effort=None, spatiotemporal=spatiotemporal).fit().index(GRID)
+    assert index.check().ok and "went to zero" in said(index.check(), "variance")
+    distance = np.log(index["estimate"] / (shuffled.groupby("year")["catch"].mean().values * 1e4))
+    assert (distance.abs() < 2 * index["log_se"]).all()
+
+
+def test_a_stray_haul_is_named(hauls):
+    strayed = hauls.copy()
+    strayed.loc[7, "X"] = 900
+    assert "row 7" in said(build(strayed, spatiotemporal="off").fit().check(), "positions")
+
+
 @each_family
 def test_a_coefficient_of_zero_is_no_failure(family):
     hauls = make_hauls(family, hauls=40)
@@ -307,6 +324,7 @@ def test_a_model_too_large_for_the_memory_is_refused_before_the_fit(hauls, monke
         ({"parts": ta.Part(year_effect="rw")}, "coefficient for every year"),
         ({"parts": [ta.Part()]}, "encounter and positive"),
         ({"xy": ("X", "Y"), "lonlat": ("X", "Y")}, "not both"),
+        ({"xy": ("lon", "lat")}, "names of degrees"),
         ({"units": ta.Units(catch="kg/ha")}, "divided by effort already"),
         ({"barrier": ta.Barrier(shapely.box(900, 900, 901, 901))}, "No triangle"),
         ({"device": "cuda:99"}, "cannot be used here"),

@@ -149,7 +149,7 @@ class IndexModel:
         ingredients = Ingredients(survey, specification, designs, geometry)
         self._glmm = SpatialGLMM(ingredients, resolve_device(device))
         self._inputs = {table.name: table.sha256}
-        self.notes = (*table.notes, coordinates.description, *notes)
+        self.notes = (*table.notes, *coordinates.notes(survey.points), *notes)
 
     @property
     def mesh(self) -> "spatial.Mesh | None":
@@ -168,9 +168,13 @@ class IndexModel:
         fitted = FittedGLMM.fit(
             self._glmm, lambda step: progress(_line(step)) if progress else None
         )
+        fit = self._checked(fitted, started)
+        if not fit.converged:
+            warnings.warn(str(fit.check()), FitWarning, stacklevel=2)
+        return fit
+
+    def _checked(self, fitted: FittedGLMM, started: float) -> IndexFit:
         check = check_fit(fitted) + notes_as_check("input", self.notes)
-        if not check.ok:
-            warnings.warn(str(check), FitWarning, stacklevel=2)
         seconds = clock.perf_counter() - started
         record = FitRecord(fitted, self._conventions, check, seconds, self._inputs)
         return IndexFit(record, grid=self._grid)

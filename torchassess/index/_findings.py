@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from torchassess._wording import listed
+from torchassess._wording import listed, places
 from torchassess.index._data import TOTAL
 from torchassess.index._fitted import FittedGLMM
 from torchassess.inference._checks import (
@@ -20,6 +20,7 @@ from torchassess.inference.latent._fitting import SMALLEST_LOG_SD
 _VAGUE_LOG_SD_ERROR = 2.0
 _VAGUE_COEFFICIENT_ERROR = 100.0
 _SHORTEST_RANGE_IN_EDGES = 1.5
+_STRAY_DISTANCE = 8.0
 _LARGEST_DISAGREEMENT = 1.1
 
 
@@ -29,8 +30,8 @@ def check_fit(fitted: FittedGLMM) -> Check:
     names = [name for name, free in zip(fitted.names, estimate.free, strict=True) if free]
     hessian = estimate.hessian.numpy(force=True)[np.ix_(estimate.free, estimate.free)]
     gradient = check_gradient(estimate.gradient.numpy(force=True)[estimate.free], names)
-    numerical = gradient + check_hessian(hessian, names) + _bounds(fitted)
-    return numerical + _variances(fitted) + _coefficients(fitted) + _mesh(fitted) + _years(fitted)
+    looks = (_bounds, _variances, _coefficients, _positions, _mesh, _years)
+    return sum((look(fitted) for look in looks), gradient + check_hessian(hessian, names))
 
 
 def check_index(table: pd.DataFrame) -> Check:
@@ -70,14 +71,44 @@ def _years_of(rows: pd.DataFrame) -> str:
 
 
 def _bounds(fitted: FittedGLMM) -> Check:
-    theta, check = fitted.estimate.theta, Check()
-    for parameter, value in zip(fitted.glmm.parameters, theta.tolist(), strict=True):
-        # A standard deviation at its floor is reported as a variance.
-        if value in (parameter.lower, parameter.upper) and value != SMALLEST_LOG_SD:
-            values = parameter.natural(theta.new_tensor([value, parameter.lower, parameter.upper]))
-            estimate, lower, upper = values.tolist()
+    """Report the parameters that are not free, but for those that `_variances` covers."""
+    theta, check, collapsed = fitted.estimate.theta, Check(), fitted.collapsed()
+    effects = [effect for model in fitted.glmm.models for effect in model.effects]
+    needed = {place for e in effects if e.name not in collapsed for place in e.parameters}
+    unneeded = {place for effect in effects for place in effect.parameters} - needed
+    for place in sorted(set(np.flatnonzero(~fitted.estimate.free).tolist()) - unneeded):
+        parameter, value = fitted.glmm.parameters[place], float(theta[place])
+        working = theta.new_tensor([value, parameter.lower, parameter.upper])
+        estimate, lower, upper = parameter.natural(working).tolist()
+        if parameter.lower < value < parameter.upper:
+            check += report(
+                "held",
+                "warning",
+                f"The hauls do not determine {parameter.name}, which is held at {estimate:.3g}. "
+                "Other errors leave out its uncertainty.",
+                "Use more knots, a MaternPrior, or a simpler structure.",
+            )
+        elif value != SMALLEST_LOG_SD:
             check += check_bounds([estimate], [lower], [upper], [parameter.name])
     return check
+
+
+def _positions(fitted: FittedGLMM) -> Check:
+    """Look for a few hauls far from all the others, such as one at latitude and longitude zero."""
+    survey = fitted.glmm.survey
+    distance = np.linalg.norm(survey.points - np.median(survey.points, axis=0), axis=1)
+    usual = np.quantile(distance, 0.9)
+    stray = distance > _STRAY_DISTANCE * usual
+    if fitted.glmm.geometry is None or not stray.any():
+        return Check()
+    rows = survey.covariates.index
+    return report(
+        "positions",
+        "warning",
+        f"Most hauls are within {usual:.3g} km of the survey's middle, but those in "
+        f"{places(rows[stray], rows.name)} are up to {distance.max():.3g} km from it.",
+        "Check their coordinates: stray hauls stretch the mesh.",
+    )
 
 
 def _variances(fitted: FittedGLMM) -> Check:
@@ -106,8 +137,8 @@ def _variances(fitted: FittedGLMM) -> Check:
 
 def _coefficients(fitted: FittedGLMM) -> Check:
     errors = fitted.estimate.covariance.diagonal().sqrt().tolist()
-    places = [place for model in fitted.glmm.models for place in model.coefficients]
-    vague = [fitted.names[place] for place in places if errors[place] > _VAGUE_COEFFICIENT_ERROR]
+    own = [place for model in fitted.glmm.models for place in model.coefficients]
+    vague = [fitted.names[place] for place in own if errors[place] > _VAGUE_COEFFICIENT_ERROR]
     if not vague:
         return Check()
     return report(

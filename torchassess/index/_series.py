@@ -36,7 +36,7 @@ def abundance_index(
     empty = np.tile(fitted.is_empty(years), 1 + len(cells.strata))
     rows = _row_weights(len(years), len(cells.strata)) * ~empty[:, None]
     plugin, estimate, quadrature = (
-        rows @ values.numpy(force=True)
+        np.where(rows > 0, values.numpy(force=True), 0).sum(axis=1)
         for values in (totals.plugin.value, totals.epsilon.value, totals.quadrature)
     )
 

@@ -54,6 +54,13 @@ class Coordinates:
             return f"{columns}, in degrees, projected to {self.projection.description}."
         return f"{columns}, in {'km' if self.km_per_unit == 1 else 'metres, converted to km'}."
 
+    def notes(self, points: Array) -> list[str]:
+        """Say how the hauls, now at `points`, were read."""
+        like_degrees = (np.abs(points) <= [360, 90]).all() and np.ptp(points, axis=0).max() < 40
+        if self.projection is None and like_degrees:
+            return [f"{self.description} If they are degrees, give them with --lonlat (lonlat=)."]
+        return [self.description]
+
     def points(self, table: Table, notes: list[str]) -> Array:
         """Return a table's positions in km; it may use other usual names for the columns."""
         usual = _PLANE_NAMES if self.projection is None else _DEGREE_NAMES
@@ -97,6 +104,12 @@ def choose_columns(
         if isinstance(given, str) or len(given) != 2:
             raise InputError(
                 f"Coordinates are two column names, such as ('X', 'Y'), not {given!r}."
+            )
+        as_degrees = {(east.casefold(), north.casefold()) for east, north in _DEGREE_NAMES}
+        if xy is not None and tuple(name.casefold() for name in xy) in as_degrees:
+            raise InputError(
+                f"{listed([*map(quoted, xy)])} are the names of degrees, but xy is for km or "
+                "metres. Use --lonlat (lonlat= in Python), or rename the columns."
             )
         return (given[0], given[1]), lonlat is not None
     found = [

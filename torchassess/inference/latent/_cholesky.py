@@ -10,6 +10,8 @@ With G = R_pp⁻¹R_pw, the inverse Σ follows in the opposite order (Takahashi'
     Σ_pw = −G Σ_ww,    Σ_pp = R_pp⁻¹R_pp⁻′ − Σ_pw G′.
 """
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -38,30 +40,56 @@ class Cholesky:
     """Factorise the matrix whose entries, in the order of `plan.pattern`, are `values`.
 
     Right-hand sides have shape (size,) or (size, count).
+
+    Values of shape (members, entries) are a batch of matrices, factorised together. Right-hand
+    sides and results then have that axis in front, and a member with no factor is NaN.
     """
 
     def __init__(self, plan: Fronts, values: Tensor) -> None:
         self.plan = plan
         layout, per_copy = plan.layout, plan.pattern.per_copy
         split = layout.copies * per_copy
-        local_values = values[:split].view(layout.copies, per_copy)[:, plan.entry_order]
-        corner = values.new_zeros(1, layout.shared, layout.shared)
-        corner.view(-1)[plan.corner_places] = values[split:]
+        self._batch, values = values.shape[:-1], torch.atleast_2d(values)
+        blocks = len(values) * layout.copies
+        local_values = values[:, :split].reshape(blocks, per_copy)[:, plan.entry_order]
+        corner = values.new_zeros(len(values), layout.shared, layout.shared)
+        corner.flatten(1)[:, plan.corner_places] = values[:, split:]
 
         self._rows: list[tuple[Tensor, Tensor]] = []  # R_pp⁻′ and R_pw of each front
         updates: dict[int, Tensor] = {}
         for number, front in enumerate(plan.fronts):
-            block = values.new_zeros(layout.copies, front.size + front.later, front.width)
+            block = values.new_zeros(blocks, front.size + front.later, front.width)
             block.flatten(1)[:, front.places] = local_values[:, front.entries]
             for child, place in front.children:
                 place.add(block, updates.pop(child))
             updates[number] = self._eliminate(front, block, corner)
-        self._corner = inverse_cholesky(corner)[0]
+        self._corner = inverse_cholesky(corner)
 
-        pivots = [inverse.diagonal(0, 1, 2).flatten() for inverse, _ in self._rows]
-        self.log_determinant = -2 * torch.cat([*pivots, self._corner.diagonal()]).log().sum()
-        if not torch.isfinite(self.log_determinant):
+        pivots = [self._by_member(inverse.diagonal(0, 1, 2)) for inverse, _ in self._rows]
+        pivots.append(self._corner.diagonal(0, 1, 2))
+        self.log_determinant = -2 * torch.cat(pivots, dim=1).log().sum(dim=1).view(self._batch)
+        if not self._batch and not torch.isfinite(self.log_determinant):
             raise NotPositiveDefinite
+
+    def select(self, members: Tensor) -> "Cholesky":
+        """Return the factors of some members of a batch."""
+
+        def own(blocks: Tensor) -> Tensor:
+            return self._by_copy(blocks)[members].flatten(0, 1)
+
+        chosen = copy.copy(self)
+        chosen._rows = [(own(inverse), own(coupling)) for inverse, coupling in self._rows]
+        chosen._batch, chosen._corner = members.shape, self._corner[members]
+        chosen.log_determinant = self.log_determinant[members]
+        return chosen
+
+    def _by_copy(self, blocks: Tensor) -> Tensor:
+        """Turn (members × copies, …) into (members, copies, …)."""
+        return blocks.unflatten(0, (self._batch.numel(), self.plan.layout.copies))
+
+    def _by_member(self, blocks: Tensor) -> Tensor:
+        """Turn (members × copies, rows, …) into (members, copies × rows, …)."""
+        return self._by_copy(blocks).flatten(1, 2)
 
     def _eliminate(self, front: Front, block: Tensor, corner: Tensor) -> Tensor:
         """Store a front's rows of the factor, and return what it adds to its parent."""
@@ -70,8 +98,8 @@ class Cholesky:
         coupling = lower_product(inverse, block[:, :size, size:])
         self._rows.append((inverse, coupling))
         if later < len(front.touched):
-            stacked = coupling.flatten(0, 1)[None, :, later:]
-            total = stacked.new_zeros(1, stacked.shape[2], stacked.shape[2])
+            stacked = self._by_member(coupling)[:, :, later:]
+            total = stacked.new_zeros(len(stacked), stacked.shape[2], stacked.shape[2])
             front.in_corner.add(corner, subtract_upper(total, stacked, stacked))
         return subtract_upper(block[:, size:, size:].contiguous(), coupling[:, :, :later], coupling)
 
@@ -89,8 +117,8 @@ class Cholesky:
 
     def selected_inverse(self) -> Tensor:
         """Return the entries of H⁻¹ on the pattern, in the order of the matrix's own."""
-        plan, copies = self.plan, self.plan.layout.copies
-        corner = upper_product(self._corner[None], self._corner[None])
+        plan, copies = self.plan, len(self._corner) * self.plan.layout.copies
+        corner = upper_product(self._corner, self._corner)
         local = corner.new_empty(copies, plan.pattern.per_copy)
         handed_down: dict[int, Tensor] = {}
         for number in reversed(range(len(plan.fronts))):
@@ -104,7 +132,11 @@ class Cholesky:
                 mirrored = rows[:, :, front.size : front.size + front.later].mT
                 whole = torch.cat([rows, torch.cat([mirrored, known], dim=2)], dim=1)
                 handed_down |= {child: place.take(whole) for child, place in front.children}
-        return torch.cat([local[:, plan.entry_rank].flatten(), corner.view(-1)[plan.corner_places]])
+        pieces = (
+            self._by_member(local[:, plan.entry_rank]),
+            corner.flatten(1)[:, plan.corner_places],
+        )
+        return torch.cat(pieces, dim=1).view(*self._batch, plan.pattern.size)
 
     def _inverse_rows(self, number: int, known: Tensor, corner: Tensor) -> Tensor:
         """Return [Σ_pp Σ_pw], from `known`, the rows of Σ_ww of the later local variables."""
@@ -116,29 +148,30 @@ class Cholesky:
         if later < len(front.touched):
             on_shared = gain[:, :, later:]
             cross[:, :, :later] += on_shared @ known[:, :, later:].mT
-            among_shared = front.in_corner.take(corner)[0]
-            cross[:, :, later:] += (on_shared.flatten(0, 1) @ among_shared).view(on_shared.shape)
+            among_shared = front.in_corner.take(corner)
+            cross[:, :, later:] += (self._by_member(on_shared) @ among_shared).view(on_shared.shape)
         own = upper_product(inverse, inverse).baddbmm_(cross, gain.mT)
         return torch.cat([own, cross], dim=2)
 
-    # The sweeps work on an array of shape (copies, count, nodes) in elimination order, in which
-    # each copy has its own columns for the shared variables.
+    # The sweeps work on an array of shape (members × copies, count, nodes) in elimination order,
+    # in which each copy has its own columns for the shared variables.
 
     def _pack(self, right: Tensor) -> Tensor:
         layout = self.plan.layout
-        columns = right if right.dim() == 2 else right[:, None]
-        count, split = columns.shape[1], layout.copies * layout.local
-        work = columns.new_zeros(layout.copies, count, layout.nodes)
-        local = columns[:split].reshape(layout.copies, layout.local, count)
+        columns = right if self._batch else right[None]
+        columns = columns if columns.dim() == 3 else columns[:, :, None]
+        count, split = columns.shape[2], layout.copies * layout.local
+        work = columns.new_zeros(len(columns) * layout.copies, count, layout.nodes)
+        local = columns[:, :split].reshape(len(work), layout.local, count)
         work[:, :, : layout.local] = local.index_select(1, self.plan.order).mT
-        work[0, :, layout.local :] = columns[split:].T
+        work[:: layout.copies, :, layout.local :] = columns[:, split:].mT
         return work
 
     def _unpack(self, work: Tensor, like: Tensor) -> Tensor:
-        local = self.plan.layout.local
+        local, copies = self.plan.layout.local, self.plan.layout.copies
         rank = self.plan.rank.expand(*work.shape[:2], -1)
-        pieces = [work.gather(2, rank).mT.flatten(0, 1), work[0, :, local:].T]
-        return torch.cat(pieces).view(like.shape)
+        pieces = [self._by_member(work.gather(2, rank).mT), work[::copies, :, local:].mT]
+        return torch.cat(pieces, dim=1).view(like.shape)
 
     def _forward(self, work: Tensor) -> Tensor:
         for front, (inverse, coupling) in zip(self.plan.fronts, self._rows, strict=True):
@@ -146,13 +179,13 @@ class Cholesky:
             work[:, :, front.pivots] = solved
             index = front.touched.expand(*work.shape[:2], -1)
             work.scatter_add_(2, index, torch.bmm(solved.neg_(), coupling))
-        shared = work[:, :, self.plan.layout.local :]
-        shared[0] = shared.sum(dim=0) @ self._corner.T
+        shared = self._by_copy(work)[..., self.plan.layout.local :]
+        shared[:, 0] = shared.sum(dim=1) @ self._corner.mT
         return work
 
     def _backward(self, work: Tensor) -> Tensor:
-        shared = work[:, :, self.plan.layout.local :]
-        shared[:] = shared[0] @ self._corner
+        shared = self._by_copy(work)[..., self.plan.layout.local :]
+        shared[:] = (shared[:, 0] @ self._corner)[:, None]
         for front, (inverse, coupling) in zip(
             self.plan.fronts[::-1], self._rows[::-1], strict=True
         ):

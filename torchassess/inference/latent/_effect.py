@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchassess.inference.latent._pattern import Indices
 from torchassess.inference.latent._space import SpacePrecision
@@ -43,18 +44,17 @@ class Effect:
         """Return the precision at `entries`."""
         carried, variance = self._steps(theta)
         space = self.space.values(theta)
-        onward = carried[1:] / variance[1:]
-        diagonal = 1 / variance + torch.cat([carried[1:] * onward, onward.new_zeros(1)])
-        pieces = [torch.outer(diagonal, space)]
+        onward = carried[..., 1:] / variance[..., 1:]
+        pairs = [(1 / variance + pad(carried[..., 1:] * onward, (0, 1)), space)]
         if self.time.coupled:
-            pieces += [torch.outer(-onward, space), torch.outer(-onward, space[self._mirrored])]
-        return torch.cat([piece.flatten() for piece in pieces])
+            pairs += [(-onward, space), (-onward, space[..., self._mirrored])]
+        return torch.cat([(t[..., None] * s[..., None, :]).flatten(-2) for t, s in pairs], dim=-1)
 
     def log_determinant(self, theta: Tensor) -> Tensor:
         """Return the precision's log determinant; autograd gives its first derivative only."""
         steps, levels = self.index.shape
         _, variance = self._steps(theta)
-        return steps * self.space.log_determinant(theta) - levels * variance.log().sum()
+        return steps * self.space.log_determinant(theta) - levels * variance.log().sum(dim=-1)
 
     def negative_log_density(self, theta: Tensor, random: Tensor) -> Tensor:
         """Return the density of `random` (..., size) in plain torch, for dense methods and HMC."""
@@ -75,14 +75,17 @@ class Effect:
         return draws
 
     def covariance_between(self, theta: Tensor, vectors: Tensor) -> Tensor:
-        """Return V′Q⁻¹V for vectors V of shape (steps, levels, count)."""
+        """Return V′Q⁻¹V for vectors V of shape (..., steps, levels, count)."""
         carried, variance = self._steps(theta)
         vectors = vectors.clone()
-        for step in range(len(vectors) - 1 if self.time.coupled else 0, 0, -1):
-            vectors[step - 1] += carried[step] * vectors[step]
-        scaled = _by_level(vectors * variance.sqrt()[:, None, None])
-        white = self.space.colour_transposed(theta, scaled).reshape(-1, vectors.shape[2])
-        return white.T @ white
+        for step in range(len(self.index) - 1 if self.time.coupled else 0, 0, -1):
+            vectors[..., step - 1, :, :] += carried[..., step, None, None] * vectors.select(
+                -3, step
+            )
+        scaled = _by_level(vectors * variance.sqrt()[..., None, None])
+        white = self.space.colour_transposed(theta, scaled)
+        white = white.reshape(*theta.shape[:-1], -1, vectors.shape[-1])
+        return white.mT @ white
 
     def _steps(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         carried, variance = self.time.steps(theta)
@@ -90,4 +93,4 @@ class Effect:
 
 
 def _by_level(array: Tensor) -> Tensor:
-    return array.transpose(0, 1).flatten(1)
+    return array.transpose(-3, -2).flatten(-2)

@@ -1,6 +1,6 @@
 """The Laplace objective as a function of the fixed effects, each evaluation warming the next."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -13,6 +13,8 @@ from torchassess.inference.latent._mode import InnerProblem, NoMode
 from torchassess.inference.latent._model import LatentModel
 
 Array = NDArray[np.float64]
+Modes = Mapping[LatentModel, Tensor]
+"""Where to start the search for some models' modes."""
 
 _TIGHT, _LOOSE = 1e-9, 1e-4
 
@@ -39,8 +41,8 @@ def evaluate_near(state: Laplace, theta: Tensor, tolerance: float = _TIGHT) -> L
 class Marginal:
     """The summed objective of some models, for an optimiser that works on NumPy arrays."""
 
-    def __init__(self, models: Sequence[LatentModel], theta: Tensor) -> None:
-        self.states = [evaluate(model, theta, tolerance=_LOOSE) for model in models]
+    def __init__(self, models: Sequence[LatentModel], theta: Tensor, modes: Modes) -> None:
+        self.states = [evaluate(model, theta, modes.get(model), _LOOSE) for model in models]
         self._tolerance = _LOOSE
 
     def __call__(self, values: Array) -> tuple[float, Array]:

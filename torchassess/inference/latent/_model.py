@@ -90,7 +90,7 @@ class LatentModel:
         device: torch.device,
     ) -> None:
         self.effects, self.likelihood, self.device = tuple(effects), likelihood, device
-        self.size = layout.size
+        self.size, self.coordinates = layout.size, coordinates
         self.shape = (len(predictors), len(predictors[0].offset))
         self.coefficients = [place for each in predictors for place in each.coefficients]
         self.hyperparameters = sorted({place for each in effects for place in each.parameters})
@@ -136,16 +136,18 @@ class LatentModel:
 
     def prior_values(self, theta: Tensor) -> Tensor:
         """Return Q at `prior_entries`."""
-        return torch.cat([theta.new_zeros(0), *(each.values(theta) for each in self.effects)])
+        return torch.cat([theta[..., :0], *(each.values(theta) for each in self.effects)], dim=-1)
 
     def hessian_values(self, prior_values: Tensor, curvature: Tensor) -> Tensor:
-        """Return Q + A′WA in the order of `pattern`."""
-        values = self._to_hessian @ curvature.flatten()
+        """Return Q + A′WA in the order of `pattern`; a last axis of members is kept."""
+        values = self._to_hessian @ curvature.flatten(0, 1)
         return values.index_add_(0, self.prior_positions, prior_values)
 
     def spread(self, covariance: Tensor) -> Tensor:
         """Return each row's AΣA′ by pairs, off-diagonals doubled, from Σ on `pattern`."""
-        return (self._to_spread @ covariance).view(len(pairs(self.shape[0])), self.shape[1])
+        return (self._to_spread @ covariance).unflatten(
+            0, (len(pairs(self.shape[0])), self.shape[1])
+        )
 
     def negative_log_density(self, theta: Tensor, random: Tensor) -> Tensor:
         """Return the joint density in plain torch: the definition that the fast path must equal.

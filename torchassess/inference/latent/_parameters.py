@@ -41,3 +41,15 @@ class Parameter:
             case Scale.ONE_TO_TWO:
                 working = 1 + working.sigmoid()
         return working * self.unit
+
+    def working(self, natural: Tensor) -> Tensor:
+        """Invert `natural`; the result is not finite for a value out of range."""
+        natural = natural / self.unit
+        match self.scale:
+            case Scale.LOG:
+                return natural.log()
+            case Scale.CORRELATION:
+                return 2 * natural.atanh()
+            case Scale.ONE_TO_TWO:
+                return (natural - 1).logit()
+        return natural

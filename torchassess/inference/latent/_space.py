@@ -50,7 +50,7 @@ class Exchangeable:
         self.rows = self.columns = np.arange(size)
 
     def values(self, theta: Tensor) -> Tensor:
-        return theta.new_ones(self.size)
+        return theta.new_ones(*theta.shape[:-1], self.size)
 
     def log_determinant(self, theta: Tensor) -> Tensor:
         return theta.new_zeros(())
@@ -122,9 +122,9 @@ class MaternOperator:
     def square(self, entries: Tensor) -> Tensor:
         """Return the entries of K C̃⁻¹ K from those of K."""
         left, right, target, middle = self._paths
-        terms = entries.index_select(0, left) * entries.index_select(0, right)
-        return entries.new_zeros(len(self.rows)).index_add(
-            0, target, terms / self.noise_mass[middle]
+        terms = entries.index_select(-1, left) * entries.index_select(-1, right)
+        return entries.new_zeros(*entries.shape[:-1], len(self.rows)).index_add(
+            -1, target, terms / self.noise_mass[middle]
         )
 
     def dense(self, entries: Tensor) -> Tensor:
@@ -176,7 +176,7 @@ class Matern:
         # d log|K| = tr(K⁻¹ dK), which needs K⁻¹ only on the pattern of K.
         factor, inverse = self._factor(theta)
         entries = self._entries(theta)
-        change = (entries - entries.detach()) @ (self.operator.multiplicity * inverse)
+        change = ((entries - entries.detach()) * (self.operator.multiplicity * inverse)).sum(-1)
         return 2 * (factor.log_determinant + change) - self.operator.noise_mass.log().sum()
 
     def negative_log_density(self, theta: Tensor, values: Tensor) -> Tensor:
@@ -203,7 +203,7 @@ class Matern:
 
     def _factor(self, theta: Tensor) -> tuple[Cholesky, Tensor]:
         """K's factor and selected inverse; the last is kept, as two fields may share them."""
-        key = theta[list(self.parameters)].tolist()
+        key = theta[..., list(self.parameters)].tolist()
         if self._factored is None or self._factored[0] != key:
             factor = Cholesky(self.operator.plan, self._entries(theta.detach()))
             self._factored = key, factor, factor.selected_inverse()

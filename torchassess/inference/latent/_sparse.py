@@ -41,6 +41,15 @@ class SymmetricAssembler:
         entries = values.index_select(0, self._source)
         return _assemble(self._starts, self._columns, entries, self._shape)
 
+    def block_diagonal(self, values: Tensor) -> Tensor:
+        """Return one matrix with a block for each row of `values`."""
+        size = len(values) * self._shape[0]
+        block = torch.arange(len(values), dtype=torch.int32, device=values.device)[:, None]
+        ends = (self._starts[1:] + block * len(self._source)).flatten()
+        columns = (self._columns + block * self._shape[0]).flatten()
+        entries = values.index_select(1, self._source).flatten()
+        return _assemble(torch.cat([self._starts[:1], ends]), columns, entries, (size, size))
+
 
 def _assemble(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
     with warnings.catch_warnings():
