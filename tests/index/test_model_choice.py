@@ -1,5 +1,7 @@
 """Residuals, AIC, cross-validation, mesh sensitivity and the scikit-learn regressor."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -241,3 +243,12 @@ def test_pcod_on_our_own_mesh_lies_inside_sdmtmbs_interval(shared):
     peer = pd.read_csv(shared / "reference" / "index" / "pcod_delta_gamma" / "index.csv")
     difference = np.log(model.fit().index()["estimate"] / peer["estimate"])
     assert (difference.abs() < 1.96 * peer["plugin_log_se"]).all()
+
+
+def test_the_regressor_has_the_models_arguments():
+    def defaults(kind):
+        return {name: each.default for name, each in inspect.signature(kind).parameters.items()}
+
+    # An estimator must keep every row, so it cannot drop hauls.
+    data = {"hauls": inspect.Parameter.empty, "drop_invalid": False}
+    assert defaults(ta.IndexRegressor) | data == defaults(ta.IndexModel)

@@ -63,12 +63,12 @@ class NewHauls:
         part = glmm.parts[number]
         matrices = part.design.matrices(survey.covariates, allow_new_groups=True, name="the hauls")
         predictor = glmm.haul_predictor(number, survey, matrices)
-        slots, weights = predictor.slots, predictor.weights
+        slots, weights = predictor.slots, self._tensor(predictor.weights)
 
         effects = part.of_kind("intercept")
         groups = [block.codes for block in matrices.random if block.kind == "intercept"]
         for column, (effect, codes) in enumerate(zip(effects, groups, strict=True), -len(effects)):
-            is_new = np.asarray(codes) < 0
+            is_new = self._tensor(codes) < 0
             weights[is_new, column] = 0.0
             self.covariance[is_new, number, number] += torch.exp(2 * theta[effect.log_sd])
 
@@ -76,9 +76,9 @@ class NewHauls:
         self.centre[number] = (
             self._tensor(predictor.design) @ theta[list(part.coefficients)]
             + self._tensor(predictor.offset)
-            + ((state.mode + state.shift)[slots] * self._tensor(weights)).sum(dim=1)
+            + ((state.mode + state.shift)[slots] * weights).sum(dim=1)
         )
-        return slots, self._tensor(weights)
+        return slots, weights
 
     def _add_covariance(self, loadings: list[tuple[np.ndarray, Tensor]]) -> None:
         """With Σ = R⁻¹R⁻′, a′Σb is the inner product of R⁻′a and R⁻′b."""
@@ -96,7 +96,7 @@ class NewHauls:
 
     def _log_mean_kernel(self, term: Term, rows: np.ndarray, dispersion: list[Tensor]) -> Tensor:
         """Return log E[exp(−kernel)] over the term's predictors."""
-        parts = list(term.parts)
+        parts = np.array(term.parts)
         reach, count = _LATTICES[len(parts)]
         line = self._tensor(np.linspace(-reach, reach, count))
         nodes = torch.cartesian_prod(*[line] * len(parts)).view(-1, len(parts))

@@ -25,7 +25,7 @@ def stratified_estimate(
         areas = np.bincount(cells.stratum[in_grid], cells.area[in_grid], len(cells.strata) or 1)
         own = survey.years == year
         samples = [density[own & (haul_stratum == number)] for number in range(len(areas))]
-        rows += [(year, *row) for row in _one_year(samples, areas, cells.strata)]
+        rows += [(year, *row) for row in _one_year(samples, areas.astype(float), cells.strata)]
     table = pd.DataFrame(rows, columns=["year", "stratum", "hauls", "estimate", "se", "note"])
     order = {name: place for place, name in enumerate((TOTAL, *cells.strata))}
     table = table.sort_values("stratum", key=lambda s: s.map(order), kind="stable")
@@ -52,5 +52,5 @@ def _one_year(
     gaps = [
         f"{note} in {listed(names[notes == note].tolist())}" for note in sorted(set(notes) - {""})
     ]
-    total = (TOTAL, int(counts.sum()), estimates.sum(), np.linalg.norm(errors), "; ".join(gaps))
+    total = (TOTAL, int(counts.sum()), estimates.sum(), np.hypot.reduce(errors), "; ".join(gaps))
     return [total, *zip(strata, counts, estimates, errors, notes.tolist(), strict=False)]
