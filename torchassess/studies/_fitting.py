@@ -1,0 +1,34 @@
+"""Fits of many simulated stocks at once. A fit that fails its checks is None."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from torchassess._errors import FitError
+from torchassess.api._assessment import Assessment
+from torchassess.assessment.fitting._estimate import Estimate
+from torchassess.assessment.fitting._methods import Method
+from torchassess.assessment.parts._stock import StockModel
+from torchassess.batch._assessments import fit_assessments
+from torchassess.studies._replicates import Row
+
+_Result = TypeVar("_Result")
+
+
+def fit_stocks(
+    models: Sequence[StockModel], method: Method, *, errors: bool = False, warm: bool = False
+) -> list[Estimate | None]:
+    """Fit the models in batches; `errors` and `warm` are as for `fit_assessments`."""
+    fits = fit_assessments(map(Assessment, models), method, errors=errors, warm=warm)
+    return [None if isinstance(f, FitError) or not f.converged else f._estimate for f in fits]
+
+
+def row(
+    replicate: int,
+    scenario: str,
+    method: str,
+    result: _Result | None,
+    measure: Callable[[_Result], Row],
+) -> Row:
+    """A replicate's row, with the measures of its result if it has one."""
+    keys = {"replicate": replicate, "scenario": scenario, "method": method}
+    return keys | {"ok": result is not None} | ({} if result is None else measure(result))

@@ -1,0 +1,1 @@
+"""Conn, Williams & Shertzer (2010): when steepness can be estimated."""

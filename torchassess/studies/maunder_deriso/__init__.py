@@ -1,0 +1,1 @@
+"""Maunder & Deriso (2003): four ways to estimate recruitment."""

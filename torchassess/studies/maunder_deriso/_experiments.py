@@ -1,0 +1,209 @@
+"""The four methods, under each kind of recruitment, length of age data and prior on σR."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchassess.assessment.fitting._estimate import Estimate
+from torchassess.assessment.fitting._methods import FullLikelihood, Laplace, Method, Penalized
+from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.parts._tree import edit
+from torchassess.assessment.population._dynamics import Run
+from torchassess.assessment.population._population import Population
+from torchassess.inference._importance import ImportanceMarginal, antithetic_normals
+from torchassess.inference._joint import Quantities
+from torchassess.studies._chains import ChainPlan, sample_each
+from torchassess.studies._fitting import fit_stocks, row
+from torchassess.studies._replicates import Row, stream
+from torchassess.studies.maunder_deriso._stock import (
+    GIVEN_INDEX_SD,
+    LOG_MEAN_RECRUITS,
+    PRIOR_SD,
+    SIGMA_INDEX,
+    SIGMA_R,
+    YEARS,
+    as_assessed,
+    draw_stock,
+)
+
+
+class Scenario(NamedTuple):
+    """The true recruitment's distribution, the years with ages, and the mean of any prior."""
+
+    uniform: bool
+    years_aged: int
+    prior_mean: float | None = None
+
+
+SCENARIOS = {
+    "all ages": Scenario(False, 20),
+    "ten years missing": Scenario(False, 10),
+    "all ages, uniform": Scenario(True, 20),
+    "ten years missing, uniform": Scenario(True, 10),
+    "ten years missing, right prior": Scenario(False, 10, 0.6),
+    "ten years missing, wrong prior": Scenario(False, 10, 0.3),
+}
+METHODS = ("full", "penalized", "Laplace", "importance", "Bayesian")
+BY_YEAR = [f"recruitment_error[{year}]" for year in YEARS]
+
+_SPREADS = ("recruitment.sigma.value", "fleets.fishery.index.extra_sd.value")
+_IMPORTANCE_DRAWS, _IMPORTANCE_ROUNDS = 128, 6
+# An importance-sampled fit ends when its next step is this many standard errors or fewer.
+_LAST_STEP = 0.03
+_WARMUP, _DRAWS = 60, 240
+
+
+class _Case(NamedTuple):
+    replicate: int
+    scenario: str
+    truth: np.ndarray
+    model: StockModel
+
+
+def _recorded(module: Population) -> Tensor:
+    """σR, the index's SD, last over first biomass, and each year's recruitment."""
+    run, model = module.run(), module._model
+    index = model.fleets["fishery"].index
+    assert index is not None
+    sigma = run.values(model.recruitment.sigma)
+    index_sd = sigma.new_tensor(SIGMA_INDEX)
+    if index.extra_sd is not None:
+        index_sd = GIVEN_INDEX_SD + run.values(index.extra_sd)
+    biomass = module.derived(run)["total_biomass"]
+    return torch.cat([torch.stack([sigma, index_sd, biomass[-1] / biomass[0]]), run.recruits])
+
+
+@torch.no_grad()
+def _cases(replicates: Sequence[int], seed: int) -> list[_Case]:
+    """The scenarios with one distribution of recruitment share their stocks and data."""
+    cases = []
+    for number in replicates:
+        for uniform in (False, True):
+            purpose = f"maunder-deriso {'uniform' if uniform else 'lognormal'}"
+            stock = draw_stock(stream(seed, purpose, number), uniform=uniform)
+            truth = _recorded(Population(stock)).numpy()
+            truth[0] = 1.0 if uniform else SIGMA_R  # The log of a uniform variable has an SD of 1.
+            for name, one in SCENARIOS.items():
+                if one.uniform == uniform:
+                    model = as_assessed(stock, years_aged=one.years_aged, prior_mean=one.prior_mean)
+                    cases.append(_Case(number, name, truth, model))
+    return cases
+
+
+def _row(case: _Case, method: str, values: np.ndarray | None) -> Row:
+    return row(case.replicate, case.scenario, method, values, partial(_errors, case.truth))
+
+
+def _errors(truth: np.ndarray, values: np.ndarray) -> Row:
+    errors = values / truth - 1
+    return {
+        "sigma_r": values[0],
+        "sigma_r_error": errors[0],
+        "index_sd_error": errors[1],
+        "depletion_error": errors[2],
+        "mean_recruitment_error": values[3:].mean() / truth[3:].mean() - 1,
+        **dict(zip(BY_YEAR, errors[3:], strict=True)),
+    }
+
+
+def _at_estimates(fit: Estimate | None) -> np.ndarray | None:
+    return None if fit is None else fit.apply(_recorded).numpy()
+
+
+def _has_prior(case: _Case) -> bool:
+    return SCENARIOS[case.scenario].prior_mean is not None
+
+
+def run_joint(replicates: Sequence[int], seed: int) -> Iterator[Row]:
+    """Full and penalized likelihood, from the paper's starting values."""
+    cases = _cases(replicates, seed)
+    without_prior = [case for case in cases if not _has_prior(case)]
+    plans: list[tuple[str, Method, list[_Case]]] = [
+        ("full", FullLikelihood(), without_prior),
+        ("penalized", Penalized(), cases),
+    ]
+    for name, method, chosen in plans:
+        fits = fit_stocks([case.model for case in chosen], method)
+        for case, fit in zip(chosen, fits, strict=True):
+            yield _row(case, name, _at_estimates(fit))
+
+
+def _nearer(model: StockModel) -> StockModel:
+    """The integrated methods do not depend on where σR starts, and are quicker from nearby."""
+    return edit(model, {"recruitment.sigma.value": 0.5})
+
+
+def run_marginal(replicates: Sequence[int], seed: int) -> Iterator[Row]:
+    """Importance sampling, and the Laplace fit that it starts from, taken at its mode."""
+    cases = _cases(replicates, seed)
+    fits = fit_stocks([_nearer(case.model) for case in cases], Laplace(), errors=True)
+    for case, fit in zip(cases, fits, strict=True):
+        draw_seed = int(stream(seed, "maunder-deriso draws", case.replicate).integers(2**63))
+        yield _row(case, "Laplace", _at_estimates(fit))
+        yield _row(case, "importance", None if fit is None else importance_means(fit, draw_seed))
+
+
+def importance_means(start: Estimate, seed: int) -> np.ndarray | None:
+    """The means of `_recorded` at the top of the sampled likelihood, or None if none is found.
+
+    `ImportanceSampling` redraws from a new Laplace approximation as the estimate moves. It moves
+    little, so here the draws only shift with it, in Newton steps on the Laplace fit's Hessian.
+    """
+    fit, joint, expansion = start.fit, start.fit._joint, start.fit._expansion
+    normals = antithetic_normals(_IMPORTANCE_DRAWS, joint.layout.random_count, seed)
+    lower, upper = (joint.layout.tensor(each[joint.fixed]) for each in (joint.lower, joint.upper))
+    start.module.derivative_order = 1
+    for _ in range(_IMPORTANCE_ROUNDS):
+        marginal = ImportanceMarginal(joint, expansion, joint.layout.tensor(normals))
+        fixed = expansion.point[joint.fixed]
+        move = (fixed - fit._covariance @ marginal.gradient).clamp(lower, upper) - fixed
+        if -move @ marginal.gradient <= _LAST_STEP**2:
+            kept = Quantities(joint, lambda module: {"kept": _recorded(module)}, expansion.point)
+            return marginal.mean(kept).numpy() if marginal.check().ok else None
+        expansion = replace(expansion, point=expansion.point + move @ expansion.tangents)
+    return None
+
+
+class _UniformMean(Population):
+    """The prior on mean recruitment is uniform on its own scale, and not on that of its log."""
+
+    def run(self, *, year_by_year: bool = True) -> Run:
+        """Pope's catch needs no search in the year loop, which in a large batch is quicker."""
+        return super().run(year_by_year=True)
+
+    def forward(self) -> Tensor:
+        return super().forward() - self.resolver()(self._model.recruitment.log_r0)
+
+
+def run_bayesian(replicates: Sequence[int], seed: int) -> Iterator[Row]:
+    """Posterior means. A prior on σR reweights the draws of the same data without one."""
+    cases, chains = _cases(replicates, seed), {}
+    changes = {
+        "recruitment.log_r0.upper": LOG_MEAN_RECRUITS + math.log(2),
+        "recruitment.deviations.direct": True,
+    }
+    for years in (20, 10):
+        chosen = [c for c in cases if SCENARIOS[c.scenario][1:] == (years, None)]
+        modules = [_UniformMean(edit(_nearer(case.model), changes)) for case in chosen]
+        streams = [stream(seed, f"chain, {case.scenario}", case.replicate) for case in chosen]
+        found = sample_each(modules, ChainPlan(_recorded, _WARMUP, _DRAWS, _SPREADS), streams)
+        for case, draws in zip(chosen, found, strict=True):
+            chains[case.replicate, SCENARIOS[case.scenario]] = draws
+    for case in cases:
+        scenario = SCENARIOS[case.scenario]
+        draws = chains[case.replicate, scenario._replace(prior_mean=None)]
+        yield _row(case, "Bayesian", None if draws is None else _mean(draws, scenario.prior_mean))
+
+
+def _mean(draws: np.ndarray, prior_mean: float | None) -> np.ndarray:
+    if prior_mean is None:
+        return draws.mean(0)
+    # The chain's prior is 1 / σR, which the normal one replaces.
+    sigma = draws[:, 0]
+    return np.average(draws, 0, sigma * np.exp(-0.5 * np.square((sigma - prior_mean) / PRIOR_SD)))

@@ -1,0 +1,1 @@
+"""Methot & Taylor (2011): the bias adjustment of a penalized fit."""

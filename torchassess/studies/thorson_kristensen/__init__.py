@@ -1,0 +1,1 @@
+"""Thorson & Kristensen (2016): the epsilon estimator of recruitment."""
