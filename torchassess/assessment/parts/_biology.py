@@ -87,7 +87,7 @@ def _as_mortality(given: Any) -> Any:
         return given
     if isinstance(given, dict) and "kind" in given:
         return given
-    if isinstance(given, Sequence) or getattr(given, "ndim", 0):
+    if isinstance(given, Sequence) or getattr(given, "ndim", 0) > 0:
         return {"kind": "by_age", "rates": given}
     return {"kind": "constant", "rate": given}
 

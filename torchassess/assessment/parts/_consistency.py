@@ -21,6 +21,7 @@ from torchassess.assessment.parts._movement import Apportionment, Route
 from torchassess.assessment.parts._observations import (
     AgeCompositions,
     Compositions,
+    Index,
     LengthCompositions,
     MarketCompositions,
     MeanSize,
@@ -236,7 +237,7 @@ def _samples(model: StockModel, fleet: Fleet, part: Any) -> Problems:
     data = part.data
     timed = data.month is not None or fleet.month is not None
     sampled = isinstance(part, Compositions | SizeAtAge | MeanSize)
-    sampled = sampled or (part is fleet.index and part.measure in ("biomass", "numbers"))
+    sampled = sampled or (isinstance(part, Index) and part.measure in ("biomass", "numbers"))
     if sampled and not timed and fleet._fishing is None:
         yield "a survey needs a 'month', on the fleet or in this table"
     if sampled and data.season and fleet.month is not None:

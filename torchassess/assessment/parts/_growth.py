@@ -110,7 +110,11 @@ class _Saturating(NamedTuple):
         end = self.limit + (start - self.limit) * torch.exp(-self.rate * elapsed)
         return end if self.power is None else end ** (1 / self.power)
 
-    grow_within_season = grow
+    def grow_within_season(
+        self, length: Tensor, age: Tensor | float, elapsed: Tensor | float
+    ) -> Tensor:
+        """Grow as between seasons."""
+        return self.grow(length, age, elapsed)
 
 
 class VonBertalanffy(GrowthCurve):

@@ -213,8 +213,8 @@ class ConstrainedDome(Part):
 
     def _evaluate(self, points: Tensor, values: Values) -> Tensor:
         assert self.ascending.last is not None
-        limbs = (limb._evaluate(points, values) for limb in (self.ascending, self.descending))
-        return torch.where(points <= self.ascending.last, *limbs)
+        rise, fall = (limb._evaluate(points, values) for limb in (self.ascending, self.descending))
+        return torch.where(points <= self.ascending.last, rise, fall)
 
 
 class ByAge(Part):

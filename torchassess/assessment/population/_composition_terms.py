@@ -102,9 +102,12 @@ class _CompositionTerm(nn.Module):
             expected = expected + part.added * self.used / total
         fit = (self.observed, expected)
         terms = part.likelihood._terms(*fit, self.used, self.sample_size, *self._extras(scene))
+        labels = (self.component, sampler.fleet, sampler.years, sampler.seasons)
         return Comparison(
-            *(self.component, sampler.fleet, sampler.years, sampler.seasons),
-            *(*fit, terms, self.emphasis),
+            *labels,
+            *fit,
+            terms,
+            self.emphasis,
             sample_size=self.sample_size,
             used=self.used,
             bins=self.bins * sampler.sexes,
@@ -216,9 +219,15 @@ class SizeAtAgeTerm(nn.Module):
         variance = (summed(size.square()) / count - mean.square()).clamp(min=1e-12)
         sd = (variance / self.counts).sqrt()
         terms = (self.used * (0.5 * ((self.observed - mean) / sd).square() + sd.log())).sum(-1)
+        labels = (self.component, sampler.fleet, sampler.years, sampler.seasons)
         return Comparison(
-            *(self.component, sampler.fleet, sampler.years, sampler.seasons),
-            *(self.observed, mean, terms, self.emphasis, sd, "natural"),
+            *labels,
+            self.observed,
+            mean,
+            terms,
+            self.emphasis,
+            sd,
+            "natural",
             used=self.used,
             bins=self.bins,
         )

@@ -84,7 +84,8 @@ class Dynamics(nn.Module):
         parents = self.recruits.parents(history.spawning.sum(-1), forcing.spawning)
         deviations = self.recruits.deviations(values, parents, forcing.drivers)
         start = (forcing.drivers, initial, forcing.spawning)
-        return Run(values, schedule, body, gears, *start, *history, deviations)
+        seasons, recruits, spawning = history
+        return Run(values, schedule, body, gears, *start, seasons, recruits, spawning, deviations)
 
     def per_recruit(self, schedule: Schedule, f: Tensor | None) -> tuple[Seasons, Tensor]:
         """Return the equilibrium per recruit under `f` (S, F), and its spawning output."""

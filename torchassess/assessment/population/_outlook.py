@@ -112,8 +112,17 @@ def equilibrium(
     relative = dynamics.model.recruitment.curve._equilibrium(ratio, run.drivers.shape[-1])
     recruits = r0 * relative.clamp(min=0)
     biomass, retained, dead = _totals(dynamics, seasons, given)
-    totals = (recruits * each for each in (spawning, biomass, retained, dead))
-    return Equilibrium(spawning, spawning / unfished, recruits, *totals, retained, dead)
+    return Equilibrium(
+        spawning_per_recruit=spawning,
+        spawning_ratio=spawning / unfished,
+        recruits=recruits,
+        spawning=recruits * spawning,
+        biomass=recruits * biomass,
+        retained=recruits * retained,
+        dead=recruits * dead,
+        retained_per_recruit=retained,
+        dead_per_recruit=dead,
+    )
 
 
 def project(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -108,7 +109,8 @@ class Population(nn.Module):
         self._with_priors = [each for each in parts if isinstance(each, Parameter) and each.prior]
         self._soft = [each for each in parts if isinstance(each, Parameter) and each.soft_bounds]
         self._deviations = [each for each in parts if isinstance(each, Deviations)]
-        register(self, _soft_limits=[[each.lower, each.upper] for each in self._soft])  # type: ignore[misc]
+        limits = [[each.lower, each.upper] for each in self._soft]
+        register(self, _soft_limits=np.array(limits, dtype=float))
         if device is not None:
             self.to(device)
 

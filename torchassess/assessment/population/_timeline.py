@@ -60,7 +60,8 @@ class Timeline(nn.Module):
         """Return the history, with derivatives exact up to `order`."""
         x = forcing.catch.new_zeros(0)
         if any(self.counts):
-            x, inverse = self._solve(*map_tensors(Tensor.detach, (schedule, forcing)), order)
+            plain = map_tensors(Tensor.detach, (schedule, forcing))
+            x, inverse = self._solve(*plain, order=order)
 
             def image(x: Tensor) -> Tensor:
                 return self._image(self._history(x, schedule, forcing), schedule, forcing).x
@@ -69,7 +70,7 @@ class Timeline(nn.Module):
         return self._history(x, schedule, forcing)
 
     @torch.no_grad()
-    def _solve(self, schedule: Schedule, forcing: Forcing, order: int) -> tuple[Tensor, Tensor]:
+    def _solve(self, schedule: Schedule, forcing: Forcing, *, order: int) -> tuple[Tensor, Tensor]:
         """Return the solution and J⁻¹, starting from what an unfished stock would imply."""
         slope = self.jacobian(schedule, forcing)
 

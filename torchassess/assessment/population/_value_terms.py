@@ -31,7 +31,7 @@ class CatchTerm(nn.Module):
         self.drives_f = isinstance(model.fleets[fleet]._fishing, FromCatch)
         self.rows = np.flatnonzero(part.data.catch)
         years, seasons = np.array(part.data._times)[self.rows].T
-        self.labels = (tuple(years.tolist()), tuple(seasons.tolist()))
+        self.years, self.seasons = tuple(years.tolist()), tuple(seasons.tolist())
         register(
             self,
             time=(years - model.first_year) * len(model.seasons) + seasons - 1,
@@ -47,7 +47,8 @@ class CatchTerm(nn.Module):
         expected = landed.flatten()[self.time]
         terms = _catch_misfit(self.observed, expected, self.sd, self.part.cushion)
         fit = (self.observed, expected, terms, self.emphasis)
-        return Comparison(self.component, self.fleet, *self.labels, *fit, self.sd, "log")
+        labels = (self.component, self.fleet, self.years, self.seasons)
+        return Comparison(*labels, *fit, self.sd, "log")
 
     def simulate(self, scene: Scene, generator: torch.Generator) -> dict[str, Any]:
         """Draw new catches. Those that drive F stay, unless the stock could not give them."""

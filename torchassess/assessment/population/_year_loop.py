@@ -112,7 +112,7 @@ class YearLoop(NamedTuple):
         return _moved(pad(young, (1, 0)) + pad(plus, (young.shape[-1], 0)), schedule, -1)
 
     def _year(self, numbers: Tensor, schedule: Schedule, orders: Orders) -> Seasons:
-        fisheries, seasons = self.fisheries, []
+        fisheries, seasons = self.fisheries, list[Seasons]()
         for index, span in enumerate(fisheries.span):
             if seasons:
                 numbers = _moved(numbers * torch.exp(-seasons[-1].total), schedule, index - 1)
