@@ -13,6 +13,8 @@ from torchassess import InputError
 from torchassess.inference import Beta, Gamma, HalfNormal, Log, Model, Normal, Parameter
 from torchassess.inference.hmc import _diagnostics as diagnostics
 from torchassess.inference.hmc._metric import Metric, Moments, refine
+from torchassess.inference.hmc._run import Sampler
+from torchassess.inference.hmc._target import Target
 
 SAMPLE = Path(__file__).with_name("samples") / "chains-v1.npz"
 QUICK = {"chains": 2, "warmup": 20, "seed": 5}
@@ -214,3 +216,25 @@ def test_arviz_output(arviz):
         data.posterior["share"].sel(share_element="1"), posterior.draws["share"][..., 1]
     )
     assert int(data.sample_stats["diverging"].sum()) == posterior.divergences
+
+
+def test_an_excess_that_does_not_steer_still_counts():
+    class Walled(Target):
+        dimension, dense, device = 1, 1, torch.device("cpu")
+
+        def __init__(self):
+            self.labels = {"x": ["x"]}
+
+        def potential(self, position):
+            return position.square().sum(1) / 2, position.clone()
+
+        def excess(self, position):
+            return 1e8 * (position[:, 0] - 0.5).clamp(min=0) ** 2
+
+        def record(self, position):
+            return {"x": position}
+
+    draws, statistics = Sampler(chains=64, draws=300, warmup=50).run(Walled())
+    truth = stats.truncnorm(-np.inf, 0.5)
+    assert_allclose([draws["x"].mean(), draws["x"].std()], [truth.mean(), truth.std()], rtol=0.04)
+    assert not statistics["diverging"].any()

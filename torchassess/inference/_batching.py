@@ -19,17 +19,18 @@ def is_batched(tensor: Tensor) -> bool:
     return False
 
 
-def largest(tensor: Tensor) -> float:
-    """The largest finite size in `tensor`, over every member of a batch if there is one.
+def is_settled(residual: Tensor, tolerance: float) -> bool:
+    """Whether an iteration may stop, over every member of a batch if inside `torch.vmap`.
 
-    An iteration inside `torch.vmap` can stop on this. Members that have already failed are
-    left out, so that they neither end the loop for the others nor keep it running.
+    Members that have already failed are left out, so that they do not keep the loop running.
+
+    A recording (see `_replay`) checks each value read by `bool`, but does not see `tolist`. So it
+    may run this many rounds where fewer would do, and never where more are needed.
     """
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
-    if tensor.numel() == 0:
-        return 0.0
-    return float(tensor.detach().abs().nan_to_num(0.0, 0.0).max())
+    while _functorch.is_functorch_wrapped_tensor(residual):
+        residual = _functorch.get_unwrapped(residual)
+    settled = (residual.detach().abs().nan_to_num(0.0, 0.0) < tolerance).all()
+    return bool(settled.tolist() and settled)
 
 
 class Batched:

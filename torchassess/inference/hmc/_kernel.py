@@ -21,15 +21,16 @@ _DIVERGENCE = 1000.0
 
 @dataclass(frozen=True, eq=False)
 class Chains:
-    """Positions (chains, dimension), with the potential and its gradient there."""
+    """Positions (chains, dimension), with the target's values there."""
 
     position: Tensor
     potential: Tensor
     gradient: Tensor
+    excess: Tensor
 
     @classmethod
     def at(cls, target: Target, position: Tensor) -> "Chains":
-        return cls(position, *target.potential(position))
+        return cls(position, *target.potential(position), target.excess(position))
 
     def replaced(self, which: Tensor, other: "Chains") -> "Chains":
         """These chains, but with `other` in the rows marked."""
@@ -37,14 +38,20 @@ class Chains:
             torch.where(which[:, None], other.position, self.position),
             torch.where(which, other.potential, self.potential),
             torch.where(which[:, None], other.gradient, self.gradient),
+            torch.where(which, other.excess, self.excess),
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Transition:
-    """For each chain: the chance that its proposal had, whether it diverged, and its energy."""
+    """What happened to each chain.
+
+    `acceptance` is the chance that its proposal had, and `accuracy` what that would have been
+    with no excess: the part that depends on the step size.
+    """
 
     acceptance: Tensor
+    accuracy: Tensor
     diverging: Tensor
     energy: Tensor
 
@@ -62,17 +69,22 @@ def transition(
     threshold = start.position.new_tensor(random.random(len(momentum)))
     initial = energy = start.potential + momentum.square().sum(1) / 2
     diverging = torch.zeros_like(initial, dtype=torch.bool)
-    chains, force = start, metric.times(start.gradient)
+    position, potential, gradient = start.position, start.potential, start.gradient
+    force = metric.times(gradient)
     for _ in range(steps):
         momentum = momentum - step_size / 2 * force
-        moved = chains.position + step_size * metric.times(momentum)
+        moved = position + step_size * metric.times(momentum)
         # A lost chain waits at its start, so that the model never sees wild values from it.
-        chains = Chains.at(target, torch.where(diverging[:, None], start.position, moved))
-        force = metric.times(chains.gradient)
+        position = torch.where(diverging[:, None], start.position, moved)
+        potential, gradient = target.potential(position)
+        force = metric.times(gradient)
         momentum = momentum - step_size / 2 * force
-        energy = chains.potential + momentum.square().sum(1) / 2
+        energy = potential + momentum.square().sum(1) / 2
         diverging = diverging | ~((energy - initial).abs() < _DIVERGENCE)
-    acceptance = torch.where(diverging, 0.0, (initial - energy).clamp(max=0.0).exp())
+    end = Chains(position, potential, gradient, target.excess(position))
+    gain = torch.where(diverging, -torch.inf, initial - energy)
+    acceptance = (gain + start.excess - end.excess).clamp(max=0.0).exp().nan_to_num(0.0)
     accepted = threshold < acceptance
-    outcome = Transition(acceptance, diverging, torch.where(accepted, energy, initial))
-    return start.replaced(accepted, chains), outcome
+    energy = torch.where(accepted, energy + end.excess, initial + start.excess)
+    outcome = Transition(acceptance, gain.clamp(max=0.0).exp(), diverging, energy)
+    return start.replaced(accepted, end), outcome

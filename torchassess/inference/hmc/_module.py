@@ -1,8 +1,9 @@
 """Any module's posterior as a target for the sampler, with dense whitening."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 
 import pandas as pd
 import torch
@@ -16,17 +17,22 @@ from torchassess.inference._fit import Fit
 from torchassess.inference._joint import Derive, Joint, Quantities
 from torchassess.inference._model import Model
 from torchassess.inference._parameters import Parameter, Spread, element_labels
-from torchassess.inference.hmc._posterior import Posterior, check_propriety
+from torchassess.inference.hmc._posterior import Posterior, check_propriety, check_start
 from torchassess.inference.hmc._run import Sampler
+from torchassess.inference.hmc._target import Target
 from torchassess.inference.hmc._unconstrained import Unconstrained
 from torchassess.inference.hmc._whitening import Rescaling, covariance_root, indices
 
 # The most coordinates whose covariance warm-up refines.
 _MOST_DENSE = 600
 
+Subscripts = Mapping[str, Sequence[object]] | None
 
-class ModuleTarget(ABC):
+
+class ModuleTarget(Target):
     """What the two modes share: the batched density, and the recording of draws.
+
+    `subscripts` name the elements of derived quantities, by year say, in place of their positions.
 
     Attributes
     ----------
@@ -36,7 +42,14 @@ class ModuleTarget(ABC):
         What is known against the posterior before any draw.
     """
 
-    def __init__(self, joint: Joint, point: Tensor, sampled: slice, derive: Derive | None) -> None:
+    def __init__(
+        self,
+        joint: Joint,
+        point: Tensor,
+        sampled: slice,
+        derive: Derive | None,
+        subscripts: Subscripts,
+    ) -> None:
         self.device, self.findings = point.device, Check()
         self.dimension = len(point[sampled])
         self.dense = min(self.dimension, _MOST_DENSE)
@@ -52,8 +65,10 @@ class ModuleTarget(ABC):
             for name, shape in quantities.shapes.items():
                 key = f"derived.{name}" if name in labels else name
                 labels[key] = element_labels(key, shape)
+                if subscripts and name in subscripts:
+                    labels[key] = [f"{key}[{each}]" for each in subscripts[name]]
                 self.derived_labels += labels[key]
-        self.labels: Mapping[str, Sequence[str]] = labels
+        self.labels = labels
 
     @abstractmethod
     def natural(self, position: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,10 +94,12 @@ class ModuleTarget(ABC):
 class RandomEffectsTarget(ModuleTarget):
     """The random effects, with the fixed effects at their estimates."""
 
-    def __init__(self, fit: Fit, derive: Derive | None = None) -> None:
+    def __init__(
+        self, fit: Fit, derive: Derive | None = None, *, subscripts: Subscripts = None
+    ) -> None:
         if fit._joint.layout.random_count == 0:
             raise InputError("The model has no random effects. Sample all its parameters instead.")
-        super().__init__(fit._joint, fit._expansion.point, fit._joint.random, derive)
+        super().__init__(fit._joint, fit._expansion.point, fit._joint.random, derive, subscripts)
         self._mode, self._axes = fit._natural, fit._expansion.axes
 
     def natural(self, position: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,13 +107,24 @@ class RandomEffectsTarget(ModuleTarget):
 
 
 class FullTarget(ModuleTarget):
-    """Every free parameter. One with no prior is uniform between its bounds, on its own scale."""
+    """Every free parameter. One with no prior is uniform between its bounds, on its own scale.
 
-    def __init__(self, joint: Joint, natural: Tensor, derive: Derive | None = None) -> None:
+    `confined` names the parameters that are known to have priors inside the module.
+    """
+
+    def __init__(
+        self,
+        joint: Joint,
+        natural: Tensor,
+        derive: Derive | None = None,
+        *,
+        subscripts: Subscripts = None,
+        confined: Collection[str] = (),
+    ) -> None:
         layout = joint.layout
         if not layout.elements:
             raise InputError("Every parameter of the model is fixed: there is nothing to sample.")
-        super().__init__(joint, layout.to_working(natural), slice(None), derive)
+        super().__init__(joint, layout.to_working(natural), slice(None), derive, subscripts)
         scaled = {member for spread in layout.spreads for member in spread.members}
         inner = sorted(scaled.union(range(layout.fixed_count, len(layout.elements))))
         self._module = Unconstrained(joint, natural, inner)
@@ -115,7 +143,7 @@ class FullTarget(ModuleTarget):
         self._root = covariance_root(hessian, widest=100 + point[:outer].abs())
         spreads = [spread for spread in layout.spreads if spread.members]
         self._rescalings = [(s, self._rescaling(s)) for s in spreads if s.index not in inner]
-        self.findings = _check_priors(joint) + _check_centre(centre)
+        self.findings = _check_priors(joint, confined) + _check_centre(centre)
 
     def natural(self, position: Tensor) -> tuple[Tensor, Tensor]:
         expansion, outer = self._expansion, len(self._root)
@@ -153,19 +181,22 @@ def sample_fit(fit: Fit, derive: Derive | None, random_only: bool, sampler: Samp
         target: ModuleTarget = RandomEffectsTarget(fit, derive)
     else:
         target = FullTarget(fit._joint, fit._natural, derive)
+    estimates = partial(fast_estimates, fit, derive, target.derived_labels)
+    findings = check_start(fit.check()) + target.findings
+    return Posterior(*sampler.run(target), target.labels, estimates, findings)
 
-    def estimates() -> pd.DataFrame:
-        table = fit.derived(derive, errors=False).reset_index(drop=True)
+
+def fast_estimates(fit: Fit, derive: Derive | None, names: Sequence[str]) -> pd.DataFrame:
+    """The plug-in estimates of the derived quantities, and the corrected ones if there are any."""
+    table = fit.derived(derive, errors=False).reset_index(drop=True)
+    columns = {"name": names, "plugin": table["plugin"]}
+    if fit._joint.layout.random_count:
         method = "epsilon" if fit.effective_sample_size is None else "importance"
-        columns = {"name": target.derived_labels, "plugin": table["plugin"]}
-        if fit._joint.layout.random_count:
-            columns[method] = table["estimate"]
-        return pd.DataFrame(columns)
-
-    return Posterior(*sampler.run(target), target.labels, estimates, target.findings)
+        columns[method] = table["estimate"]
+    return pd.DataFrame(columns)
 
 
-def _check_priors(joint: Joint) -> Check:
+def _check_priors(joint: Joint, confined: Collection[str]) -> Check:
     """A parameter that some standard deviation scales has a prior inside the module."""
     layout = joint.layout
     spreads = {spread.index for spread in layout.spreads}
@@ -173,7 +204,9 @@ def _check_priors(joint: Joint) -> Check:
     flat = [
         index
         for index, element in enumerate(layout.elements[joint.fixed])
-        if element.prior is None and math.isinf(element.upper - element.lower)
+        if element.prior is None
+        and element.parameter not in confined
+        and math.isinf(element.upper - element.lower)
     ]
     return check_propriety(
         [layout.labels[index] for index in flat if index not in spreads | scaled],

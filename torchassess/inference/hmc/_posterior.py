@@ -191,6 +191,18 @@ def _check_transitions(stats: Arrays) -> Check:
     )
 
 
+def check_start(fit: Check) -> Check:
+    """Warn if the fit, on which the whitening and the fast estimates rest, failed its checks."""
+    if fit.ok:
+        return Check()
+    return report(
+        "fit",
+        "warning",
+        "The fit that the chains started from failed its checks.",
+        "Mend what its check reports, and sample again.",
+    )
+
+
 def check_propriety(unbounded: Sequence[str], spreads: Sequence[str]) -> Check:
     """Flag the parameters, and above all the `spreads`, that have a flat prior without end."""
     findings = Check()

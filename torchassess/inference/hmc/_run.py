@@ -16,7 +16,7 @@ from torchassess._errors import FitError, InputError
 from torchassess.inference._joint import to_numpy
 from torchassess.inference.hmc._checkpoint import Arrays, State, read_checkpoint, write_checkpoint
 from torchassess.inference.hmc._kernel import Chains, transition
-from torchassess.inference.hmc._target import Target
+from torchassess.inference.hmc._target import ReplayedTarget, Target
 from torchassess.inference.hmc._warmup import Tuning, adapt, trajectory
 
 _STATS = {
@@ -78,7 +78,9 @@ class Sampler:
 
     def run(self, target: Target) -> tuple[Arrays, Arrays]:
         """The draws, each (chains, draws, elements), and the statistics, each (chains, draws)."""
-        state, kept = self._begin(target)
+        first = _disperse(target, self.chains, np.random.default_rng([self.seed, 0]))
+        state, kept = self._begin(target, first)
+        target = ReplayedTarget(target, first.position)
         total, saved = self.warmup + self.draws, -math.inf
         try:
             while state.iteration < total:
@@ -98,12 +100,11 @@ class Sampler:
         names = ("chains", "warmup", "seed", "target_acceptance")
         return {name: getattr(self, name) for name in names}
 
-    def _begin(self, target: Target) -> tuple[State, Arrays]:
+    def _begin(self, target: Target, first: Chains) -> tuple[State, Arrays]:
         if self.checkpoint is not None and Path(self.checkpoint).exists():
             state, earlier = read_checkpoint(Path(self.checkpoint), target, self._identity)
         else:
-            chains = _disperse(target, self.chains, np.random.default_rng([self.seed, 0]))
-            state, earlier = State(0, chains, Tuning.initial(chains, target.dense)), {}
+            state, earlier = State(0, first, Tuning.initial(first, target.dense)), {}
         shape = (self.chains, max(self.draws, state.iteration - self.warmup))
         kept: Arrays = {f"stats/{name}": np.zeros(shape, kind) for name, kind in _STATS.items()}
         for name, labels in target.labels.items():
@@ -123,7 +124,8 @@ class Sampler:
             return State(iteration + 1, chains, tuning)
         row = {f"draws/{name}": value for name, value in target.record(chains.position).items()}
         row["stats/acceptance_rate"], row["stats/energy"] = outcome.acceptance, outcome.energy
-        row["stats/diverging"], row["stats/lp"] = outcome.diverging, -chains.potential
+        row["stats/diverging"] = outcome.diverging
+        row["stats/lp"] = -chains.potential - chains.excess
         draw = iteration - self.warmup
         for name, value in row.items():
             kept[name][:, draw] = to_numpy(value)
@@ -153,10 +155,11 @@ def _disperse(target: Target, count: int, random: np.random.Generator) -> Chains
     """Draws from the Laplace approximation, drawn inward where the density is far below it."""
     normals = random.standard_normal((count, target.dimension))
     position = torch.tensor(normals, device=target.device)
-    centre = target.potential(torch.zeros_like(position))[0]
+    origin = Chains.at(target, torch.zeros_like(position))
+    centre = origin.potential + origin.excess
     for _ in range(30):
         chains = Chains.at(target, position)
-        plausible = chains.potential - centre < target.dimension + 10
+        plausible = chains.potential + chains.excess - centre < target.dimension + 10
         plausible &= chains.potential.isfinite() & chains.gradient.isfinite().all(1)
         if plausible.all():
             return chains

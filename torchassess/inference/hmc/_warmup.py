@@ -61,7 +61,7 @@ def adapt(
     """
     ends = [round(share * warmup) for share in _WINDOWS]
     age = iteration - max(end for end in [0, *ends] if end <= iteration)
-    acceptance = float(1 / outcome.acceptance.reciprocal().mean())
+    acceptance = float(1 / outcome.accuracy.reciprocal().mean())
     log_step = min(tuning.log_step + (acceptance - target) / math.sqrt(age + 3), 0.5)
     tuning = replace(tuning, log_step=log_step)
     if iteration >= ends[-1]:
@@ -76,4 +76,6 @@ def adapt(
         return replace(tuning, moments=moments)
     metric, width = refine(tuning.metric, moments)
     moments = Moments.empty(chains.position, len(metric.block))
-    return replace(tuning, metric=metric, moments=moments, width=min(width, _WIDEST))
+    # The widths from the short windows are mostly noise, which would only lengthen warm-up.
+    width = min(width, _WIDEST) if iteration + 1 == ends[-1] else 1.0
+    return replace(tuning, metric=metric, moments=moments, width=width)

@@ -52,13 +52,18 @@ class Rescaling:
         coordinate and `log_ratio` is log(σ / σ̂), both (chains, 1).
         """
         ratio = (2 * log_ratio).exp()
-        shrinkage = ratio / (ratio * (1 - self._shares) + self._shares)
-        rotated = (noise / self._sd) @ self._basis * shrinkage.sqrt()
+        factor = shrinkage(ratio, self._shares)
+        rotated = (noise / self._sd) @ self._basis * factor.sqrt()
         if self._about_zero:
             at_estimate = ((mean - move * self._tangent) / self._sd) @ self._basis
-            rotated = rotated + shrinkage * (at_estimate + (ratio - 1) * self._drift)
+            rotated = rotated + factor * (at_estimate + (ratio - 1) * self._drift)
             mean = torch.zeros_like(mean)
-        return mean + rotated @ self._basis.T * self._sd, shrinkage.log().sum(1) / 2
+        return mean + rotated @ self._basis.T * self._sd, factor.log().sum(1) / 2
+
+
+def shrinkage(ratio: Tensor, shares: Tensor) -> Tensor:
+    """ρ² of `Rescaling`, from v and c."""
+    return ratio / (ratio * (1 - shares) + shares)
 
 
 def covariance_root(hessian: Tensor, *, widest: Tensor | float = torch.inf) -> Tensor:

@@ -1,0 +1,75 @@
+"""Sampling the posterior of an index fit."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Unpack
+
+import pandas as pd
+
+from torchassess._errors import InputError
+from torchassess.api._index_result import Index
+from torchassess.index._fitted import FittedGLMM
+from torchassess.index._sampling import GridSums, IndexTarget, element_name
+from torchassess.index._series import distribution
+from torchassess.inference._priors import Prior
+from torchassess.inference.hmc._posterior import Posterior, check_start
+from torchassess.inference.hmc._run import Options, Sampler
+from torchassess.io._index_store import IndexRecord
+from torchassess.io._tables import TableSource
+
+if TYPE_CHECKING:
+    from torchassess.api._index_fit import IndexFit
+
+
+def sample(
+    fit: "IndexFit",
+    grid: "Index | TableSource | None" = None,
+    *,
+    random_only: bool = False,
+    priors: Mapping[str, Prior] | None = None,
+    **options: Unpack[Options],
+) -> Posterior:
+    """Draw from the posterior by Hamiltonian Monte Carlo.
+
+    Parameters
+    ----------
+    grid
+        A grid, or an `Index` of this fit, whose cells, strata, years and units are then used.
+        By default, the model's grid or the saved index.
+    random_only
+        Hold the fixed effects at their estimates, as the fast estimators do.
+    priors
+        By name in `summary`, on the natural scale. They replace the weak defaults.
+    **options
+        As for `torchassess.inference.Fit.sample`.
+    """
+    sampler, index, fitted = Sampler(**options), _index(fit, grid), fit._fitted
+    sums = None
+    if index is not None:
+        years = index.values.table["year"].unique().tolist()
+        fitted = fitted.covering(years)
+        sums = GridSums(fitted, index.cells, years, index.scale)
+    target = IndexTarget(fitted, sums, random_only=random_only, priors=priors or {})
+    findings = check_start(fit.check()) + target.findings
+    return Posterior(*sampler.run(target), target.labels, lambda: _fast(fitted, index), findings)
+
+
+def _index(fit: "IndexFit", grid: "Index | TableSource | None") -> IndexRecord | None:
+    if isinstance(grid, Index):
+        if grid._fit is not fit._record:
+            raise InputError("This index came from another fit. Sample that one.")
+        return grid._record
+    if grid is None and fit._grid is None:
+        return fit._saved
+    return fit.index(grid)._record
+
+
+def _fast(fitted: FittedGLMM, index: IndexRecord | None) -> pd.DataFrame:
+    """The three fast estimates of each sum over the grid."""
+    if index is None:
+        raise InputError("There is nothing to compare without a grid. Sample again with one.")
+    table = index.values.table.rename(columns={"estimate": "epsilon"}).assign(quantity="index")
+    measures = distribution(fitted, index.cells, table["year"].unique().tolist())
+    table = pd.concat([table, measures], ignore_index=True)
+    keys = table[["quantity", "year", "stratum"]]
+    table["name"] = [element_name(*key) for key in keys.itertuples(index=False)]
+    return table[["name", *keys, "plugin", "epsilon", "quadrature"]]

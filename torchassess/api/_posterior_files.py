@@ -1,0 +1,95 @@
+"""The folder that ``torchassess sample`` leaves: the fit, with its posterior beside it."""
+
+import warnings
+from collections.abc import Mapping
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchassess.inference.hmc._posterior import Posterior
+from torchassess.io._output import format_header, read_csv, read_json, write_csv, write_json
+
+_FORMAT, _VERSION = "posterior", 1
+_SERIES = ("spawning_biomass", "recruitment", "depletion")
+_COLUMNS = {
+    "mean": "posterior_mean",
+    "mc_se": "mc_se",
+    "sd": "posterior_sd",
+    "lower": "posterior_lower",
+    "upper": "posterior_upper",
+}
+
+
+def write_posterior(
+    folder: Path, fit: Any, posterior: Posterior, facts: Mapping[str, object], *, in_place: bool
+) -> pd.DataFrame:
+    """Fill an empty folder with a loaded fit and its posterior, and return the table to show.
+
+    A failed run marks the folder as not converged, unless it is the fit's own (`in_place`).
+    """
+    fit._write(folder)
+    summary = posterior.summary()
+    write_csv(summary, folder / "posterior.csv")
+    added = summary.drop_duplicates("name").set_index("name")[list(_COLUMNS)]
+    _extend_tables(folder, added.rename(columns=_COLUMNS), posterior)
+    _record_run(folder, posterior, facts, in_place)
+    _write_netcdf(posterior, folder / "posterior.nc")
+    headline = next((name for name in ("index", _SERIES[0]) if name in posterior.labels), None)
+    if headline is None:
+        return summary.drop(columns="quantity")
+    comparison = posterior.compare()
+    write_csv(comparison, folder / "comparison.csv")
+    shown = comparison[comparison["name"].isin(posterior.labels[headline])]
+    return shown.drop(columns=["quantity", "year", "stratum"], errors="ignore")
+
+
+def _extend_tables(folder: Path, added: pd.DataFrame, posterior: Posterior) -> None:
+    """Give the fit's own tables the posterior's columns."""
+    table = read_csv(folder / "parameters.csv", text=("name",))
+    write_csv(table.join(added, on="name"), folder / "parameters.csv")
+    if (path := folder / "index.csv").exists():
+        rows = added.loc[posterior.labels["index"]].reset_index(drop=True)
+        write_csv(read_csv(path, text=("stratum",)).join(rows), path)
+    if (path := folder / "timeseries.csv").exists():
+        table = read_csv(path)
+        for quantity in _SERIES:
+            rows = added.reindex([f"{quantity}[{year}]" for year in table["year"]])
+            table = table.join(rows.reset_index(drop=True).add_prefix(f"{quantity}_"))
+        write_csv(table, path)
+
+
+def _record_run(
+    folder: Path, posterior: Posterior, facts: Mapping[str, object], in_place: bool
+) -> None:
+    summary, check = posterior.summary(), posterior.check()
+    chains, draws = posterior.stats["lp"].shape
+    record = {
+        **format_header(_FORMAT, _VERSION),
+        "converged": check.ok,
+        "chains": chains,
+        "draws": draws,
+        **facts,
+        "max_r_hat": summary["r_hat"].max(),
+        "min_ess_bulk": summary["ess_bulk"].min(),
+        "min_ess_tail": summary["ess_tail"].min(),
+        "divergences": posterior.divergences,
+        "check": check.to_json(),
+    }
+    write_json(record, folder / "sample.json")
+    if not check.ok and not in_place:
+        write_json(read_json(folder / "fit.json") | {"converged": False}, folder / "fit.json")
+
+
+def _write_netcdf(posterior: Posterior, path: Path) -> None:
+    """The file that ArviZ opens, if ArviZ is installed. The draws are in chains.npz either way."""
+    if find_spec("arviz") is None:
+        return
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            posterior.to_arviz().to_netcdf(str(path))
+    except (ImportError, ValueError) as error:
+        path.unlink(missing_ok=True)
+        warnings.warn(f"ArviZ could not write {path.name}: {error}", stacklevel=2)

@@ -1,0 +1,146 @@
+"""Record the kernels that a function runs, and run them again without Python.
+
+The gradient of a small batched model spends most of its time in Python, `torch.vmap` and autograd,
+deciding to run the same few thousand small kernels as the time before. Recorded below all three,
+that list is a plain function, which TorchScript's interpreter runs with no compiler.
+
+A function that reads a tensor's value might take another path on other input. So each value read
+is checked on every replay, and if one differs the function itself is run.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+Function = Callable[[Tensor], tuple[Tensor, ...]]
+
+# A recording that misses this many more calls than half of all is given up.
+_PATIENCE = 200
+
+
+class Replayed:
+    """A function of one tensor, made quicker for inputs of the shape of `example`.
+
+    The recording is tried on `trial`, and is not used if it fails or gives other results.
+
+    Attributes
+    ----------
+    is_recorded
+        Whether the recording is in use.
+    misses
+        How many calls it could not serve.
+    """
+
+    def __init__(self, function: Function, example: Tensor, trial: Tensor) -> None:
+        self._function, self._shape = function, example.shape
+        self._calls = self.misses = 0
+        expected = function(trial)  # First, so that whatever it caches is not recorded.
+        try:
+            self._program = _record(function, example)
+            found, same_path = self._replay(trial)
+            self.is_recorded = not same_path or all(
+                torch.allclose(a, b, rtol=1e-5, atol=1e-5, equal_nan=True)
+                for a, b in zip(found, expected, strict=True)
+            )
+        except Exception:  # Only speed is at stake, and TorchScript fails in many ways.
+            self.is_recorded = False
+
+    def __call__(self, source: Tensor) -> tuple[Tensor, ...]:
+        if self.is_recorded and source.shape == self._shape:
+            self._calls += 1
+            results, same_path = self._replay(source)
+            if same_path:
+                return tuple(results)
+            self.misses += 1
+            self.is_recorded = self.misses < _PATIENCE + self._calls / 2
+        return self._function(source)
+
+    def _replay(self, source: Tensor) -> tuple[Sequence[Tensor], bool]:
+        with torch.no_grad(), torch.jit.optimized_execution(False):
+            *results, same_path = self._program(source.contiguous())
+        return results, bool(same_path)
+
+
+@dataclass(frozen=True)
+class _Slot:
+    """Stands for a tensor that is made during the run."""
+
+    number: int
+
+
+class _Recorder(TorchDispatchMode):
+    """Lists every kernel called, with its arguments and the slots of its results."""
+
+    def __init__(self, source: Tensor) -> None:
+        super().__init__()
+        self.calls: list[tuple[Any, Any, list[_Slot | None]]] = []
+        self.reads: list[tuple[_Slot, Any]] = []
+        self._slots = {id(source): _Slot(0)}
+        self._alive = [source]  # So that no id is used twice.
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # Otherwise torch imports its compiler, only to switch it off.
+
+    def slot(self, tensor: Tensor) -> _Slot | Tensor:
+        """The tensor's slot; one that was there before the run is a constant."""
+        return self._slots.get(id(tensor)) or tensor.detach()
+
+    def __torch_dispatch__(
+        self, kernel: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if kernel is torch.ops.aten.lift_fresh.default:  # A literal, which may be written into.
+            kernel, args = torch.ops.aten.clone.default, (args[0],)
+        arguments = tree_map_only(Tensor, self.slot, (args, kwargs or {}))
+        result = kernel(*args, **(kwargs or {}))
+        if isinstance(result, bool | int | float):
+            if kernel is not torch.ops.aten._local_scalar_dense.default:
+                raise NotImplementedError(f"The result of {kernel} cannot be checked.")
+            self.reads += [(slot, result) for slot in arguments[0] if isinstance(slot, _Slot)]
+        else:
+            self.calls.append((kernel, arguments, list(map(self._keep, tree_leaves(result)))))
+        return result
+
+    def _keep(self, value: Any) -> _Slot | None:
+        if not isinstance(value, Tensor):
+            return None
+        self._slots[id(value)] = _Slot(len(self._alive))
+        self._alive.append(value)
+        return self._slots[id(value)]
+
+
+class _Playback(torch.nn.Module):
+    """Runs a recording. Its last result says whether every value read is as it was."""
+
+    def __init__(self, recorder: _Recorder, results: Sequence[_Slot | Tensor]) -> None:
+        super().__init__()
+        self._calls, self._reads, self._results = recorder.calls, recorder.reads, results
+
+    def forward(self, source: Tensor) -> tuple[Tensor, ...]:
+        held = {_Slot(0): source}
+        for kernel, arguments, slots in self._calls:
+            args, kwargs = tree_map_only(_Slot, held.__getitem__, arguments)
+            is_alias = kernel is torch.ops.aten.detach.default
+            results = tree_leaves(args[0] if is_alias else kernel(*args, **kwargs))
+            held |= {slot: value for slot, value in zip(slots, results, strict=True) if slot}
+        same_path = torch.ones((), dtype=torch.bool, device=source.device)
+        for slot, value in self._reads:
+            same_path = same_path & (held[slot].double() == float(value)).all()
+        return *tree_map_only(_Slot, held.__getitem__, self._results), same_path
+
+
+def _record(function: Function, example: Tensor) -> Any:
+    source = example.detach().clone(memory_format=torch.contiguous_format)
+    with _Recorder(source) as recorder:
+        results = function(source)
+    playback = _Playback(recorder, [recorder.slot(result) for result in results]).eval()
+    with torch.no_grad(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        # Freezing folds the constants, and drops repeated and unused kernels.
+        return torch.jit.freeze(torch.jit.trace(playback, source.detach(), check_trace=False))
