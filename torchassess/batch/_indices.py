@@ -1,0 +1,94 @@
+"""Fit many index models at once."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchassess._errors import FitError, InputError
+from torchassess._wording import quoted, suggest
+from torchassess.api._index_fit import IndexFit
+from torchassess.api._index_model import IndexModel
+from torchassess.batch._results import Fits
+from torchassess.batch._surveys import most_members, search_together, structure
+from torchassess.index._fitted import FittedGLMM
+from torchassess.index._glmm import SpatialGLMM
+from torchassess.inference.batched._fits import batches, grouped
+from torchassess.inference.latent._fitting import fit_models
+from torchassess.inference.latent._marginal import Modes
+
+
+def fit_indices(
+    models: Iterable[IndexModel],
+    *,
+    starts: Sequence[Mapping[str, float]] | None = None,
+    batch_size: int | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Fits[IndexFit]:
+    """Fit each model as `IndexModel.fit` does, on its own device.
+
+    Models that differ only in their catches are searched as one tensor program. Each is then
+    checked and given its errors by itself. No member's failure raises an error or a warning: look
+    at ``table``.
+
+    Parameters
+    ----------
+    starts
+        For each model, starting values of any of its parameters, named and scaled as in
+        `IndexFit.summary`. To try several starts, list one model several times.
+    batch_size
+        The most members in a batch. By default it follows the memory at hand.
+    progress
+        Called with a line of text after each fit.
+    """
+    models = list(models)
+    for model in (model for model in models if not isinstance(model, IndexModel)):
+        raise InputError(f"Each member must be an IndexModel, not a {type(model).__name__}.")
+    if starts is not None and len(starts) != len(models):
+        raise InputError(f"There are {len(models)} models but {len(starts)} starts: give one each.")
+    glmms = [model._glmm for model in models]
+    points = [_start(glmm, starts[at] if starts else {}) for at, glmm in enumerate(glmms)]
+    results: dict[int, IndexFit | FitError] = {}
+    for group in grouped(glmms, structure):
+        most = most_members(glmms[group[0]]) if batch_size is None else batch_size
+        for members in batches(group, most):
+            started, theta = time.perf_counter(), torch.stack([points[at] for at in members])
+            modes: list[Modes] = [{}]
+            if len(members) > 1:
+                theta, modes = search_together([glmms[at] for at in members], theta)
+            share = (time.perf_counter() - started) / len(members)
+            for at, point, own in zip(members, theta, modes, strict=True):
+                results[at] = _finish(models[at], point, own, share)
+                if progress is not None:
+                    progress(f"Fitted {len(results)} of {len(models)} index models")
+    return Fits([results[at] for at in range(len(models))])
+
+
+def _start(glmm: SpatialGLMM, given: Mapping[str, float]) -> Tensor:
+    names = [each.name for each in glmm.parameters]
+    starts = [each.start for each in glmm.parameters]
+    theta = torch.tensor(starts, dtype=torch.float64, device=glmm.device)
+    for name, value in given.items():
+        if name not in names:
+            raise InputError(f"The model has no parameter {quoted(name)}.{suggest(name, names)}")
+        parameter = glmm.parameters[names.index(name)]
+        working = parameter.working(theta.new_tensor(value))
+        if not (working.isfinite() and parameter.lower <= working <= parameter.upper):
+            low, high = parameter.natural(theta.new_tensor([parameter.lower, parameter.upper]))
+            raise InputError(f"{name} must start between {low:g} and {high:g}, not at {value:g}.")
+        theta[names.index(name)] = working
+    return theta
+
+
+def _finish(model: IndexModel, theta: Tensor, modes: Modes, seconds: float) -> IndexFit | FitError:
+    """The single search, which has nothing left to do unless a variance is collapsing."""
+    started, glmm = time.perf_counter() - seconds, model._glmm
+    pairs = zip(glmm.parameters, theta.tolist(), strict=True)
+    parameters = [replace(parameter, start=value) for parameter, value in pairs]
+    try:
+        estimate = fit_models(glmm.models, parameters, modes=modes)
+        return model._checked(FittedGLMM(glmm, estimate), started)
+    except FitError as error:
+        return error

@@ -1,0 +1,91 @@
+"""Spatial GLMMs of the same hauls and mesh, searched together."""
+
+import hashlib
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchassess._device import memory_at_hand
+from torchassess.index._glmm import SpatialGLMM
+from torchassess.index._memory import _BASELINE
+from torchassess.inference.batched._latent_laplace import search
+from torchassess.inference.batched._latent_modes import LatentStack
+from torchassess.inference.latent._fitting import fitted_together
+from torchassess.inference.latent._marginal import Modes
+from torchassess.inference.latent._model import LatentModel
+
+_SHARE_OF_MEMORY = 0.25
+# A CPU gains only while Python's overhead matters, and loses once the factors outgrow its caches.
+_CPU_FACTOR_BYTES, _MOST_MEMBERS = 64e6, 1024
+
+
+def structure(glmm: SpatialGLMM) -> Hashable:
+    """A value that is equal for models that differ only in their catches."""
+    arrays = [glmm.years]
+    if glmm.geometry is not None:
+        mesh = glmm.geometry.mesh
+        arrays += [mesh.vertices, mesh.triangles, glmm.geometry.range_share]
+    for each in glmm.haul_predictors:
+        arrays += [each.design, each.offset, each.slots, each.weights]
+    digests = tuple((array.shape, hashlib.sha256(array.tobytes()).digest()) for array in arrays)
+    return repr(glmm.specification), tuple(p.name for p in glmm.parameters), glmm.device, digests
+
+
+def most_members(glmm: SpatialGLMM) -> int:
+    """How many such models one batch should hold."""
+    most = _SHARE_OF_MEMORY * memory_at_hand(glmm.device) / (glmm.memory - _BASELINE)
+    if glmm.device.type == "cpu":
+        factor = 8 * max(model.plan.stored_entries for model in glmm.models)
+        most = min(most, _CPU_FACTOR_BYTES / max(factor, 1))
+    return int(max(1, min(most, _MOST_MEMBERS)))
+
+
+def search_together(glmms: Sequence[SpatialGLMM], theta: Tensor) -> tuple[Tensor, list[Modes]]:
+    """From the starts `theta` (members, k), each member's estimates and its modes there."""
+    lower, upper = (
+        theta.new_tensor([[getattr(each, name) for each in glmm.parameters] for glmm in glmms])
+        for name in ("lower", "upper")
+    )
+    first = glmms[0]
+    modes: list[dict[LatentModel, Tensor]] = [{} for _ in glmms]
+    for group in fitted_together(first.models):
+        if not any(model.size for model in group):  # A plain GLM has no factor to share.
+            continue
+        numbers = [first.models.index(model) for model in group]
+        theta, found = search([_stack(glmms, number) for number in numbers], theta, lower, upper)
+        for number, rows in zip(numbers, found, strict=True):
+            for own, glmm, mode in zip(modes, glmms, rows, strict=True):
+                own[glmm.models[number]] = mode
+    return theta, list(modes)
+
+
+def _stack(glmms: Sequence[SpatialGLMM], number: int) -> LatentStack:
+    """Every member's latent model of this number, on one pattern and one plan."""
+    first, own = glmms[0], glmms[0].models[number]
+    terms = [glmm.family.terms(glmm.survey.catch)[number] for glmm in glmms]
+    seen = np.array([t.rows & g.fixed_effects.fitted for t, g in zip(terms, glmms, strict=True)])
+    rows = seen.any(axis=0)
+    # A member gets a harmless catch in the rows that only others observe.
+    catches = np.where(seen, [glmm.survey.catch for glmm in glmms], 1.0)
+    catch = torch.as_tensor(catches[:, rows], device=first.device)
+    weight = catch.new_tensor(seen[:, rows])
+    model = own
+    if (seen[0] != rows).any():
+        predictors = [first.haul_predictors[part].select(rows) for part in terms[0].parts]
+        layout, nothing = own.pattern.layout, np.empty((2, 0), dtype=np.int64)
+        model = LatentModel(
+            own.effects, predictors, own.likelihood, layout, own.coordinates, nothing, first.device
+        )
+
+    def kernel(predictors: Tensor, theta: Tensor, members: Tensor) -> Tensor:
+        counted = weight[members]
+        held = predictors * counted[:, None]
+        return counted * terms[0].kernel(catch[members], held, first.dispersion(theta))
+
+    def constant(theta: Tensor, members: Tensor) -> Tensor:
+        pairs = zip(members.tolist(), theta.unbind(), strict=True)
+        return torch.stack([glmms[m].models[number].likelihood.constant(row) for m, row in pairs])
+
+    return LatentStack(model, kernel, constant)
