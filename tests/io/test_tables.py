@@ -59,6 +59,7 @@ FORMS = {
     "tabs": TEXT.replace(",", "\t"),
     "sep line": "sep=;\n" + EUROPEAN,
     "title": "Trawl survey, 2003\n\n" + TEXT,
+    "long title": "A remark\n" * 20 + TEXT,
     "padded title": "Trawl survey,,,\n,,,\n" + TEXT,
     "wide title": "Cod, trawl, north, final\n\n" + TEXT,
     "comments": "# made in R\n" + TEXT + "# end\nSource: the spring survey\n",

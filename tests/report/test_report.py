@@ -136,7 +136,7 @@ def test_every_plot_draws_with_labelled_axes(index, stock, analyses, posterior):
         "plot_compositions": (stock, MARKUP),
         "plot_forecast": (stock, analyses["forecast"]),
         "plot_retrospective": (stock, analyses["retrospective"]),
-        "plot_profile": (analyses["profile"],),
+        "plot_profile": (stock, analyses["profile"]),
         "plot_posterior": (posterior, "index"),
     }
     for name in set(report.__all__) - {"write_report"}:

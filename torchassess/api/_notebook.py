@@ -75,7 +75,8 @@ def readable(value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, Integral) or not isinstance(value, Real):
         return str(value)
-    size = abs(float(value))
+    if not (size := abs(float(value))):
+        return "0"
     if 999.95 <= size < 1e12:
         return f"{value:,.0f}".replace("-", "−")
     text = f"{value:#.4g}" if 1e-3 <= size < 1e12 else f"{value:.3g}"

@@ -87,7 +87,8 @@ def find_header(rows: Sequence[Sequence[str]]) -> int | None:
     used = [position for position, width in enumerate(widths) if width]
     if not used:
         return None
-    counts = Counter(widths[position] for position in used[len(used) // 2 :])
+    wide = [width for width in widths if width > 1] or [1]
+    counts = Counter(wide[len(wide) // 2 :])
     usual = max(counts, key=lambda width: (counts[width], width))
     for position, following in zip(used, [*used[1:], None], strict=True):
         row = rows[position]

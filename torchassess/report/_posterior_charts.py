@@ -97,6 +97,7 @@ def trace_chart(posterior: "Posterior") -> Chart:
     """The chains of the log density, and of the quantities that mix worst."""
     traces = {"Log density": posterior.stats["lp"]}
     table = posterior.summary().dropna(subset="ess_bulk").sort_values("ess_bulk")
+    table = table.drop_duplicates("ess_bulk")  # One quantity can go by two names.
     for quantity, name in table[["quantity", "name"]].head(_TRACES - 1).itertuples(index=False):
         traces[name] = posterior.draws[quantity][..., posterior.labels[quantity].index(name)]
     count = posterior.stats["lp"].shape[1]

@@ -48,7 +48,7 @@ class Analyses:
         tables = {name: read_csv(path) for name, path in paths.items() if path.is_file()}
         peels, rho = tables.pop("retrospective", None), tables.pop("mohn_rho", None)
         if peels is None or rho is None:
-            return cls(**tables)
+            return cls(None, **tables)
         return cls(Retrospective(peels, rho.set_index("name")["rho"]), **tables)
 
 
@@ -71,13 +71,13 @@ def retrospective_chart(fit: "AssessmentFit", retrospective: Retrospective) -> C
     return Chart("Retrospective", caption, panels, "Year", aspect=0.68)
 
 
-def profile_chart(profile: pd.DataFrame, name: str | None = None) -> Chart:
-    """The objective and its components, each less its least value."""
+def profile_chart(fit: "AssessmentFit", profile: pd.DataFrame, name: str | None = None) -> Chart:
+    """The objective less the fit's, and each component less its least value."""
     rows = profile[profile["converged"]]
     label = name or (str(profile["name"].iloc[0]) if "name" in profile else "The parameter")
     others = ["value", "nll", "max_gradient", "converged", "spawning_biomass", "depletion", "name"]
     parts = rows.drop(columns=others, errors="ignore")
-    changes, total = parts - parts.min(), rows["nll"] - rows["nll"].min()
+    changes, total = parts - parts.min(), rows["nll"] - fit.nll
     marks: list[Mark] = [
         Rule("y", _CHI_SQUARE_95_HALVED),
         Line(rows["value"], total, INK, "Total", width=2.4),
@@ -89,8 +89,10 @@ def profile_chart(profile: pd.DataFrame, name: str | None = None) -> Chart:
     failed = len(profile) - len(rows)
     return Chart(
         "Likelihood profile",
-        "The total is under the dashes within the 95% interval. Components that hardly change are "
-        "left out." + f" So are {failed} fits that did not converge." * bool(failed),
+        "The total is measured from this fit, and is under the dashes within the 95% interval. "
+        "Components that hardly change are left out."
+        + f" So are {failed} fits that did not converge."
+        * bool(failed),
         [Panel(marks)],
         label,
         "Change in negative log likelihood",

@@ -14,6 +14,7 @@ from torchassess.report._chart import (
     GREY,
     INK,
     ORANGE,
+    PINK,
     RED,
     YELLOW,
     Band,
@@ -76,7 +77,7 @@ def series_chart(fit: "AssessmentFit", name: str) -> Chart:
         marks.append(Line(year, table[f"{name}_plugin"], ORANGE, "Plug-in", True, width=1.2))
     points, stem = reference_values(fit), "f" if name == "fishing_mortality" else name
     basis = fit._stored.content.settings.reference_points
-    targets = {"msy": (RED, "At MSY")}
+    targets = {"msy": (PINK, "At MSY")}
     if stem == "f":
         targets["spr"] = (INK, f"At SPR {basis.spr_target:.0%}")
     else:
@@ -167,7 +168,7 @@ def stock_recruitment_chart(fit: "AssessmentFit") -> Chart:
     def read(module: Population) -> list[np.ndarray]:
         run, recruits = module.run(), module.dynamics.recruits
         parents = recruits.parents(run.spawning.sum(-1), run.initial_spawning.sum())
-        first = run.drivers._make(each[0] for each in run.drivers)
+        first = type(run.drivers)(*(each[0] for each in run.drivers))
         stock = torch.linspace(0, 1, 60).to(parents) ** 2 * parents.max().maximum(first.unfished)
         curve = (first.log_r0 + recruits.log_relative(stock, first)).exp()
         return [each.numpy(force=True) for each in (parents, run.recruits, stock, curve)]

@@ -72,10 +72,10 @@ class DataCharts:
         if one.scale == "log":
             lower, upper = observed * np.exp(lower), observed * np.exp(upper)
         else:
-            lower, upper = observed + lower, observed + upper
-        bars = (None, None) if one.component == "catch" else (lower, upper)
+            lower, upper = (observed + lower).clip(min(observed.min(), 0)), observed + upper
+        bars = {} if one.component == "catch" else {"lower": lower, "upper": upper}
         marks: list[Mark] = [
-            Points(time, observed, INK, "Observed", *bars, radius=2.5),
+            Points(time, observed, INK, "Observed", radius=2.5, **bars),
             Line(time, rows["expected"], BLUE, "Expected"),
             Points(time, rows["expected"], BLUE, radius=1.6),
         ]

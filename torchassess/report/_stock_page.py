@@ -30,7 +30,8 @@ _MOST_YEARLY_PANELS = 160
 def stock_page(fit: "AssessmentFit", further: analyses.Analyses, command: str | None) -> Page:
     """The report of an assessment, and of the analyses that were made of it."""
     model, data, labels = fit.model, DataCharts(fit), charts.series_labels(fit.model)
-    how = _METHODS[fit.method.kind] if fit._stored.fitted else "evaluated at its given values"
+    kind = fit._stored.content.settings.method.kind
+    how = _METHODS[kind] if fit._stored.fitted else "evaluated at its given values"
     notes = Check(tuple(Finding("model", "note", note) for note in fit.notes))
     return Page(
         title=f"Stock assessment: {model.name}",
@@ -183,10 +184,17 @@ def _analysis_blocks(fit: "AssessmentFit", further: analyses.Analyses) -> list[B
     if further.retrospective is not None:
         blocks.append(analyses.retrospective_chart(fit, further.retrospective))
     if further.profile is not None:
-        blocks.append(analyses.profile_chart(further.profile))
+        blocks.append(analyses.profile_chart(fit, further.profile))
     if further.jitter is not None:
         caption = "Run 0 is this fit. A change below zero is a better optimum."
-        table = further.jitter.drop(columns="nll").round({"change": 4})
+        names = {
+            "run": "Run",
+            "change": "Change in objective",
+            "converged": "Converged",
+            "spawning_biomass": "Last spawning biomass (plug-in)",
+            "depletion": "Last depletion (plug-in)",
+        }
+        table = further.jitter[list(names)].round({"change": 4}).rename(columns=names)
         blocks.append(Listing("Random starts", caption, table))
     if further.forecast is not None:
         labels = charts.series_labels(fit.model)

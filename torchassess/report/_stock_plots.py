@@ -112,9 +112,11 @@ def plot_retrospective(fit: "AssessmentFit", retrospective: "Retrospective") -> 
     return draw_figure(analyses.retrospective_chart(fit, retrospective))
 
 
-def plot_profile(profile: pd.DataFrame, *, label: str | None = None) -> "Figure":
+def plot_profile(
+    fit: "AssessmentFit", profile: pd.DataFrame, *, label: str | None = None
+) -> "Figure":
     """Plot the result of ``fit.profile()``, with the parameter's `label` on the x axis."""
-    return draw_figure(analyses.profile_chart(profile, label))
+    return draw_figure(analyses.profile_chart(fit, profile, label))
 
 
 def plot_forecast(fit: "AssessmentFit", forecast: pd.DataFrame) -> "Figure":

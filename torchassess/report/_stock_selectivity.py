@@ -30,7 +30,7 @@ def selectivity_chart(fit: "AssessmentFit", by: Literal["age", "length"]) -> Cha
         return getattr(module.dynamics.gears, f"{by}_points").numpy(force=True), curves
 
     points, curves = fit._estimate.apply(read)
-    sexes, panels = [biology.sex for biology in model.biology.values()], []
+    sexes, panels = [str(biology.sex) for biology in model.biology.values()], []
     for name in names:
         selected, kept = np.broadcast_arrays(curves[name, "all"], curves[name, "retained"])
         alike = np.allclose(selected, selected[:, :1]) and np.allclose(kept, kept[:, :1])
@@ -40,7 +40,7 @@ def selectivity_chart(fit: "AssessmentFit", by: Literal["age", "length"]) -> Cha
             if not np.allclose(kept[-1, group], selected[-1, group]):
                 marks.append(Line(points, kept[-1, group], BLUE, "Retained, last year", True))
             panels.append(Panel(marks, f"{name}, {sex}" if sex else name))
-    varies = any(len(np.unique(curve, axis=0)) > 1 for curve in curves.values())
+    varies = any(np.diff(curves[name, "all"], axis=0).any() for name in names)
     return Chart(
         f"Selectivity by {by}",
         "The share of fish that each fleet selects."

@@ -113,7 +113,7 @@ def _axes(chart: Chart, frame: _Frame, label_x: bool, label_y: bool) -> str:
     longest = max(map(len, ticks(frame.x_limits, 10, years=is_whole)[1]), default=1)
     count = min(frame.width / (longest * _LETTER + 22), 10)
     x_values, x_labels = ticks(frame.x_limits, count, years=is_whole)
-    y_values, y_labels = ticks(frame.y_limits, min(frame.height / 36, 7))
+    y_values, y_labels = ticks(frame.y_limits, min(max(frame.height / 36, 3), 7))
     xs, ys = frame.x(x_values), frame.y(y_values)
     grid = "".join(f"M0 {y:.1f}H{frame.width:.1f}" for y in ys)
     stubs = "".join(f"M{x:.1f} {frame.height:.1f}v4" for x in xs)

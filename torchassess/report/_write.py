@@ -111,7 +111,9 @@ def _page(
     if posterior is None:
         return page
     sections = {"MCMC": posterior_blocks(posterior, page.series), **page.sections}
-    return replace(page, check=page.check + posterior.check(), sections=sections, picture=None)
+    subtitle = f"{page.subtitle} Only the section on MCMC comes from the posterior."
+    check = page.check + posterior.check()
+    return replace(page, subtitle=subtitle, check=check, sections=sections, picture=None)
 
 
 def _saved_analyses(fit: Result, folder: Path) -> dict[str, Any]:
