@@ -145,7 +145,8 @@ class Stack:
     def slope(self, points: Tensor, members: Tensor, order: int) -> tuple[Tensor, Tensor, Tensor]:
         """The density and its gradient, and the leaf in which that has `order` − 1 derivatives."""
         source = points.detach().requires_grad_()
-        value = self.density(source, members, order)
+        # At order 1 a module may give a gradient that is too rough for a search to end on.
+        value = self.density(source, members, max(order, 2))
         return value.detach(), gradient(value, source, graph=order > 1), source
 
     def basis(self, members: Tensor) -> Tensor:
