@@ -188,6 +188,6 @@ class PoissonLink(Family):
     def _both(self, catch: Tensor, predictors: Tensor, dispersion: list[Tensor]) -> Tensor:
         caught = catch > 0
         # Empty hauls get harmless stand-ins, since a NaN in an unused branch spoils gradients.
-        chance, log_mean = self.hurdle(predictors * caught)
+        chance, log_mean = self.hurdle(predictors * caught[..., None, :])
         amount = self.distribution.kernel(torch.where(caught, catch, 1.0), log_mean, dispersion)
         return torch.where(caught, amount - chance.log(), predictors[..., 0, :].exp())
