@@ -6,7 +6,7 @@ from scipy.stats import multivariate_normal
 
 from tests.assessment.small_stock import LOG_R0, YEARS, held_sigma
 from torchassess import AbundanceIndex, InputError
-from torchassess.io.ss3._index_rows import index_rows
+from torchassess.io.ss3._index_rows import stock_synthesis_rows
 
 
 def true_index(sd=0.3, *, scale=1.0, units="t", correlation=0.0):
@@ -88,6 +88,6 @@ def test_years_can_be_chosen():
 
 
 def test_rows_for_stock_synthesis_are_in_tonnes_and_skip_zeros():
-    rows = index_rows(index(values=(0.0, 2500.0), units="kg"), fleet=3).splitlines()
+    rows = stock_synthesis_rows(index(values=(0.0, 2500.0), units="kg"), fleet=3).splitlines()
     assert rows[1].startswith("# 2005")
     assert rows[2] == "2006 7 3 2.5 0.2"

@@ -83,6 +83,12 @@ def test_a_forecast_takes_its_catches_and_counts_future_recruitment():
         penalized().forecast(catch={"survey": 1})
 
 
+def test_a_forecast_is_corrected_as_the_time_series_is():
+    fit = laplace()
+    at_mode = Assessment(fit.model).evaluate("penalized").forecast(1, f=0.0).spawning_biomass[0]
+    assert 1.005 < fit.forecast(1, f=0.0).spawning_biomass[0] / at_mode < 1.1
+
+
 def test_a_control_rule_lowers_f_with_the_stock():
     table = penalized().forecast(2, f=0.3, rule=ControlRule(threshold=2, limit=0.1, buffer=0.9))
     assert np.allclose(table.fishing_mortality, 0.3 * 0.9 * (table.depletion - 0.1) / 1.9)

@@ -54,6 +54,13 @@ def test_laplace_names_each_departure_from_the_model():
     assert (part.bias_adjustment.share, part.penalty, part.sigma.fixed) == (1, "normal", False)
 
 
+def test_a_correction_that_is_too_large_for_first_order_is_flagged():
+    changes = {"recruitment.sigma": 1.5, "recruitment.deviations.first_year": 2019}
+    changes |= {"recruitment.deviations.values": (), "fleets.trawl.ages": ()}
+    findings = simulated().edit(changes).fit().check().findings
+    assert any(one.name == "epsilon" and "2020" in one.message for one in findings)
+
+
 def test_sigma_is_estimated_if_left_out_and_held_if_given():
     model = small_stock.truth()
     del model["recruitment"]["sigma"]

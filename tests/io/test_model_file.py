@@ -32,6 +32,7 @@ FILES = {
     "catches.csv": "year,catch\n2001,0\n2002,10.5\n2003,20\n",
     "ages.csv": "year,sample_size,age_1,age_2,age_3\n2002,50,5,0,45\n2003,40,0.25,0.5,0.25\n",
 }
+BY_FLEET = "fleet,year,catch\ntrawl,2001,0\npot,2001,9\ntrawl,2002,10.5\ntrawl,2003,20"
 LONG_AGES = """year,sample_size,age,value
 2002,50,3,45
 2002,50,1,5
@@ -65,9 +66,7 @@ def test_a_first_format_file_gives_its_values(tmp_path):
         {"ages.csv": FILES["ages.csv"].replace("age_", "Age ")},
         {"weights.csv": "year,age,value\n2001,1,0.5\n2001,2,1\n2001,3,2\n"},
         {"catches.csv": "Year; Catch\n2001;0\n2002;10,5\n2003;20\n"},
-        {
-            "catches.csv": "fleet,year,catch\ntrawl,2001,0\npot,2001,9\ntrawl,2002,10.5\ntrawl,2003,20"
-        },
+        {"catches.csv": BY_FLEET},
         {
             "catches.csv": "year,tonnes,source\n2001,0,a\n2002,10.5,b\n2003,20,c\n",
             "stock.toml": MODEL.replace(

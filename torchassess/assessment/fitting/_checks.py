@@ -81,7 +81,23 @@ def check_estimate(estimate: Estimate) -> Check:
         if isinstance(part, Parameter) and (side := _side_reached(part)):
             message = f"{name} is {part.value:.4g}, on its {side} bound."
             findings.append(Finding("recruitment", "warning", message, remedy))
-    return Check(tuple(findings)) + check_catches(estimate)
+    return Check(tuple(findings)) + check_catches(estimate) + _check_epsilon(estimate)
+
+
+def _check_epsilon(estimate: Estimate) -> Check:
+    """The epsilon method has 1 + s² / 2 where exp(s² / 2) belongs: 9% less at s = 1."""
+    if not estimate.fit.model.random or estimate.fit.effective_sample_size is not None:
+        return Check()
+    effects = estimate.fit.random_effects()
+    years = effects["name"].str.extract(r"^recruitment\.\w*deviations\[(-?\d+)\]$")[0].astype(float)
+    vague = years[(effects["se"] > 1) & (years >= estimate.model.first_year)]
+    if vague.empty:
+        return Check()
+    message = (
+        f"The recruitment deviations of {listed(sorted(vague.astype(int)), most=5)} have errors "
+        "above 1. The epsilon correction is first order, so it understates their mean recruitment."
+    )
+    return Check((Finding("epsilon", "warning", message, "Sample the posterior for these years."),))
 
 
 def _with_sigma_remedy(finding: Finding) -> Finding:

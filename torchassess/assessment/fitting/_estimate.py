@@ -103,15 +103,23 @@ class Estimate:
             return self.fit.apply(function)
 
     def delta(
-        self, function: Callable[[Population], Mapping[str, Tensor]], *, errors: bool = True
+        self,
+        function: Callable[[Population], Mapping[str, Tensor]],
+        *,
+        errors: bool = True,
+        correct: bool = False,
     ) -> pd.DataFrame:
-        """Quantities at the estimates, with errors by the delta method, which needs one order."""
+        """Quantities with delta-method errors, from no more orders of derivatives than they need.
+
+        With `correct`, they are means over any random effects, and not values at their mode.
+        """
+        correct = correct and bool(self.fit.model.random)
         module, order = self.module, self.module.derivative_order
         if errors:
             _ = self.fit.covariance  # It needs every order, so it is computed and kept first.
         try:
-            module.derivative_order = 1
-            table = self.fit.derived(function, correct=False, errors="delta" if errors else False)
+            module.derivative_order = 2 if correct else 1
+            table = self.fit.derived(function, correct=correct, errors="delta" if errors else False)
         finally:
             module.derivative_order = order
         return table[["estimate", "se"]]

@@ -21,19 +21,30 @@ def derived(estimate: Estimate, errors: Literal["delta", "epsilon"] | None) -> p
 
 
 def timeseries(estimate: Estimate, quantities: pd.DataFrame) -> pd.DataFrame:
-    """One row a year. The 95% intervals are lognormal, with the plug-in's or epsilon's CV."""
+    """One row a year."""
     columns = {"year": np.array(estimate.model._years)}
     for name in SERIES:
         rows = quantities.loc[name]
         value, error, plugin = (rows[key].to_numpy() for key in ("estimate", "se", "plugin"))
-        centre = np.where(error == rows["plugin_se"].to_numpy(), plugin, value)
-        with np.errstate(over="ignore"):
-            spread = np.exp(_Z_95 * error / np.where(centre > 0, centre, np.inf))
         columns |= {name: value, f"{name}_se": error}
         if estimate.fit.model.random:
             columns[f"{name}_plugin"] = plugin
-        columns |= {f"{name}_lower": value / spread, f"{name}_upper": value * spread}
+        columns |= dict(zip((f"{name}_lower", f"{name}_upper"), _interval(rows), strict=True))
     return pd.DataFrame(columns)
+
+
+def _interval(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """A lognormal 95% interval, whose log SD s is the plug-in's CV.
+
+    The epsilon estimate is about the median times 1 + s² / 2, and the median lies between it and
+    the plug-in.
+    """
+    value, plugin, error = (rows[key].to_numpy() for key in ("estimate", "plugin", "plugin_se"))
+    log_sd = error / np.where(plugin > 0, plugin, np.inf)
+    median = (value / (1 + log_sd**2 / 2)).clip(np.fmin(plugin, value), np.fmax(plugin, value))
+    with np.errstate(over="ignore"):
+        spread = np.exp(_Z_95 * log_sd)
+    return median / spread, median * spread
 
 
 def recruitment_deviations(estimate: Estimate, quantities: pd.DataFrame) -> pd.DataFrame:

@@ -86,7 +86,9 @@ def forecast(
     """
     if isinstance(plan.f, str) and plan.f != "recent" and plan.f not in levels:
         raise InputError(f"This stock has no F for {plan.f!r}. Choose another target, or a number.")
-    table = estimate.delta(lambda module: _project(module, levels, plan), errors=errors)
+    table = estimate.delta(
+        lambda module: _project(module, levels, plan), errors=errors, correct=True
+    )
     variance = estimate.apply(lambda module: _recruitment_variance(module, levels, plan))
     table["se"] = np.sqrt(table["se"] ** 2 + variance)
     last = estimate.model.last_year

@@ -37,12 +37,12 @@ def command(
 def _convert_index(source: Path, out: Path, fleet: int | None, month: float, stratum: str) -> None:
     from torchassess.io._index_store import read_index
     from torchassess.io._output import output_folder
-    from torchassess.io.ss3._index_rows import index_rows
+    from torchassess.io.ss3._index_rows import stock_synthesis_rows
 
     index = read_index(source, stratum)
     if fleet is None:
         raise InputError("Give the survey's number in the Stock Synthesis data file: --fleet N.")
-    rows = index_rows(index, fleet=fleet, month=month)
+    rows = stock_synthesis_rows(index, fleet=fleet, month=month)
     with output_folder(out, kind="index rows") as folder:
         (folder / "index_rows.ss").write_text(rows, encoding="utf-8")
     typer.echo(f"{rows}The rows are in {out / 'index_rows.ss'}.")

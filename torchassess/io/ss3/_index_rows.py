@@ -7,7 +7,7 @@ from torchassess._errors import InputError
 from torchassess._units import convert, parse_unit
 
 
-def index_rows(index: AbundanceIndex, *, fleet: int, month: float = 7.0) -> str:
+def stock_synthesis_rows(index: AbundanceIndex, *, fleet: int, month: float = 7.0) -> str:
     """Return the lines for the data file's table of indices.
 
     Declared units become Stock Synthesis's own, tonnes or thousands of fish. That file has no place
