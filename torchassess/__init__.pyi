@@ -1,6 +1,8 @@
 from . import assessment as assessment
+from . import batch as batch
 from . import inference as inference
 from . import report as report
+from . import studies as studies
 from ._abundance import AbundanceIndex as AbundanceIndex
 from ._errors import FitError as FitError
 from ._errors import FitWarning as FitWarning

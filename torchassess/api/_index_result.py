@@ -3,7 +3,7 @@
 import pandas as pd
 
 from torchassess._abundance import AbundanceIndex
-from torchassess.api._notebook import fit_html
+from torchassess.api._notebook import fit_html, readable
 from torchassess.index._data import TOTAL
 from torchassess.inference._checks import Check
 from torchassess.io._index_store import FitRecord, IndexRecord, select_series
@@ -49,8 +49,8 @@ class Index:
         return self.table[columns]
 
     def __repr__(self) -> str:
-        table = self.table.to_string(index=False, float_format="{:.5g}".format)
-        return f"{table}\n{self.check()}"
+        table = self.table.loc[:, lambda table: (table != "").any()]
+        return f"{table.to_string(index=False, float_format=readable)}\n{self.check()}"
 
     def _repr_html_(self) -> str:
         return fit_html("Abundance index", self.check(), {}, self.table)

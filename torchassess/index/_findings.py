@@ -56,7 +56,7 @@ def check_index(table: pd.DataFrame) -> Check:
             f"{_years_of(apart)}. Density is so uncertain in some cells that its mean has a heavy "
             "tail, which epsilon corrects only in part.",
             "Restrict the grid to where the hauls are, or add a covariate such as depth. Before "
-            "using the index as an absolute one, compare both with `torchassess sample`.",
+            "using the index as an absolute one, compare both with HMC (torchassess sample).",
         )
     return check
 
