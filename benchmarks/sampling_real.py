@@ -7,6 +7,7 @@ sdmTMB's cases samples its random effects only, and shows how far each fast esti
 from __future__ import annotations
 
 import json
+import os
 import tempfile
 from pathlib import Path
 
@@ -14,7 +15,7 @@ import pandas as pd
 from _harness import TORCHASSESS, Measurement, hardware, make_parser, markdown_table, measure
 from _surveys import reference_case
 
-FULL_BAYES = {"hake": ("--chains", 4), "pcod": ("--chains", 4, "--draws", 1500)}
+FULL_BAYES = {"hake": (), "pcod": ("--chains", 4, "--draws", 1500)}
 RANDOM_ONLY = ("--random-only", "--warmup", 40, "--draws", 150)
 ESTIMATORS = ("plugin", "epsilon", "quadrature")
 
@@ -27,6 +28,13 @@ def fit(shared: Path, name: str, folder: Path) -> None:
         case = reference_case(shared, "pcod_delta_gamma" if name == "pcod" else name)
         case.write(folder)
         measure(case.command(folder))
+
+
+def on_all_cores(command: list[object]) -> list[object]:
+    """Undo the harness's limit of one core and one thread."""
+    cores = sorted(os.sched_getaffinity(0))
+    threads = [f"{name}_NUM_THREADS={len(cores)}" for name in ("OMP", "MKL")]
+    return ["env", *threads, "taskset", "-c", ",".join(map(str, cores)), *command]
 
 
 def full_bayes_row(folder: Path, cost: Measurement) -> dict[str, object]:
@@ -58,6 +66,7 @@ def main() -> None:
     parser = make_parser(__doc__)
     parser.add_argument("runs", nargs="+")
     parser.add_argument("--keep", type=Path, help="a folder for the results")
+    parser.add_argument("--all-cores", action="store_true", help="do not pin sampling to one")
     arguments = parser.parse_args()
     print(hardware())
     for name in arguments.runs:
@@ -67,6 +76,7 @@ def main() -> None:
             fit(arguments.shared, name, folder)
             posterior = folder / "posterior"
             command = [*TORCHASSESS, "sample", folder / "out", "--out", posterior]
+            command = on_all_cores(command) if arguments.all_cores else command
             cost = measure([*command, *FULL_BAYES.get(name, RANDOM_ONLY)], accept=(0, 3))
             is_full = name in FULL_BAYES
             row = full_bayes_row(posterior, cost) if is_full else estimators_row(posterior)

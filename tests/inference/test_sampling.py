@@ -8,7 +8,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from tests.inference.models import Density, counts_model, normal
+from tests.inference.models import Counts, Density, counts_model, normal
 from torchassess import InputError
 from torchassess.inference import Beta, Gamma, HalfNormal, Log, Model, Normal, Parameter
 from torchassess.inference.hmc import _diagnostics as diagnostics
@@ -238,3 +238,15 @@ def test_an_excess_that_does_not_steer_still_counts():
     truth = stats.truncnorm(-np.inf, 0.5)
     assert_allclose([draws["x"].mean(), draws["x"].std()], [truth.mean(), truth.std()], rtol=0.04)
     assert not statistics["diverging"].any()
+
+
+def test_threads_share_the_chains_without_changing_the_draws():
+    fit = counts_model(Counts(size=20)).fit()
+    alone = fit.sample(draws=8, chains=4, warmup=0)
+    torch.set_num_threads(2)
+    try:
+        shared = fit.sample(draws=8, chains=4, warmup=0)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(1)
+    assert_allclose(shared.draws["effects"], alone.draws["effects"], atol=1e-6)

@@ -10,6 +10,7 @@ is checked on every replay, and if one differs the function itself is run.
 
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +30,9 @@ class Replayed:
 
     The recording is tried on `trial`, and is not used if it fails or gives other results.
 
+    A function that treats each row apart can be replayed in equal `parts`, side by side on the
+    threads of a `pool`: a replay does not hold Python's lock.
+
     Attributes
     ----------
     is_recorded
@@ -37,12 +41,21 @@ class Replayed:
         How many calls it could not serve.
     """
 
-    def __init__(self, function: Function, example: Tensor, trial: Tensor) -> None:
+    def __init__(
+        self,
+        function: Function,
+        example: Tensor,
+        trial: Tensor,
+        *,
+        parts: int = 1,
+        pool: Executor | None = None,
+    ) -> None:
+        self._parts, self._pool = parts, pool
         self._function, self._shape = function, example.shape
         self._calls = self.misses = 0
         expected = function(trial)  # First, so that whatever it caches is not recorded.
         try:
-            self._program = _record(function, example)
+            self._program = _record(function, example.chunk(parts)[0])
             found, same_path = self._replay(trial)
             self.is_recorded = not same_path or all(
                 torch.allclose(a, b, rtol=1e-5, atol=1e-5, equal_nan=True)
@@ -62,9 +75,17 @@ class Replayed:
         return self._function(source)
 
     def _replay(self, source: Tensor) -> tuple[Sequence[Tensor], bool]:
+        if self._pool is None or self._parts == 1:
+            *results, same_path = self._run(source)
+            return results, bool(same_path)
+        first, *rest = source.chunk(self._parts)
+        others = self._pool.map(self._run, rest)
+        *pieces, same_paths = zip(self._run(first), *others, strict=True)
+        return [torch.cat(piece) for piece in pieces], all(same_paths)
+
+    def _run(self, source: Tensor) -> tuple[Tensor, ...]:
         with torch.no_grad(), torch.jit.optimized_execution(False):
-            *results, same_path = self._program(source.contiguous())
-        return results, bool(same_path)
+            return self._program(source.contiguous())
 
 
 @dataclass(frozen=True)
@@ -81,6 +102,7 @@ class _Recorder(TorchDispatchMode):
         super().__init__()
         self.calls: list[tuple[Any, Any, list[_Slot | None]]] = []
         self.reads: list[tuple[_Slot, Any]] = []
+        self.sparse: dict[_Slot, Tensor] = {}
         self._slots = {id(source): _Slot(0)}
         self._alive = [source]  # So that no id is used twice.
 
@@ -89,7 +111,13 @@ class _Recorder(TorchDispatchMode):
         return False  # Otherwise torch imports its compiler, only to switch it off.
 
     def slot(self, tensor: Tensor) -> _Slot | Tensor:
-        """The tensor's slot; one that was there before the run is a constant."""
+        """The tensor's slot; one that was there before the run is a constant.
+
+        TorchScript cannot hold a sparse constant, so those become further inputs.
+        """
+        if tensor.layout != torch.strided and id(tensor) not in self._slots:
+            self._keep(tensor)
+            self.sparse[self._slots[id(tensor)]] = tensor
         return self._slots.get(id(tensor)) or tensor.detach()
 
     def __torch_dispatch__(
@@ -121,9 +149,10 @@ class _Playback(torch.nn.Module):
     def __init__(self, recorder: _Recorder, results: Sequence[_Slot | Tensor]) -> None:
         super().__init__()
         self._calls, self._reads, self._results = recorder.calls, recorder.reads, results
+        self._inputs = list(recorder.sparse)
 
-    def forward(self, source: Tensor) -> tuple[Tensor, ...]:
-        held = {_Slot(0): source}
+    def forward(self, source: Tensor, *sparse: Tensor) -> tuple[Tensor, ...]:
+        held = {_Slot(0): source, **dict(zip(self._inputs, sparse, strict=True))}
         for kernel, arguments, slots in self._calls:
             args, kwargs = tree_map_only(_Slot, held.__getitem__, arguments)
             is_alias = kernel is torch.ops.aten.detach.default
@@ -135,12 +164,15 @@ class _Playback(torch.nn.Module):
         return *tree_map_only(_Slot, held.__getitem__, self._results), same_path
 
 
-def _record(function: Function, example: Tensor) -> Any:
+def _record(function: Function, example: Tensor) -> Function:
     source = example.detach().clone(memory_format=torch.contiguous_format)
     with _Recorder(source) as recorder:
         results = function(source)
     playback = _Playback(recorder, [recorder.slot(result) for result in results]).eval()
+    sparse = tuple(recorder.sparse.values())
     with torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # Freezing folds the constants, and drops repeated and unused kernels.
-        return torch.jit.freeze(torch.jit.trace(playback, source.detach(), check_trace=False))
+        traced = torch.jit.trace(playback, (source.detach(), *sparse), check_trace=False)
+        program = torch.jit.freeze(traced)
+    return lambda values: program(values, *sparse)

@@ -16,7 +16,8 @@ from torchassess._errors import FitError, InputError
 from torchassess.inference._joint import to_numpy
 from torchassess.inference.hmc._checkpoint import Arrays, State, read_checkpoint, write_checkpoint
 from torchassess.inference.hmc._kernel import Chains, transition
-from torchassess.inference.hmc._target import ReplayedTarget, Target
+from torchassess.inference.hmc._replayed import replaying
+from torchassess.inference.hmc._target import Target
 from torchassess.inference.hmc._warmup import Tuning, adapt, trajectory
 
 _STATS = {
@@ -80,17 +81,8 @@ class Sampler:
         """The draws, each (chains, draws, elements), and the statistics, each (chains, draws)."""
         first = _disperse(target, self.chains, np.random.default_rng([self.seed, 0]))
         state, kept = self._begin(target, first)
-        target = ReplayedTarget(target, first.position)
-        total, saved = self.warmup + self.draws, -math.inf
-        try:
-            while state.iteration < total:
-                state = self._iterate(target, state, kept)
-                if time.monotonic() - saved >= self.checkpoint_seconds:
-                    self._save(state, kept)
-                    saved = time.monotonic()
-                self._report(state, kept)
-        finally:
-            self._save(state, kept)
+        with replaying(target, first.position) as quicker:
+            self._finish(quicker, state, kept)
         draws = {name: kept[f"draws/{name}"][:, : self.draws] for name in target.labels}
         return draws, {name: kept[f"stats/{name}"][:, : self.draws] for name in _STATS}
 
@@ -112,6 +104,18 @@ class Sampler:
         for name in earlier.keys() & kept.keys():
             kept[name][:, : earlier[name].shape[1]] = earlier[name]
         return state, kept
+
+    def _finish(self, target: Target, state: State, kept: Arrays) -> None:
+        saved = -math.inf
+        try:
+            while state.iteration < self.warmup + self.draws:
+                state = self._iterate(target, state, kept)
+                if time.monotonic() - saved >= self.checkpoint_seconds:
+                    self._save(state, kept)
+                    saved = time.monotonic()
+                self._report(state, kept)
+        finally:
+            self._save(state, kept)
 
     def _iterate(self, target: Target, state: State, kept: Arrays) -> State:
         """One transition. Its random numbers depend on the seed and iteration alone."""

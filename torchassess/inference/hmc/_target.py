@@ -6,8 +6,6 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchassess.inference._replay import Replayed
-
 
 class Target(ABC):
     """A posterior, in coordinates that a Laplace fit has made roughly standard normal.
@@ -46,30 +44,3 @@ class Target(ABC):
     @abstractmethod
     def record(self, position: Tensor) -> Mapping[str, Tensor]:
         """The quantities to keep of a draw, each (chains, elements)."""
-
-
-class ReplayedTarget(Target):
-    """The same target, with each function recorded at `example` positions and then replayed."""
-
-    def __init__(self, target: Target, example: Tensor) -> None:
-        self.dimension, self.dense, self.device = target.dimension, target.dense, target.device
-        self.labels = target.labels
-
-        def record(position: Tensor) -> tuple[Tensor, ...]:
-            recorded = target.record(position)
-            return tuple(recorded[name] for name in target.labels)
-
-        functions = (target.potential, lambda position: (target.excess(position),), record)
-        self._potential, self._excess, self._record = (
-            Replayed(function, example, -0.5 * example) for function in functions
-        )
-
-    def potential(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        value, slope = self._potential(position)
-        return value, slope
-
-    def excess(self, position: Tensor) -> Tensor:
-        return self._excess(position)[0]
-
-    def record(self, position: Tensor) -> Mapping[str, Tensor]:
-        return dict(zip(self.labels, self._record(position), strict=True))
