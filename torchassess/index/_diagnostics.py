@@ -1,7 +1,9 @@
 """How well a fit describes its own hauls."""
 
 import numpy as np
+import torch
 
+from torchassess.families._distributions import special
 from torchassess.index._data import Array
 from torchassess.index._fitted import FittedGLMM
 
@@ -15,13 +17,11 @@ def quantile_residuals(fitted: FittedGLMM, rng: np.random.Generator) -> Array:
     are independent and standard normal. At the modes they are not: those are too smooth, and
     too close to the hauls. A haul that is not in the likelihood gets NaN.
     """
-    from scipy.special import ndtri
-
     glmm = fitted.glmm
     predictors = fitted.haul_predictors(fitted.draw_effects(rng, "posterior"))
     lower, upper = glmm.family.cdf(glmm.survey.catch, predictors, fitted.dispersion())
     levels = lower + rng.random(len(lower)) * (upper - lower)
-    residuals = ndtri(np.clip(levels, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
+    residuals = special(torch.special.ndtri, np.clip(levels, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
     return np.where(glmm.fixed_effects.fitted, residuals, np.nan)
 
 
