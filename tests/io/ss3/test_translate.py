@@ -61,11 +61,17 @@ def test_options_that_the_reference_models_do_not_use(shared, tmp_path, name):
     assert_allclose(spawning[::10], record["spawning"], rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name.startswith(("S", "B", "g", "v"))])
+@pytest.mark.parametrize("name", MODELS[2:])
 def test_a_fit_from_the_starting_values_reaches_their_objective(shared, name):
     folder = shared / "reference" / "ss3" / name
     fit = Assessment.from_file(folder).fit()
     assert fit.nll < summary(folder)["TOTAL_LogL"][0] + 0.1
+
+
+def test_simple_converges_by_laplace_with_sigma_estimated(shared):
+    fit = Assessment.from_file(shared / "reference" / "ss3" / "Simple").fit("laplace")
+    sigma = fit.summary().set_index("name").loc["recruitment.sigma"]
+    assert fit.converged and 0 < sigma.se < sigma.estimate / 2
 
 
 def test_every_unsupported_option_is_named_in_one_message(shared, tmp_path):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from torchassess._wording import suggest
+from torchassess._wording import listed, suggest
 from torchassess.assessment.parts._ageing import AgeingMatrix, NormalAgeing
 from torchassess.assessment.parts._base import Part, require_increasing
 from torchassess.assessment.parts._biology import (
@@ -58,7 +58,7 @@ def check_consistency(model: StockModel) -> None:
         raise ValueError("\n".join(problems))
 
 
-def varying(node: Any, parts: dict[str, Part]) -> list[Parameter]:
+def _varying(node: Any, parts: dict[str, Part]) -> list[Parameter]:
     """Return the parameters that change over time, within `node` or referred to from it."""
     found = []
     for _, part in walk(node):
@@ -71,8 +71,7 @@ def varying(node: Any, parts: dict[str, Part]) -> list[Parameter]:
 
 
 def _listed(items: Iterable[Any]) -> str:
-    texts = list(dict.fromkeys(map(str, items)))
-    return ", ".join(texts[:6]) + (f" and {len(texts) - 6} more" if len(texts) > 6 else "")
+    return listed(list(dict.fromkeys(items)))
 
 
 def _structure(model: StockModel) -> Problems:
@@ -119,9 +118,9 @@ def _links(parts: dict[str, Part]) -> Problems:
             chain.append(target)
     constant = ("recruitment.sigma", "recruitment.autocorrelation", "initial.log_offset")
     for name, part in parts.items():
-        if (name in constant or name.endswith(".growth.spread")) and varying(part, parts):
+        if (name in constant or name.endswith(".growth.spread")) and _varying(part, parts):
             yield f"{name}: this cannot change over time"
-        if name.endswith(".growth") and varying(part, parts):
+        if name.endswith(".growth") and _varying(part, parts):
             if not getattr(parts[""], "length_bins", ()):
                 yield f"{name}: growth that changes over time needs length_bins"
             mortality = parts[name.removesuffix("growth") + "natural_mortality"]

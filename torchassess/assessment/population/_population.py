@@ -86,7 +86,8 @@ class Population(nn.Module):
     ----------
     derivative_order
         Derivatives are exact up to this order, and wrong beyond it. Where F is found from the
-        catch or recruitment from the curve, each order costs one pass of the dynamics.
+        catch or recruitment from the curve, each order costs one pass of the dynamics. At order
+        1, which is meant for sampling, gradients are good to about five digits.
     """
 
     _soft_limits: Tensor
