@@ -67,6 +67,9 @@ def test_other_differences_make_other_batches(stocks):
 
 
 def test_each_member_fails_on_its_own(stocks):
+    held = ["recruitment.sigma", "recruitment.deviations"]
+    held += [f"fleets.fishery.age_selectivity.{name}" for name in ("midpoint", "width")]
+    stocks = [stock.edit({f"{name}.fixed": True for name in held}) for stock in stocks]
     impossible = stocks[1].edit({"fleets.survey.index.log_q": 800})
     overfished = stocks[1].edit({"fleets.fishery.catches.data.catch": [1e8] * 8})
     fits = fit_assessments([stocks[0], impossible, overfished, stocks[2]], "penalized")
