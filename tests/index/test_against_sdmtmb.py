@@ -62,16 +62,19 @@ def test_fit_and_index(shared, name):
     assert index["year"].tolist() == expected["year"].tolist()
     for column, tolerance in [("plugin", 1e-3), ("estimate", 1e-3), ("plugin_log_se", 1e-2)]:
         np.testing.assert_allclose(index[column], expected[column], rtol=tolerance)
+        print(f"{column} {(index[column] / expected[column] - 1).abs().max():.0e}", end=", ")
 
     theta, covariance = fit._fitted.estimate.theta.numpy(), fit._fitted.estimate.covariance.numpy()
-    ours = on_sdmtmbs_scale(fit)
+    ours, errors = on_sdmtmbs_scale(fit), []
     for their_name, theirs in pd.read_csv(folder / "parameters.csv").groupby("name"):
         for (label, weights, constant), row in zip(
             ours[their_name], theirs.itertuples(), strict=True
         ):
             if label != f"{VANISHING.get(name)}_sd":
                 assert weights @ theta + constant == pytest.approx(row.estimate, abs=0.01 * row.se)
-                assert np.sqrt(weights @ covariance @ weights) == pytest.approx(row.se, rel=0.01)
+                errors.append(np.sqrt(weights @ covariance @ weights) / row.se - 1)
+    assert np.abs(errors).max() < 0.01
+    print(f"errors {np.abs(errors).max():.0e}, objective {abs(fit.nll - case['nll']):.0e}")
 
     named = [each.message for each in fit.check().findings if each.name == "variance"]
     assert len(named) == (name in VANISHING)
@@ -80,6 +83,7 @@ def test_fit_and_index(shared, name):
     if name == "pcod_delta_gamma":
         posterior = pd.read_csv(folder / "hmc.csv")["posterior_mean"]
         np.testing.assert_allclose(index["quadrature"], posterior, rtol=0.02)
+        print(f"quadrature {(index['quadrature'] / posterior - 1).abs().max():.1e}")
         check_distribution(fit.distribution(grid).set_index("quantity"), expected)
 
 
