@@ -154,6 +154,21 @@ def test_an_objective_that_is_not_finite_names_component_fleet_and_year():
         stock.fit("penalized")
 
 
+def test_sigma_is_not_estimated_from_catches_alone():
+    stock = simulated().edit({"fleets.trawl.ages": (), "fleets.survey.index": None})
+    with pytest.raises(InputError, match="from catches alone"):
+        stock.fit()
+
+
+def test_a_model_with_nothing_free_still_gives_results():
+    held = {"recruitment.deviations.fixed": True, "recruitment.log_r0": small_stock.LOG_R0}
+    stock = held_sigma().edit(held | {"fleets.trawl.age_selectivity.midpoint": 2.0})
+    for fit in (stock.fit(), stock.evaluate()):
+        assert fit.nll == pytest.approx(held_sigma().evaluate("penalized").nll)
+        assert fit.summary().empty
+        assert len(fit.status()) == len(fit.timeseries()) == 20
+
+
 def test_an_unknown_method_lists_the_known_ones():
     with pytest.raises(InputError, match=r"'mcmc' is not one of.*'laplace'"):
         simulated().fit("mcmc")

@@ -14,7 +14,7 @@ import pandas as pd
 
 from torchassess._errors import FitWarning, InputError
 from torchassess.api._assessment_sampling import sample
-from torchassess.api._notebook import fit_html
+from torchassess.api._notebook import fit_html, readable
 from torchassess.assessment._validation import explained
 from torchassess.assessment.fitting import _residuals, _tables
 from torchassess.assessment.fitting._checks import check_catches, check_estimate
@@ -82,11 +82,14 @@ class AssessmentFit:
 
     def _facts(self) -> dict[str, str]:
         last, year = self._derived.groupby("quantity")["estimate"].last(), self.model.last_year
+        unit = self.model.biomass_unit
+        if any(one.fecundity is not None for one in self.model.biology.values()):
+            unit = "(spawning output)"
         return {
             "Method": self._stored.content.settings.method.kind,
             "Objective": f"{self.nll:.4f}, largest gradient {self.max_gradient:.1e}",
             "σR": f"{self.model.recruitment.sigma.value:.3f}",
-            f"Spawning biomass in {year}": f"{last['spawning_biomass']:,.6g}",
+            f"Spawning biomass in {year}": f"{readable(last['spawning_biomass'])} {unit}",
             f"Depletion in {year}": f"{last['depletion']:.3f}",
         }
 

@@ -1,5 +1,6 @@
 """The TOML model file: a stock model, how to fit it, and the basis of its reference points."""
 
+import functools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -204,10 +205,10 @@ class _Writer:
             return self._table(node, steps, parent)
         settings = {
             name: self.plain(getattr(node, name), (*steps, name), node)
-            for name, definition in type(node).model_fields.items()
+            for name, default in _defaults(type(node)).items()
             if name in ("kind", "value")
             or (isinstance(getattr(node, name), Parameter) and name == "sigma")
-            or getattr(node, name) != definition.get_default(call_default_factory=True)
+            or getattr(node, name) != default
         }
         if isinstance(node, Parameter):
             value = settings.pop("value")
@@ -231,6 +232,12 @@ class _Writer:
         self._used.add(stem)
         write_csv(to_frame(part, labels), self._folder / f"{stem}.csv")
         return f"{stem}.csv"
+
+
+@functools.cache
+def _defaults(kind: type[Part]) -> dict[str, Any]:
+    fields = kind.model_fields
+    return {name: one.get_default(call_default_factory=True) for name, one in fields.items()}
 
 
 def _sections(table: dict[str, Any], steps: tuple[str, ...]) -> list[str]:

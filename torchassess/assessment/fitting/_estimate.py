@@ -54,6 +54,9 @@ def inference_model(
     """The model with all its deviations as random effects or, unless `integrate`, with none."""
     population = module(model, device=device, derivative_order=3 if integrate else 2)
     declared = population.inference_parameters()
+    if not declared:  # Everything is fixed, and the inference layer learns the device from this.
+        anchor = torch.zeros((), dtype=torch.float64, device=device)
+        population.register_parameter("anchor", torch.nn.Parameter(anchor, requires_grad=False))
     random = population.recruitment_deviation_names + population.parameter_deviation_names
     if not integrate:
         random = ()

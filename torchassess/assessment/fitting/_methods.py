@@ -14,6 +14,7 @@ from torchassess.assessment.fitting._estimate import Context, Estimate, inferenc
 from torchassess.assessment.fitting._free_recruitment import FreeRecruitment
 from torchassess.assessment.fitting._search import minimise, require_finite
 from torchassess.assessment.parts._base import Part
+from torchassess.assessment.parts._observations import Observations
 from torchassess.assessment.parts._parameters import Deviations, Parameter
 from torchassess.assessment.parts._recruitment import (
     ConstantBias,
@@ -21,7 +22,7 @@ from torchassess.assessment.parts._recruitment import (
     YearlyBias,
 )
 from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.parts._tree import edit, estimables
+from torchassess.assessment.parts._tree import edit, estimables, walk
 from torchassess.assessment.population._population import Population
 from torchassess.assessment.population._simulate import as_direct
 from torchassess.inference._fit import Fit
@@ -142,6 +143,13 @@ class _Marginal(Method):
         raise NotImplementedError
 
     def _search(self, model: StockModel, context: Context, warm: bool) -> Estimate:
+        sigma = model.recruitment.sigma
+        observed = any(isinstance(part, Observations) for _, part in walk(model))
+        if not (observed or sigma.fixed or sigma.prior):
+            raise InputError(
+                "σR cannot be estimated from catches alone. Fix recruitment.sigma, as in "
+                "sigma = 0.6, or give it a prior."
+            )
         if not warm:
             # The joint density has no minimum in a standard deviation, so those are held at first.
             spreads = [_SIGMA] + [
@@ -181,6 +189,15 @@ class ImportanceSampling(_Marginal):
     kind: Literal["importance"] = "importance"
     draws: Annotated[int, Field(ge=2, le=1_000_000)] = 1000
     seed: Annotated[int, Field(ge=0)] = 0
+
+    def _inference_model(self, model: StockModel, context: Context) -> Model:
+        found = super()._inference_model(model, context)
+        if not found.random:
+            raise InputError(
+                "Importance sampling needs deviations to integrate, and the model estimates none. "
+                "Give recruitment.deviations their years, or use the penalized method."
+            )
+        return found
 
     def _maximise(self, model: Model, context: Context) -> Fit:
         progress = context.reporter("Importance sampling")

@@ -9,6 +9,8 @@ from torchassess.assessment.fitting._checks import describe_not_finite, shortfal
 from torchassess.assessment.fitting._estimate import Context, Estimate, inference_model
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.population._population import Population
+from torchassess.inference._joint import Section
+from torchassess.inference._laplace import minimise_section
 from torchassess.inference._model import Model
 from torchassess.inference._parameters import Values
 
@@ -37,16 +39,11 @@ def minimise(
             name: replace(one, fixed=True) if phase_of[name] > phase else one
             for name, one in whole.parameters.items()
         }
-        values = (
-            Model(population, parameters=declared)
-            .fit(
-                start=values,
-                tolerance=_PHASE_TOLERANCE,
-                max_iterations=_PHASE_HESSIANS,
-                progress=context.reporter(f"Phase {phase}"),
-            )
-            .values
-        )
+        joint = Model(population, parameters=declared)._joint(values)
+        section = Section(joint, joint.layout.start(), joint.fixed)
+        progress = context.reporter(f"Phase {phase}")
+        end = minimise_section(section, section.start, _PHASE_TOLERANCE, _PHASE_HESSIANS, progress)
+        values = joint.layout.unpack(joint.layout.to_natural(section.point(end.x)))
     progress = context.reporter("Starting values" if rough else "Fitting")
     tolerance = _PHASE_TOLERANCE if rough else 1e-4
     return Estimate(whole.fit(start=values, tolerance=tolerance, progress=progress))

@@ -28,8 +28,9 @@ Span = tuple[int, int] | None
 
 TARGETS = ("msy", "spr", "target")
 _RELATIVE_STEP = 1e-4
-_SEARCH_POINTS = 14
-_MOST_F = 20.0
+_GRID, _PASSES = 32, 3
+# The most F that is searched, and the least as a share of that.
+_MOST_F, _LEAST_F = 20.0, 5e-5
 
 
 class Bycatch(Part):
@@ -172,7 +173,7 @@ class Outlook:
         most = removals.maximum if isinstance(removals, Pope) else _MOST_F
         return most / float(self.pattern.detach().sum(-1).max())
 
-    def condition(self, target: str) -> Callable[[float], Tensor]:
+    def condition(self, target: str) -> Callable[[Tensor | float], Tensor]:
         """g(x), which is above zero until the level x reaches the target."""
         if target == "spr":
             return lambda x: self.at(x).spawning_ratio - self.basis.spr_target
@@ -182,7 +183,7 @@ class Outlook:
             return lambda x: self.at(x).spawning / unfished - self.basis.biomass_target
         scale = self.unfished.biomass.detach()
 
-        def slope(x: float) -> Tensor:
+        def slope(x: Tensor | float) -> Tensor:
             above, below = (self.yield_of(self.at(x * (1 + s * _RELATIVE_STEP))) for s in (1, -1))
             # Past collapse the yield is flat at zero, which must still count as too much fishing.
             return (above - below) / (2 * _RELATIVE_STEP * x * scale) - (above <= 0).to(above)
@@ -207,22 +208,25 @@ class Levels:
 
 
 def _solve(outlook: Outlook) -> dict[str, tuple[float, float]]:
-    """Each target's root and g′ there. A target that no fishing reaches is left out."""
-    from scipy.optimize import brentq
+    """Each target's root and g′ there. A target that no fishing reaches is left out.
 
+    A whole grid of levels costs about as much as one, so each pass lays a finer grid over the
+    first change of sign.
+    """
     roots = {}
     for target in TARGETS:
-        condition, low = outlook.condition(target), None
-        for x in outlook.highest_level * 0.5 ** np.arange(_SEARCH_POINTS)[::-1]:
-            if condition(x) > 0:
-                low = x
-                continue
-            if low is not None and condition(x) <= 0:
-                root = brentq(lambda x, g=condition: float(g(x)), low, x, xtol=1e-12, rtol=1e-9)
-                step = 10 * _RELATIVE_STEP * root
-                slope = float(condition(root + step) - condition(root - step)) / (2 * step)
-                roots[target] = (root, slope)
-            break
+        condition = torch.vmap(outlook.condition(target))
+        levels = np.geomspace(_LEAST_F, 1, _GRID) * outlook.highest_level
+        for _ in range(_PASSES):
+            values = condition(outlook.held.new_tensor(levels)).numpy(force=True)
+            crossings = np.flatnonzero((values[:-1] > 0) & (values[1:] <= 0))
+            if not len(crossings):
+                break
+            ends = slice(crossings[0], crossings[0] + 2)
+            (low, high), (above, below) = levels[ends], values[ends]
+            slope = float((below - above) / (high - low))
+            roots[target] = (float(low - above / slope), slope)
+            levels = np.linspace(low, high, _GRID)
     return roots
 
 
@@ -259,22 +263,24 @@ def reference_quantities(module: Population, levels: Levels) -> dict[str, Tensor
 def yield_curve(module: Population, basis: ReferenceBasis, points: int) -> pd.DataFrame:
     """Equilibria from no fishing to collapse, or to a spawning potential ratio of 5%."""
     outlook = Outlook(module, basis)
-    top = outlook.highest_level
-    for _ in range(10 * _SEARCH_POINTS):
-        state = outlook.at(top / 1.1)
-        if state.recruits > 0 and state.spawning_ratio > 0.05:
-            break
-        top /= 1.1
-    levels = top * np.linspace(0, 1, points) ** 3  # The stock falls fastest at first.
-    states = [outlook.at(level) for level in levels]
-    columns: dict[str, Callable[[Equilibrium], Tensor]] = {
-        "yield": outlook.yield_of,
-        "retained": lambda state: state.retained.sum(),
-        "spawning_biomass": lambda state: state.spawning,
-        "depletion": lambda state: state.spawning / outlook.unfished.spawning,
-        "recruitment": lambda state: state.recruits,
-        "spr": lambda state: state.spawning_ratio,
-        "yield_per_recruit": lambda state: state.dead_per_recruit.sum(),
+
+    def states(levels: np.ndarray) -> Equilibrium:
+        return torch.vmap(outlook.at)(outlook.held.new_tensor(levels))
+
+    search = np.geomspace(_LEAST_F, 1, 4 * _GRID) * outlook.highest_level
+    state = states(search)
+    spent = ((state.recruits <= 0) | (state.spawning_ratio <= 0.05)).numpy(force=True)
+    # The stock falls fastest at first.
+    levels = search[spent.argmax() if spent.any() else -1] * np.linspace(0, 1, points) ** 3
+    state = states(levels)
+    table = {
+        "yield": outlook.yield_of(state),
+        "retained": state.retained.sum(-1),
+        "spawning_biomass": state.spawning,
+        "depletion": state.spawning / outlook.unfished.spawning,
+        "recruitment": state.recruits,
+        "spr": state.spawning_ratio,
+        "yield_per_recruit": state.dead_per_recruit.sum(-1),
     }
-    table = {name: [float(read(state)) for state in states] for name, read in columns.items()}
-    return pd.DataFrame({"fishing_mortality": levels, **table})
+    columns = {name: column.numpy(force=True) for name, column in table.items()}
+    return pd.DataFrame({"fishing_mortality": levels, **columns})
