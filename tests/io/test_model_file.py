@@ -62,6 +62,7 @@ def test_a_first_format_file_gives_its_values(tmp_path):
     "changed",
     [
         {"ages.csv": LONG_AGES},
+        {"catches.csv": "year,catch,Remarks\n2001,0,closed\n2002,10.5,\n2003,20,draft\n"},
         {"ages.csv": FILES["ages.csv"].replace("age_", "")},
         {"ages.csv": FILES["ages.csv"].replace("age_", "Age ")},
         {"weights.csv": "year,age,value\n2001,1,0.5\n2001,2,1\n2001,3,2\n"},
@@ -91,6 +92,8 @@ def test_files_saved_on_windows(tmp_path, encoding):
     ("name", "old", "new", "message"),
     [
         ("stock.toml", "natural_mortality", "natural_mortalty", "Did you mean 'natural_mortality'"),
+        ("stock.toml", 'weight = "weights.csv"', "", "biology.weight: this is required"),
+        ("stock.toml", "= 0.2", '= "0.2"', "without quotes"),
         ("stock.toml", "last_age = 3", "", "last_age: this is required"),
         ("stock.toml", "= 7 }", "= 7", r"not valid TOML.*line 12"),
         ("stock.toml", '"ages.csv"', '"data\\ages.csv"', "forward slashes"),

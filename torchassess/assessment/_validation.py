@@ -1,5 +1,6 @@
 """Turns pydantic's account of an invalid model into a message for its author."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -59,6 +60,8 @@ def _describe(problem: Mapping[str, Any], given: Any, locate: Callable[[Path], s
         text = problem["msg"].removeprefix("Value error, ").replace("Input should", "this should")
         if kind != "value_error" and isinstance(problem["input"], str | int | float):
             text += f", not {quoted(problem['input'])}"
+        if isinstance(problem["input"], str) and re.fullmatch(r"[-+.e\d]+", problem["input"]):
+            text = f"write the number {problem['input']} without quotes"
         text = text.rstrip(".") + "."
     place = locate(path)
     name = ".".join(map(str, path)) + (f" ({place})" if place else "")

@@ -74,7 +74,7 @@ def validate_document(document: Mapping[str, Any], name: str, folder: Path) -> M
     if "sigma" not in model.recruitment.model_fields_set:
         settings = settings.model_copy(update={"provisional_sigma": True})
     tables = [columns.table for columns in reader.columns.values()]
-    notes = tuple(dict.fromkeys(note for table in tables for note in table.notes))
+    notes = tuple(dict.fromkeys(note for one in reader.columns.values() for note in one.notes))
     return ModelFile(model, settings, notes, {table.name: table.sha256 for table in tables})
 
 
@@ -151,6 +151,8 @@ class _Reader:
                 f"{self._name}, {'.'.join(map(str, steps))}: 'file' must be text, 'columns' "
                 "and 'where' tables of text, and 'ignore' a list of text."
             )
+        if isinstance(file, str) and not file.strip():
+            raise InputError(f"{self._name}, {'.'.join(map(str, steps))}: give the file's name.")
         if isinstance(file, pd.DataFrame):
             table = read_table(file, role=".".join(map(str, steps)))
         else:

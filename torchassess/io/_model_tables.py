@@ -7,7 +7,7 @@ so on, where 3 is the age or the bin's lower edge, and read either wide or long.
 import functools
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, get_args, get_origin
 
 import numpy as np
@@ -33,6 +33,7 @@ class Columns:
     labels: list[float]
     table: Table
     rows: np.ndarray
+    notes: tuple[str, ...] = ()
 
     def place(self, item: int) -> str:
         """The file and line that an item came from."""
@@ -62,8 +63,23 @@ def read_columns(table: Table, renamed: dict[str, str], ignored: Sequence[str]) 
         for column in table.columns
         if column not in skipped
     }
-    if axis := next((name for name in _AXES if name in names), None):
-        return _read_long(table, names, axis)
+    remarks = [names.pop(name) for name in list(names) if _is_remark(table, name, names[name])]
+    axis = next((name for name in _AXES if name in names), None)
+    columns = _read_long(table, names, axis) if axis else _read_wide(table, names)
+    notes = [f"{table.name}: the text column {quoted(column)} is not used." for column in remarks]
+    return replace(columns, notes=(*table.notes, *notes))
+
+
+def _is_remark(table: Table, name: str, column: str) -> bool:
+    """Text under a name that is like none of ours. Numbers might be data with a misspelt name."""
+    known = [*_known_fields(), *_AXES, *_LONG_NAMES, "sample"]
+    if suggest(name, known) or _BLOCK_COLUMN.fullmatch(name):
+        return False
+    return not pd.api.types.is_numeric_dtype(table.frame([column])[column])
+
+
+def _read_wide(table: Table, names: dict[str, str]) -> Columns:
+    """One row for each sample."""
     plain, blocks = {}, dict[str, dict[float, np.ndarray]]()
     for name, column in names.items():
         if match := _BLOCK_COLUMN.fullmatch(name):

@@ -28,6 +28,8 @@ def read_toml(path: Path) -> dict[str, Any]:
         hint = ""
         if re.search("[“”‘’]", text):
             hint = ' Use straight quotes (").'
+        elif "\xa0" in text:
+            hint = " Replace its non-breaking spaces, which pasting brings, with plain ones."
         elif re.search(r'"[^"\n]*\\', text):
             hint = " Write paths with forward slashes."
         raise InputError(f"{path.name} is not valid TOML: {error}.{hint}") from None

@@ -90,7 +90,9 @@ class Fleet(Part):
 
 
 def _name_single(given: Any) -> Any:
-    single = isinstance(given, Biology) or (isinstance(given, dict) and "weight" in given)
+    single = isinstance(given, Biology) or (
+        isinstance(given, dict) and ("weight" in given or "natural_mortality" in given)
+    )
     return {"all": given} if single else given
 
 
