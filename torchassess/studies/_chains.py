@@ -20,7 +20,8 @@ from torchassess.inference.batched._fits import minimise_joint
 from torchassess.inference.batched._stack import Section, Stack, lanes
 from torchassess.inference.hmc._kernel import Chains, transition
 from torchassess.inference.hmc._metric import Metric
-from torchassess.inference.hmc._target import ReplayedTarget, Target
+from torchassess.inference.hmc._replayed import ReplayedTarget
+from torchassess.inference.hmc._target import Target
 
 # The first guess at the posterior SD of the logarithm of a standard deviation.
 _LOG_SD_WIDTH = 0.25

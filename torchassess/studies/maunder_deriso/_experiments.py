@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 
 from torchassess.assessment.fitting._estimate import Estimate
-from torchassess.assessment.fitting._methods import FullLikelihood, Laplace, Method, Penalized
+from torchassess.assessment.fitting._methods import Laplace, Penalized
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import edit
-from torchassess.assessment.population._dynamics import Run
 from torchassess.assessment.population._population import Population
 from torchassess.inference._importance import ImportanceMarginal, antithetic_normals
 from torchassess.inference._joint import Quantities
 from torchassess.studies._chains import ChainPlan, sample_each
 from torchassess.studies._fitting import fit_stocks, row
 from torchassess.studies._replicates import Row, stream
+from torchassess.studies.maunder_deriso._modules import UniformMean, fit_freely
 from torchassess.studies.maunder_deriso._stock import (
     GIVEN_INDEX_SD,
     LOG_MEAN_RECRUITS,
@@ -121,17 +121,19 @@ def _has_prior(case: _Case) -> bool:
 
 
 def run_joint(replicates: Sequence[int], seed: int) -> Iterator[Row]:
-    """Full and penalized likelihood, from the paper's starting values."""
-    cases = _cases(replicates, seed)
-    without_prior = [case for case in cases if not _has_prior(case)]
-    plans: list[tuple[str, Method, list[_Case]]] = [
-        ("full", FullLikelihood(), without_prior),
-        ("penalized", Penalized(), cases),
-    ]
-    for name, method, chosen in plans:
-        fits = fit_stocks([case.model for case in chosen], method)
-        for case, fit in zip(chosen, fits, strict=True):
-            yield _row(case, name, _at_estimates(fit))
+    """Penalized likelihood from the paper's starting values, and full likelihood from there."""
+    cases, starts = _cases(replicates, seed), []
+    fits = fit_stocks([case.model for case in cases], Penalized())
+    for case, fit in zip(cases, fits, strict=True):
+        yield _row(case, "penalized", _at_estimates(fit))
+        if not _has_prior(case):
+            starts.append(case._replace(model=fit.model) if fit else case)
+    for case, values in zip(
+        starts, fit_freely([case.model for case in starts], _recorded), strict=True
+    ):
+        if values is not None:
+            values[0] = np.log(values[3:]).std(ddof=1)  # eq 9
+        yield _row(case, "full", values)
 
 
 def _nearer(model: StockModel) -> StockModel:
@@ -170,17 +172,6 @@ def importance_means(start: Estimate, seed: int) -> np.ndarray | None:
     return None
 
 
-class _UniformMean(Population):
-    """The prior on mean recruitment is uniform on its own scale, and not on that of its log."""
-
-    def run(self, *, year_by_year: bool = True) -> Run:
-        """Pope's catch needs no search in the year loop, which in a large batch is quicker."""
-        return super().run(year_by_year=True)
-
-    def forward(self) -> Tensor:
-        return super().forward() - self.resolver()(self._model.recruitment.log_r0)
-
-
 def run_bayesian(replicates: Sequence[int], seed: int) -> Iterator[Row]:
     """Posterior means. A prior on σR reweights the draws of the same data without one."""
     cases, chains = _cases(replicates, seed), {}
@@ -190,7 +181,7 @@ def run_bayesian(replicates: Sequence[int], seed: int) -> Iterator[Row]:
     }
     for years in (20, 10):
         chosen = [c for c in cases if SCENARIOS[c.scenario][1:] == (years, None)]
-        modules = [_UniformMean(edit(_nearer(case.model), changes)) for case in chosen]
+        modules = [UniformMean(edit(_nearer(case.model), changes)) for case in chosen]
         streams = [stream(seed, f"chain, {case.scenario}", case.replicate) for case in chosen]
         found = sample_each(modules, ChainPlan(_recorded, _WARMUP, _DRAWS, _SPREADS), streams)
         for case, draws in zip(chosen, found, strict=True):

@@ -120,7 +120,7 @@ def draw(rows: pd.DataFrame) -> dict[str, Chart]:
 MAUNDER_DERISO = Study(
     "maunder-deriso",
     (
-        Experiment("joint", run_joint, 50),
+        Experiment("joint", run_joint, 100),
         Experiment("marginal", run_marginal, 50),
         Experiment("bayesian", run_bayesian, 100),
     ),
