@@ -15,8 +15,8 @@ import pandas as pd
 from _harness import TORCHASSESS, Measurement, hardware, make_parser, markdown_table, measure
 from _surveys import reference_case
 
-FULL_BAYES = {"hake": (), "pcod": ("--chains", 4, "--draws", 1500)}
-RANDOM_ONLY = ("--random-only", "--warmup", 40, "--draws", 150)
+FULL_BAYES = {"hake": (), "pcod": ("--chains", 4, "--warmup", 150, "--draws", 1400)}
+RANDOM_ONLY = ("--random-only", "--warmup", 30, "--draws", 100)
 ESTIMATORS = ("plugin", "epsilon", "quadrature")
 
 

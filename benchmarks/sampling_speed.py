@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 from _harness import TORCHASSESS, hardware, markdown_table, measure
 
-WARMUP, DRAWS, ACCEPTANCE = 300, 500, 0.8
+WARMUP, DRAWS, ACCEPTANCE = 200, 400, 0.8
 
 
 def unconstrained(fit):

@@ -14,9 +14,10 @@ from scipy import stats
 
 import torchassess as ta
 from tests.assessment.population.stocks import YEARS, age_model, catches, free, logistic, run
+from torchassess.assessment.parts._tree import estimables
 
 CHAINS = 15
-SCALARS = ["recruitment.log_r0", "recruitment.sigma", "biology.natural_mortality"]
+SCALARS = ["recruitment.log_r0", "recruitment.sigma", "biology.all.natural_mortality.rate"]
 
 
 def draw_stock(seed):
@@ -27,7 +28,9 @@ def draw_stock(seed):
         recruitment__log_r0=log_r0,
         recruitment__sigma=free(random.uniform(0.1, 0.9), lower=0.1, upper=0.9),
         recruitment__curve__steepness=0.7,
-        biology__natural_mortality=free(0.3 * random.lognormal(0, 0.2), lower=0, prior=mortality),
+        biology__all__natural_mortality__rate=free(
+            0.3 * random.lognormal(0, 0.2), lower=0, prior=mortality
+        ),
         fleets__trawl__catches=catches(80),
         fleets__trawl__age_selectivity=logistic(2.0, 1.5),
     )
@@ -38,8 +41,7 @@ def ranks(seed):
     """Each true value's rank, 0 to CHAINS, among the last draws of the chains."""
     stock = draw_stock(seed)
     model, history = stock.model, run(stock.model)
-    scalars = model.recruitment.log_r0, model.recruitment.sigma, model.biology.natural_mortality
-    truth = {name: part.value for name, part in zip(SCALARS, scalars, strict=True)}
+    truth = {name: estimables(model)[name].value for name in SCALARS}
     truth[f"spawning_biomass[{YEARS[-1]}]"] = float(history.spawning[-1].sum())
     for year, recruits in zip(YEARS, history.recruits.tolist(), strict=True):
         truth[f"recruitment[{year}]"] = recruits

@@ -27,7 +27,7 @@ def test_simulation_based_calibration():
 @pytest.fixture(scope="module")
 def penalized():
     prior = {"kind": "lognormal", "median": 0.3, "log_sd": 0.2}
-    model = age_model(biology__natural_mortality=free(0.3, lower=0, prior=prior))
+    model = age_model(biology__all__natural_mortality__rate=free(0.3, lower=0, prior=prior))
     stock = ta.Assessment(model).simulate(seed=1)
     return stock.edit({"recruitment.bias_adjustment.share": 0}).fit("penalized")
 

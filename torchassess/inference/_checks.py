@@ -134,7 +134,7 @@ def check_hessian(hessian: ArrayLike, names: Sequence[str]) -> Check:
     if culprits.size:
         message = (
             "The Hessian is not positive definite, so there are no standard errors: the "
-            f"objective does not curve upward in {listed(names[index] for index in culprits)}."
+            f"objective does not curve upward in {listed(names[i] for i in culprits.tolist())}."
         )
         return report("hessian", "failure", message, remedy)
     values, vectors = np.linalg.eigh(matrix / np.sqrt(np.outer(diagonal, diagonal)))

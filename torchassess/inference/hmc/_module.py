@@ -141,8 +141,9 @@ class FullTarget(ModuleTarget):
         point = self._expansion.point
         hessian = point.new_tensor(centre._hessian)
         self._root = covariance_root(hessian, widest=100 + point[:outer].abs())
-        spreads = [spread for spread in layout.spreads if spread.members]
-        self._rescalings = [(s, self._rescaling(s)) for s in spreads if s.index not in inner]
+        # Effects that are given two standard deviations follow only one.
+        spreads = {s.members: s for s in layout.spreads if s.members and s.index not in inner}
+        self._rescalings = [(spread, self._rescaling(spread)) for spread in spreads.values()]
         self.findings = _check_priors(joint, confined) + _check_centre(centre)
 
     def natural(self, position: Tensor) -> tuple[Tensor, Tensor]:

@@ -89,7 +89,7 @@ class Posterior:
             if labels != [name]:
                 dims[key] = [f"{key}_element"]
                 coords[f"{key}_element"] = [_subscript(name, label) for label in labels]
-        groups = {"posterior": variables, "sample_stats": self.stats}
+        groups: dict[str, Any] = {"posterior": variables, "sample_stats": self.stats}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, dims=dims, coords=coords)
         return arviz.from_dict(groups, dims=dims, coords=coords)
