@@ -1,7 +1,8 @@
 # Fits assessment_tmb.cpp to the stock that _tmb_stock.py wrote, in that stock's folder.
 #   Rscript assessment_tmb.R compile FLAGS    after copying the template there
 #   Rscript assessment_tmb.R fit              writes tmb_*.csv
-#   Rscript assessment_tmb.R exact            also ends with Newton steps, and adds epsilon's errors
+#   Rscript assessment_tmb.R exact            also ends with Newton steps, and adds epsilon's own
+#                                             errors if numDeriv is installed
 suppressMessages(library(TMB))
 arguments <- commandArgs(trailingOnly = TRUE)
 if (arguments[1] == "compile") {
@@ -36,11 +37,13 @@ for (step in seq_len(if (exact) 2 else 0)) {
   estimate <- estimate - solve(optimHess(estimate, model$fn, model$gr), c(model$gr(estimate)))
 }
 nll <- model$fn(estimate)
-report <- sdreport(model, estimate, bias.correct = TRUE, bias.correct.control = list(sd = exact))
+own_errors <- exact && requireNamespace("numDeriv", quietly = TRUE)
+control <- list(sd = own_errors)
+report <- sdreport(model, estimate, bias.correct = TRUE, bias.correct.control = control)
 
 write.csv(data.frame(nll = nll, gradients = found$evaluations[2]), "tmb_fit.csv", row.names = FALSE)
 write.csv(summary(report, c("fixed", "random"))[, 1:2], "tmb_parameters.csv")
 write.csv(data.frame(
   quantity = names(report$value), plugin = report$value, plugin_se = report$sd,
-  estimate = report$unbiased$value, se = if (exact) report$unbiased$sd else NA
+  estimate = report$unbiased$value, se = if (own_errors) report$unbiased$sd else NA
 ), "tmb_derived.csv", row.names = FALSE)

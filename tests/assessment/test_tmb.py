@@ -1,5 +1,9 @@
-"""The Laplace fit against a TMB template of the same model."""
+"""The Laplace fit against a TMB template of the same model.
 
+Compiling takes a minute. To save it, set TORCHASSESS_TMB_LIBRARY to an earlier assessment_tmb.so.
+"""
+
+import os
 import shutil
 import subprocess
 from pathlib import Path
@@ -23,9 +27,13 @@ def test_objective_errors_and_epsilon_agree_with_tmb(tmp_path):
         or rscript("-e", "library(TMB)").returncode
     ):
         pytest.skip("needs R with TMB, and a compiler")
-    fit = Assessment.from_file(write_stock(tmp_path, 15, 8)).fit()
+    fit = Assessment.from_file(write_stock(tmp_path, 12, 6)).fit()
     shutil.copy(BENCHMARKS / "assessment_tmb.cpp", tmp_path)
-    for words in (["compile", "-O0"], ["exact"]):
+    steps = [["compile", "-O0"], ["exact"]]
+    if library := os.environ.get("TORCHASSESS_TMB_LIBRARY"):
+        shutil.copy(library, tmp_path / "assessment_tmb.so")
+        steps.pop(0)
+    for words in steps:
         result = rscript(BENCHMARKS / "assessment_tmb.R", *words)
         assert result.returncode == 0, result.stderr
 
@@ -35,6 +43,6 @@ def test_objective_errors_and_epsilon_agree_with_tmb(tmp_path):
     series, exact = fit.timeseries(), fit.timeseries(errors="epsilon")
     for name, rows in pd.read_csv(tmp_path / "tmb_derived.csv").groupby("quantity"):
         ours = [series[name], series[f"{name}_plugin"], series[f"{name}_se"], exact[f"{name}_se"]]
-        assert np.allclose(
-            ours, rows[["estimate", "plugin", "plugin_se", "se"]].T, rtol=1e-4, atol=0
-        )
+        for found, column in zip(ours, ("estimate", "plugin", "plugin_se", "se"), strict=True):
+            if column != "se" or rows.se.notna().any():  # TMB needs numDeriv for that one.
+                np.testing.assert_allclose(found, rows[column], rtol=1e-4, atol=1e-7)

@@ -144,7 +144,7 @@ class Assessment:
             folder = Path(index).expanduser()
             index = read_index(folder, stratum)
             inputs[f"{folder.resolve().name}/arrays.npz"] = file_sha256(folder / "arrays.npz")
-        elif hasattr(index, "series"):
+        elif not isinstance(index, AbundanceIndex) and hasattr(index, "series"):
             if not index.check().ok:
                 raise InputError(f"The index should not be used. {index.check()}")
             index = index.series(stratum=stratum)

@@ -16,9 +16,10 @@ _MOST_PROBLEMS = 8
 Path = tuple[str | int, ...]
 
 
-def subclasses(kind: type) -> list[Any]:
+def subclasses(kind: type[Any]) -> list[Any]:
     """Every class that derives from `kind`, at any remove."""
-    return [one for child in kind.__subclasses__() for one in (child, *subclasses(child))]
+    children: list[Any] = kind.__subclasses__()
+    return [one for child in children for one in (child, *subclasses(child))]
 
 
 @contextmanager

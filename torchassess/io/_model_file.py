@@ -111,7 +111,7 @@ class _Reader:
     def _are_the_models(self, labels: list[float], *, by_length: bool) -> bool:
         if by_length:
             return np.array_equal(labels, self._document.get("length_bins", ()))
-        ends = [self._document.get("first_age", 0), self._document.get("last_age")]
+        ends: Any = [self._document.get("first_age", 0), self._document.get("last_age")]
         return np.array_equal(ends, [labels[0], labels[-1]]) and bool((np.diff(labels) == 1).all())
 
     def locate(self, steps: Steps) -> str:

@@ -71,7 +71,7 @@ def catches_by_fleet(
     for name, amounts in catch.items():
         if name not in fisheries:
             raise InputError(f"{quoted(name)} is not among the fisheries, {listed(fisheries)}.")
-        found[name] = np.asarray(amounts).tolist() if np.ndim(amounts) else [amounts] * years
+        found[name] = np.repeat(amounts, 1 if np.ndim(amounts) else max(years, 0)).tolist()
         if len(found[name]) > years:
             raise InputError(f"{quoted(name)} has more catches than the {years} years forecast.")
     return found

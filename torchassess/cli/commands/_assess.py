@@ -98,7 +98,7 @@ def command(
             fit = stock.fit(chosen, device=device, progress=show)
         if reweight or reweight_indices:
             fit = fit.reweight(reweight, indices=reweight_indices, progress=show)  # type: ignore[arg-type]
-        tables = {}
+        tables: dict[str, Any] = {}
         for name, task in tasks.items() if fit.check().ok else ():
             tables |= task(fit, show) if name == "retrospective" else {name: task(fit, show)}
         with output_folder(out) as staging:

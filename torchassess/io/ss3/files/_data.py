@@ -334,7 +334,7 @@ def _observations(
         rows.refuse(~np.isin(rows["partition"], range(3)), "the partition must be 0, 1 or 2")
     if "sample_size" in rows.columns:
         rows.refuse(rows["sample_size"] <= 0, "the sample size must be above 0")
-        rows.refuse((rows["values"] < 0).any(axis=1), "a composition has a negative value")
+        rows.refuse(rows["values"].min(axis=1, initial=0) < 0, "a composition has a negative value")
         rows.refuse(rows["values"].sum(axis=1) <= 0, "a composition is empty; remove the row")
     return rows
 

@@ -171,7 +171,7 @@ class Tokens:
         A column named ``"name:i"`` is cut to integers. `values` numbers follow the named columns.
         """
         width = len(columns) + values
-        rows, lines = [], []
+        rows, lines = list[Floats](), list[int]()
         while count is None or len(rows) < count:
             first = self.number(what)
             line = self.line
