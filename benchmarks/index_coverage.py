@@ -24,7 +24,7 @@ import torchassess as ta
 SIDE_KM, CELL_KM, RANGE_KM, KNOTS = 100.0, 2.5, 35.0, 80
 YEARS, HAULS_A_YEAR = 5, 120
 SPATIAL_SD, YEARLY_SD = (1.0, 0.7), (0.6, 0.5)  # for the first part, and the second
-GAMMA_SHAPE, LOG_SD, TWEEDIE_POWER, TWEEDIE_DISPERSION = 1.5, 0.8, 1.5, 6.0
+GAMMA_SHAPE, LOG_SD = 1.5, 0.8
 HEADER = ("Scenario", "Estimator", "Bias, %", "SD of log error", "Mean log SE", "Coverage, %")
 HEADER += ("Truth below, %", "Truth above, %")
 
@@ -45,13 +45,6 @@ def poisson_link(fields: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarr
     return numbers * weight, rng.binomial(1, chance) * amounts
 
 
-def tweedie(fields: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    mean, power = np.exp(2 + fields[0]), TWEEDIE_POWER
-    rate = mean ** (2 - power) / (TWEEDIE_DISPERSION * (2 - power))
-    shape = (2 - power) / (power - 1)
-    return mean, rng.gamma(rng.poisson(rate) * shape, mean / (rate * shape))
-
-
 @dataclass(frozen=True)
 class Scenario:
     """A family, and whether the true fields live on the model's mesh or are exactly Matérn."""
@@ -64,7 +57,6 @@ class Scenario:
 SCENARIOS = {
     "delta_gamma": Scenario("delta_gamma", delta_gamma),
     "poisson_link_lognormal": Scenario("poisson_link_lognormal", poisson_link),
-    "tweedie": Scenario("tweedie", tweedie),
     "finer_than_mesh": Scenario("delta_gamma", delta_gamma, on_mesh=False),
 }
 
