@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from tests.io.ss3.reference import MODELS, summary
 from tests.io.ss3.variants import (
     COMPONENTS,
+    INITIAL_CATCH,
     RECORDS,
     VARIANTS,
     age_curve,
@@ -17,6 +18,7 @@ from tests.io.ss3.variants import (
     line,
     parameter,
     parameters,
+    read_moved,
     write,
 )
 from torchassess._errors import InputError
@@ -27,9 +29,9 @@ from torchassess.io.ss3.files._folder import read_files
 
 
 @torch.no_grad()
-def evaluate(folder):
-    """Return the model, its components and its spawning biomass at the .par file's values."""
-    model = translate(read_files(folder, use_par=True)).model
+def evaluate(files):
+    """Return the model, its components and its spawning biomass."""
+    model = translate(files).model
     population = Population(model)
     run = population.run()
     found = {name: float(value) for name, value in population.components(run).items()}
@@ -40,7 +42,10 @@ def evaluate(folder):
 @pytest.mark.parametrize("name", MODELS)
 def test_components_and_spawning_biomass_at_the_estimates(shared, name):
     folder = shared / "reference" / "ss3" / name
-    (model, components, spawning), theirs = evaluate(folder), summary(folder)
+    (model, components, spawning), theirs = (
+        evaluate(read_files(folder, use_par=True)),
+        summary(folder),
+    )
     expected = {ours: theirs.get(label, (0,))[0] for ours, label in COMPONENTS.items()}
     assert components == pytest.approx(expected, abs=0.02)
     assert sum(components.values()) == pytest.approx(theirs["TOTAL_LogL"][0], abs=0.02)
@@ -54,8 +59,7 @@ def test_components_and_spawning_biomass_at_the_estimates(shared, name):
 def test_options_that_the_reference_models_do_not_use(shared, tmp_path, name):
     record = json.loads(RECORDS.read_text())[name]
     write(shared, *VARIANTS[name], tmp_path)
-    (tmp_path / "ss3.par").write_text(record["par"])
-    _, components, spawning = evaluate(tmp_path)
+    _, components, spawning = evaluate(read_moved(tmp_path, record["moved"]))
     # Stock Synthesis reports six digits.
     assert components == pytest.approx(record["components"], abs=0.02, rel=1e-5)
     assert_allclose(spawning[::10], record["spawning"], rtol=1e-4)
@@ -108,6 +112,12 @@ def test_estimates_with_f_at_its_maximum_are_refused(shared, tmp_path):
     (tmp_path / "ss3.par").write_text((shared / "reference/ss3/Simple/ss3.par").read_text())
     with pytest.raises(InputError, match=r"F of FISHERY near the greatest allowed, in 19\d\d"):
         translate(read_files(tmp_path, use_par=True))
+
+
+def test_initial_fishing_with_movement_needs_recruits_in_every_area(shared, tmp_path):
+    write(shared, "two_morph_seas_areas", INITIAL_CATCH, tmp_path)
+    with pytest.raises(InputError, match="initial F with movement"):
+        translate(read_files(tmp_path))
 
 
 def test_a_zero_in_a_lognormal_index_names_the_fleet_and_year(shared, tmp_path):

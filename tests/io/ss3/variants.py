@@ -2,7 +2,7 @@
 
     python -m tests.io.ss3.variants SS3_EXECUTABLE SHARED_FOLDER [NAME ...]
 
-runs Stock Synthesis on each for a few steps, and records its parameters and results.
+runs Stock Synthesis on each for a few steps, and records what it moved and what it found.
 """
 
 import json
@@ -11,9 +11,14 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from tests.io.ss3.reference import summary
+from torchassess.io.ss3.files._folder import read_files
+from torchassess.io.ss3.files._parameters import Deviations
 
 RECORDS = Path(__file__).with_name("variants.json")
 COMPONENTS = {
@@ -345,6 +350,39 @@ def write(shared, model, edits, folder):
         (folder / name).write_text(text)
 
 
+def _parameters(files):
+    control, recruitment = files.control, files.control.recruitment
+    scalars = [one for group in control.groups.values() for one in group]
+    return [*scalars, recruitment.early, recruitment.main, recruitment.late, *control.deviations]
+
+
+def _numbers(item):
+    return item.values.tolist() if isinstance(item, Deviations) else item.value
+
+
+def moved(folder):
+    """Return, by position, the values of the .par file that differ from the control file's."""
+    start, end = (_parameters(read_files(folder, use_par=use)) for use in (False, True))
+    return {
+        str(position): _numbers(new)
+        for position, (old, new) in enumerate(zip(start, end, strict=True))
+        if not np.allclose(_numbers(old), _numbers(new), rtol=1e-9, atol=1e-12)
+    }
+
+
+def read_moved(folder, values):
+    """Parse a folder as if its .par file held the `moved` values."""
+    files = read_files(folder)
+    items = _parameters(files)
+    for position, numbers in values.items():
+        item = items[int(position)]
+        if isinstance(item, Deviations):
+            item.values = np.array(numbers)
+        else:
+            item.value = numbers
+    return replace(files, from_par=True)
+
+
 def record(executable, shared, name):
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
@@ -355,7 +393,7 @@ def record(executable, shared, name):
             raise RuntimeError(done.stdout[-400:])
         results = {label: value for label, (value, _) in summary(folder).items()}
         return {
-            "par": " ".join(re.sub(r"#.*", "", (folder / "ss3.par").read_text()).split()),
+            "moved": moved(folder),
             "components": {ours: results.get(label, 0) for ours, label in COMPONENTS.items()},
             "spawning": [results[f"SSB_{year}"] for year in range(1971, 2002, 10)],
         }

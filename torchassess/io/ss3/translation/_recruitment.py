@@ -110,6 +110,12 @@ def _settlements(context: Context) -> list[Fields]:
     patterns, areas = ({place[axis] for place in places} for axis in (0, 1))
     if len(set(places)) < len(places) or len(patterns or {1}) < structure.growth_patterns:
         context.refuse("a settlement listed twice, or a growth pattern with none")
+    # Stock Synthesis's fished equilibrium then starts from a stale number where no fish settle.
+    everywhere = len(set(places)) == structure.growth_patterns * context.size.areas
+    if len(structure.movements) and context.control.fishing.initial and not everywhere:
+        context.refuse(
+            "an initial F with movement, where a growth pattern has no recruits in an area"
+        )
     if structure.apportionment_method == 4 or not places:
         return [] if context.size.areas == 1 else [{"pattern": 1, "area": 1}]
     if structure.apportionment_method == 2:
