@@ -99,6 +99,9 @@ def test_no_members_and_wrong_members():
     assert fit_assessments([]).summary().empty
     with pytest.raises(InputError, match="must be an Assessment, not a StockModel"):
         fit_assessments([design().model])
+    catches_alone = design().edit({"fleets.fishery.ages": (), "fleets.survey.index": None})
+    with pytest.raises(InputError, match="from catches alone"):
+        fit_assessments([catches_alone])
 
 
 def test_simulate_recovers_the_truth(tmp_path):

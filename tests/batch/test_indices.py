@@ -51,7 +51,9 @@ def test_the_batched_objective_is_each_member_s_own(options):
             )
 
 
-@pytest.mark.parametrize("options", [{}, {"family": "poisson_link_gamma", "spatial": "off"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"family": "poisson_link_gamma", "spatial": "off"}], ids=str
+)
 def test_a_member_equals_its_single_fit(options):
     models = species(2, **options)
     fit, single = fit_indices(models)[1], models[1].fit()

@@ -22,10 +22,11 @@ from torchassess.assessment.fitting._methods import (
     Method,
     Penalized,
 )
+from torchassess.assessment.parts._observations import Observations
 from torchassess.assessment.parts._parameters import Deviations
 from torchassess.assessment.parts._recruitment import ConstantBias
 from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.parts._tree import edit, estimables
+from torchassess.assessment.parts._tree import edit, estimables, walk
 from torchassess.assessment.population._population import Population
 
 
@@ -65,7 +66,11 @@ def recipe(method: Method, model: StockModel, context: Context, *, warm: bool = 
     elif isinstance(method, FullLikelihood):
         estimate = yield from _full(model, warm)
     else:
-        parts = estimables(model).items()
+        sigma, parts = model.recruitment.sigma, estimables(model).items()
+        if not (
+            sigma.fixed or sigma.prior or any(isinstance(p, Observations) for _, p in walk(model))
+        ):
+            method._search(model, context, warm)  # It refuses to estimate σR from catches alone.
         held = (_SIGMA, *(f"{name}.sd" for name, part in parts if isinstance(part, Deviations)))
         estimate = yield Request(model, integrate=True, warm=warm, held=held)
         if not isinstance(method, Laplace):  # One stock's draws are a batch already.

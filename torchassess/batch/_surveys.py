@@ -23,7 +23,7 @@ _CPU_FACTOR_BYTES, _MOST_MEMBERS = 64e6, 1024
 
 def structure(glmm: SpatialGLMM) -> Hashable:
     """A value that is equal for models that differ only in their catches."""
-    arrays = [glmm.years]
+    arrays: list[np.ndarray] = [glmm.years]
     if glmm.geometry is not None:
         mesh = glmm.geometry.mesh
         arrays += [mesh.vertices, mesh.triangles, glmm.geometry.range_share]
@@ -66,7 +66,7 @@ def _stack(glmms: Sequence[SpatialGLMM], number: int) -> LatentStack:
     first, own = glmms[0], glmms[0].models[number]
     terms = [glmm.family.terms(glmm.survey.catch)[number] for glmm in glmms]
     seen = np.array([t.rows & g.fixed_effects.fitted for t, g in zip(terms, glmms, strict=True)])
-    rows = seen.any(axis=0)
+    rows = np.asarray(seen.any(axis=0))
     # A member gets a harmless catch in the rows that only others observe.
     catches = np.where(seen, [glmm.survey.catch for glmm in glmms], 1.0)
     catch = torch.as_tensor(catches[:, rows], device=first.device)

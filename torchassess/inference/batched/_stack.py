@@ -44,7 +44,7 @@ def structure(joint: Joint) -> Hashable:
     return layout.fixed_count, tuple(elements), tuple(tensors), tuple(settings)
 
 
-def _plain(value: Any) -> Hashable:
+def _plain(value: Any) -> Any:
     if isinstance(value, Tensor):
         value = value.numpy(force=True)
     if isinstance(value, np.ndarray):
