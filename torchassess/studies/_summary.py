@@ -9,11 +9,18 @@ import pandas as pd
 #: Reduces the last axis.
 Statistic = Callable[[np.ndarray], np.ndarray]
 
-mean: Statistic = partial(np.mean, axis=-1)
-median: Statistic = partial(np.median, axis=-1)
-
 _RESAMPLES = 1000
 _COLUMNS = ["scenario", "method", "figure", "estimate", "mc_se", "published", "fits", "failed"]
+
+
+def mean(values: np.ndarray) -> np.ndarray:
+    """The mean."""
+    return values.mean(-1)
+
+
+def median(values: np.ndarray) -> np.ndarray:
+    """The median."""
+    return np.median(values, axis=-1)
 
 
 def percentile(share: float) -> Statistic:

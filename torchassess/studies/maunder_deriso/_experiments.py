@@ -160,11 +160,12 @@ def importance_means(start: Estimate, seed: int) -> np.ndarray | None:
     fit, joint, expansion = start.fit, start.fit._joint, start.fit._expansion
     normals = antithetic_normals(_IMPORTANCE_DRAWS, joint.layout.random_count, seed)
     lower, upper = (joint.layout.tensor(each[joint.fixed]) for each in (joint.lower, joint.upper))
+    covariance = fit._covariance  # It needs every order of derivatives, and the rest only one.
     start.module.derivative_order = 1
     for _ in range(_IMPORTANCE_ROUNDS):
         marginal = ImportanceMarginal(joint, expansion, joint.layout.tensor(normals))
         fixed = expansion.point[joint.fixed]
-        move = (fixed - fit._covariance @ marginal.gradient).clamp(lower, upper) - fixed
+        move = (fixed - covariance @ marginal.gradient).clamp(lower, upper) - fixed
         if -move @ marginal.gradient <= _LAST_STEP**2:
             kept = Quantities(joint, lambda module: {"kept": _recorded(module)}, expansion.point)
             return marginal.mean(kept).numpy() if marginal.check().ok else None

@@ -77,8 +77,11 @@ def analyse_steepness(
         rows = rows[["replicate", "ok", "steepness", "internal", "external"]]
         prediction = _predict(estimates[estimator], rows, estimator, calibration.bounds, seed)
         check = check + _check_simulations(rows) + prediction.check
-    distributions = {name: ([value], [1.0]) for name, value in estimates.items()}
-    distributions["bootstrap"] = (resampled.clip(*calibration.bounds), [1 / resamples] * resamples)
+    distributions = {name: (np.array([value]), np.ones(1)) for name, value in estimates.items()}
+    distributions["bootstrap"] = (
+        resampled.clip(*calibration.bounds),
+        np.full(resamples, 1 / resamples),
+    )
     if prediction is not None:
         distributions["inverse prediction"] = (prediction.steepness, prediction.probability)
     tables = [

@@ -96,7 +96,7 @@ class Calibration:
             zip(stocks, fit_stocks([*stocks.values()], self.method, warm=True), strict=True)
         )
         for number, truth in truths.items():
-            found = row(number, "calibration", self.method.kind, fits.get(number), self.estimates)
+            found = row(number, "calibration", "assessment", fits.get(number), self.estimates)
             yield {"steepness": truth, "internal": np.nan, "external": np.nan} | found
 
     @torch.no_grad()
