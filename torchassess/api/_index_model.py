@@ -126,7 +126,8 @@ class IndexModel:
         specification = specify(family, defaults, parts, anisotropy)
         formulas = [parse_formula(str(part.formula)) for part in specification.parts]
         response = _response([parse_formula(formula), *formulas])
-        units, notes = units or Units(), []
+        units = units or Units()
+        notes: list[str] = []
         check_units(units, effort is not None, notes)
 
         table = read_table(hauls, role="hauls")
@@ -154,7 +155,7 @@ class IndexModel:
     @property
     def mesh(self) -> "spatial.Mesh | None":
         """The mesh, in km; None if the model has no field."""
-        return self._glmm.geometry and self._glmm.geometry.mesh
+        return None if self._glmm.geometry is None else self._glmm.geometry.mesh
 
     def fit(self, *, progress: Callable[[str], None] | None = None) -> IndexFit:
         """Estimate the parameters and their errors, and warn if the checks fail.

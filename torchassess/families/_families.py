@@ -78,10 +78,12 @@ class Family(ABC):
         """Return each haul's negative log density, with all constants."""
         total = torch.zeros_like(catch)
         for term in self.terms(catch.numpy(force=True)):
-            own = predictors[list(term.parts)][:, term.rows]
-            total[term.rows] += term.kernel(catch[term.rows], own, dispersion)
+            rows = np.flatnonzero(term.rows)
+            total[rows] += term.kernel(
+                catch[rows], predictors[np.ix_(term.parts, rows)], dispersion
+            )
             if term.dispersed is not None:
-                rows = term.dispersed
+                rows = np.flatnonzero(term.dispersed)
                 total[rows] += self.distribution.constant(catch[rows], dispersion)
         return total
 

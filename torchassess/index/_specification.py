@@ -98,10 +98,10 @@ class Specification:
 
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> "Specification":
-        parts = [
-            Part(**{k: MaternPrior(**v) if isinstance(v, dict) else v for k, v in part.items()})
-            for part in document["parts"]
-        ]
+        def restored(value: Any) -> Any:
+            return MaternPrior(**value) if isinstance(value, dict) else value
+
+        parts = [Part(**{k: restored(v) for k, v in part.items()}) for part in document["parts"]]
         return specify(document["family"], Part(), parts, document["anisotropy"])
 
 

@@ -114,7 +114,10 @@ def read_fit(folder: Path, device: torch.device) -> tuple[FitRecord, IndexRecord
     document, arrays = _open(folder)
     with _intact(folder):
         survey = Survey(
-            *(arrays[f"hauls.{name}"] for name in ("catch", "effort", "years", "points")),
+            arrays["hauls.catch"],
+            arrays["hauls.effort"],
+            arrays["hauls.years"],
+            arrays["hauls.points"],
             _get_frame(arrays, "hauls", document["covariates"]),
             tuple(document["year_variables"]),
         )
@@ -230,7 +233,9 @@ def _put_index(folder: Path, arrays: dict[str, Any], index: IndexRecord) -> dict
 def _get_index(arrays: dict[str, Any], document: dict[str, Any]) -> IndexRecord:
     """The index comes from the arrays, so a spreadsheet that rewrites index.csv alters nothing."""
     cells = Cells(
-        *(arrays[f"grid.{name}"] for name in ("points", "area", "stratum")),
+        arrays["grid.points"],
+        arrays["grid.area"],
+        arrays["grid.stratum"],
         tuple(document["strata"]),
         _get_frame(arrays, "grid", document["covariates"]),
         arrays.get("grid.years"),
@@ -240,9 +245,9 @@ def _get_index(arrays: dict[str, Any], document: dict[str, Any]) -> IndexRecord:
         arrays["index.log_covariance"],
         arrays["index.plugin_log_covariance"],
     )
-    settings = (document[name] for name in ("scale", "units", "level"))
+    scale, units, level = (document[name] for name in ("scale", "units", "level"))
     return IndexRecord(
-        values, cells, *settings, Check.from_json(document["check"]), document["inputs"]
+        values, cells, scale, units, level, Check.from_json(document["check"]), document["inputs"]
     )
 
 

@@ -88,7 +88,8 @@ class Estimate:
     @cached_property
     def covariance(self) -> Tensor:
         """The covariance of `theta`: zero for held parameters, NaN if the Hessian is indefinite."""
-        block = np.ix_(self.free, self.free)
+        free = np.flatnonzero(self.free)
+        block = np.ix_(free, free)
         factor, failed = torch.linalg.cholesky_ex(self.hessian[block])
         covariance = torch.zeros_like(self.hessian)
         covariance[block] = torch.nan if failed else torch.cholesky_inverse(factor)
