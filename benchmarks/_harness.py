@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 TORCHASSESS = (sys.executable, "-m", "torchassess")
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 @dataclass(frozen=True)
@@ -28,24 +28,28 @@ class Measurement:
 
 
 def measure(
-    command: Sequence[object], *, cwd: Path | None = None, accept: Sequence[int] = (0,)
+    command: Sequence[object],
+    *,
+    cwd: Path | None = None,
+    accept: Sequence[int] = (0,),
+    cores: int = 1,
 ) -> Measurement:
-    """Run ``command`` pinned to one core; stop with its output if its status is not accepted.
+    """Run ``command`` pinned to some cores; stop with its output if its status is not accepted.
 
     Linux starts a child's peak memory at its parent's size, so import no torch before calling this.
     """
-    core = max(os.sched_getaffinity(0))
+    chosen = sorted(os.sched_getaffinity(0))[-cores:]
     words = [str(word) for word in command]
     with tempfile.TemporaryFile("w+", errors="replace") as output:
         started = time.perf_counter()
         process = subprocess.Popen(
             words,
             cwd=cwd,
-            env={**os.environ, **_ONE_THREAD},
+            env={**os.environ, **dict.fromkeys(_THREAD_SETTINGS, str(len(chosen)))},
             stdin=subprocess.DEVNULL,
             stdout=output,
             stderr=output,
-            preexec_fn=lambda: os.sched_setaffinity(0, {core}),
+            preexec_fn=lambda: os.sched_setaffinity(0, chosen),
         )
         _, status, usage = os.wait4(process.pid, 0)
         wall = time.perf_counter() - started

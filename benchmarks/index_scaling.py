@@ -51,12 +51,12 @@ def largest(shared: Path) -> Runs:
     )
 
 
-def run(label: str, case: Case) -> str:
+def run(label: str, case: Case, cores: int) -> str:
     """Measure one command, and return its row of the table."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         case.write(folder)
-        cost = measure(case.command(folder), accept=(0, 3))
+        cost = measure(case.command(folder), accept=(0, 3), cores=cores)
         vertices = len(spatial.Mesh.read(folder / "out" / "mesh").vertices)
     counts = (len(case.hauls), len(case.grid), pd.unique(case.hauls["year"]).size, vertices)
     cells = [
@@ -71,11 +71,12 @@ def main() -> None:
     sets = {runs.__name__: runs for runs in (growth, full_grid, largest)}
     parser = make_parser(__doc__)
     parser.add_argument("--only", choices=sets)
+    parser.add_argument("--cores", type=int, default=1, help="how many each command may use")
     options = parser.parse_args()
     print(f"{hardware()}\n\n{markdown_table(HEADER, [])}", flush=True)
     for name in [options.only] if options.only else sets:
         for label, case in sets[name](options.shared):
-            print(run(label, case), flush=True)
+            print(run(label, case, options.cores), flush=True)
 
 
 if __name__ == "__main__":

@@ -30,13 +30,6 @@ def fit(shared: Path, name: str, folder: Path) -> None:
         measure(case.command(folder))
 
 
-def on_all_cores(command: list[object]) -> list[object]:
-    """Undo the harness's limit of one core and one thread."""
-    cores = sorted(os.sched_getaffinity(0))
-    threads = [f"{name}_NUM_THREADS={len(cores)}" for name in ("OMP", "MKL")]
-    return ["env", *threads, "taskset", "-c", ",".join(map(str, cores)), *command]
-
-
 def full_bayes_row(folder: Path, cost: Measurement) -> dict[str, object]:
     run = json.loads((folder / "sample.json").read_text())
     return {
@@ -76,8 +69,10 @@ def main() -> None:
             fit(arguments.shared, name, folder)
             posterior = folder / "posterior"
             command = [*TORCHASSESS, "sample", folder / "out", "--out", posterior]
-            command = on_all_cores(command) if arguments.all_cores else command
-            cost = measure([*command, *FULL_BAYES.get(name, RANDOM_ONLY)], accept=(0, 3))
+            cores = (os.cpu_count() or 1) if arguments.all_cores else 1
+            cost = measure(
+                [*command, *FULL_BAYES.get(name, RANDOM_ONLY)], accept=(0, 3), cores=cores
+            )
             is_full = name in FULL_BAYES
             row = full_bayes_row(posterior, cost) if is_full else estimators_row(posterior)
             print(markdown_table(["Run", *row], [[name, *row.values()]]), flush=True)
