@@ -143,3 +143,14 @@ def test_holding_one_year_for_all_gives_the_full_likelihood_estimate():
     single = FullLikelihood()._fit(maunder._nearer(case.model), Context())
     (found,) = fit_freely([case.model], maunder._recorded)
     assert found[1:] == pytest.approx(single.apply(maunder._recorded)[1:].numpy(), rel=1e-2)
+
+
+def test_a_low_prior_lowers_sigma_in_the_bayesian_part(monkeypatch, tmp_path):
+    monkeypatch.setattr(maunder, "_WARMUP", 15)
+    monkeypatch.setattr(maunder, "_DRAWS", 15)
+    result = run_study("maunder-deriso", replicates=1, parts=["bayesian"])
+    sigma = result.replicates.set_index("scenario")["sigma_r"]
+    assert sigma["ten years missing, wrong prior"] < sigma["ten years missing, right prior"]
+    assert sigma["all ages"] == pytest.approx(0.6, abs=0.25)
+    result.save(tmp_path)
+    assert (tmp_path / "recruitment.svg").is_file()
