@@ -33,5 +33,5 @@ lint: .venv/installed-dev
 	touch $@
 
 .venv/installed-dev: pyproject.toml .venv/torch
-	$(PIP) --editable ".[dev]"
+	$(PIP) --editable ".[dev,mcmc,cluster,formats]"
 	touch $@ .venv/installed

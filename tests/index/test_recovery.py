@@ -45,7 +45,6 @@ CASES = {
             "encounter.anisotropy_log_stretch": -0.8,
             "positive.range": 50,
             "positive.anisotropy_log_stretch": 0.8,
-            "positive.anisotropy_shear": 0.4,
             "positive.shape": 3,
         },
     ),
