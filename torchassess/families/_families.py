@@ -80,7 +80,7 @@ class Family(ABC):
         for term in self.terms(catch.numpy(force=True)):
             rows = np.flatnonzero(term.rows)
             total[rows] += term.kernel(
-                catch[rows], predictors[np.ix_(list(term.parts), rows)], dispersion
+                catch[rows], predictors[list(term.parts)][:, rows], dispersion
             )
             if term.dispersed is not None:
                 rows = np.flatnonzero(term.dispersed)
