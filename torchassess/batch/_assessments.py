@@ -14,7 +14,7 @@ from torchassess.api._assessment_fit import AssessmentFit
 from torchassess.assessment._validation import explained
 from torchassess.assessment.fitting._checks import check_catches, check_estimate
 from torchassess.assessment.fitting._estimate import Context, Estimate
-from torchassess.batch._recipes import Recipe, Request, recipe
+from torchassess.assessment.fitting._requests import Recipe, Request
 from torchassess.batch._results import Fits
 from torchassess.batch._stocks import MemberEstimate, meet
 from torchassess.inference._checks import check_gradient, report
@@ -65,7 +65,7 @@ def fit_assessments(
     """
     started, context = time.perf_counter(), Context(resolve_device(device))
     contents = [_content(each, method) for each in assessments]
-    recipes = [recipe(c.settings.method, c.model, context, warm=warm) for c in contents]
+    recipes = [c.settings.method._recipe(c.model, context, warm=warm) for c in contents]
     with explained("The model, as this method needs it,"):
         estimates = _follow(recipes, context, errors, batch_size, progress)
     seconds = (time.perf_counter() - started) / max(1, len(contents))

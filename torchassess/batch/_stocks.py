@@ -11,6 +11,7 @@ from torch import Tensor
 from torchassess._errors import FitError
 from torchassess.assessment.fitting._checks import _LEAST_SHARE_TAKEN
 from torchassess.assessment.fitting._estimate import Context, Estimate, inference_model
+from torchassess.assessment.fitting._requests import Request
 from torchassess.assessment.fitting._search import (
     _MOST_SCALE_STEPS,
     _PHASE_HESSIANS,
@@ -22,7 +23,6 @@ from torchassess.assessment.fitting._search import (
 from torchassess.assessment.parts._base import Part, Table
 from torchassess.assessment.parts._parameters import Estimable
 from torchassess.assessment.population._population import Population
-from torchassess.batch._recipes import Request
 from torchassess.inference._model import Model
 from torchassess.inference.batched._fits import (
     derived_tables,

@@ -12,7 +12,8 @@ from torchassess._wording import listed
 from torchassess.assessment.fitting._bias import fit_ramp, implied_sigma, suggested_shares
 from torchassess.assessment.fitting._estimate import Context, Estimate, inference_model
 from torchassess.assessment.fitting._free_recruitment import FreeRecruitment
-from torchassess.assessment.fitting._search import minimise, require_finite
+from torchassess.assessment.fitting._requests import Recipe, Request, follow
+from torchassess.assessment.fitting._search import require_finite
 from torchassess.assessment.parts._base import Part
 from torchassess.assessment.parts._observations import Observations
 from torchassess.assessment.parts._parameters import Deviations, Parameter
@@ -45,17 +46,20 @@ class Method(Part):
     def _inference_model(self, model: StockModel, context: Context) -> Model:
         return inference_model(model, integrate=False, device=context.device)
 
-    def _search(self, model: StockModel, context: Context, warm: bool) -> Estimate:
+    def _search(self, model: StockModel, context: Context, warm: bool) -> Recipe:
         """Fit a prepared model; a `warm` one starts near its estimates."""
         raise NotImplementedError
 
     def _restore(self, fitted: Model, covariance: pd.DataFrame | None) -> Fit:
         return fitted.at(covariance=covariance)
 
-    def _fit(self, model: StockModel, context: Context, *, warm: bool = False) -> Estimate:
+    def _recipe(self, model: StockModel, context: Context, *, warm: bool = False) -> Recipe:
         prepared, notes = self._prepare(model)
-        estimate = self._search(prepared, context, warm)
+        estimate = yield from self._search(prepared, context, warm)
         return replace(estimate, notes=notes + estimate.notes)
+
+    def _fit(self, model: StockModel, context: Context, *, warm: bool = False) -> Estimate:
+        return follow(self._recipe(model, context, warm=warm), context)
 
     def _evaluate(
         self, model: StockModel, context: Context, covariance: pd.DataFrame | None = None
@@ -139,10 +143,7 @@ class _Marginal(Method):
     def _inference_model(self, model: StockModel, context: Context) -> Model:
         return inference_model(model, integrate=True, device=context.device)
 
-    def _maximise(self, model: Model, context: Context) -> Fit:
-        raise NotImplementedError
-
-    def _search(self, model: StockModel, context: Context, warm: bool) -> Estimate:
+    def _search(self, model: StockModel, context: Context, warm: bool) -> Recipe:
         sigma = model.recruitment.sigma
         observed = any(isinstance(part, Observations) for _, part in walk(model))
         if not (observed or sigma.fixed or sigma.prior):
@@ -150,18 +151,9 @@ class _Marginal(Method):
                 "σR cannot be estimated from catches alone. Fix recruitment.sigma, as in "
                 "sigma = 0.6, or give it a prior."
             )
-        if not warm:
-            # The joint density has no minimum in a standard deviation, so those are held at first.
-            spreads = [_SIGMA] + [
-                f"{name}.sd"
-                for name, one in estimables(model).items()
-                if isinstance(one, Deviations)
-            ]
-            parts = estimables(model)
-            held = edit(model, {f"{name}.fixed": True for name in spreads})
-            start = minimise(held, context, rough=True).model
-            model = edit(start, {f"{name}.fixed": parts[name].fixed for name in spreads})
-        return Estimate(self._maximise(self._inference_model(model, context), context))
+        parts = estimables(model).items()
+        held = (_SIGMA, *(f"{name}.sd" for name, one in parts if isinstance(one, Deviations)))
+        return (yield Request(model, integrate=True, warm=warm, held=held))
 
 
 class Laplace(_Marginal):
@@ -175,9 +167,6 @@ class Laplace(_Marginal):
     """
 
     kind: Literal["laplace"] = "laplace"
-
-    def _maximise(self, model: Model, context: Context) -> Fit:
-        return model.fit(progress=context.reporter("Laplace"))
 
 
 class ImportanceSampling(_Marginal):
@@ -199,9 +188,13 @@ class ImportanceSampling(_Marginal):
             )
         return found
 
-    def _maximise(self, model: Model, context: Context) -> Fit:
-        progress = context.reporter("Importance sampling")
-        return model.fit_importance(draws=self.draws, seed=self.seed, progress=progress)
+    def _search(self, model: StockModel, context: Context, warm: bool) -> Recipe:
+        start = yield from super()._search(model, context, warm)
+        # One stock's draws are a batch already, so there is no more to ask for.
+        fit = self._inference_model(start.model, context).fit_importance(
+            draws=self.draws, seed=self.seed, progress=context.reporter("Importance sampling")
+        )
+        return Estimate(fit)
 
     def _restore(self, fitted: Model, covariance: pd.DataFrame | None) -> Fit:
         return fitted.at(covariance=covariance, draws=self.draws, seed=self.seed)
@@ -241,16 +234,17 @@ class Penalized(Method):
             changes[f"{_SIGMA}.fixed"] = True
         return edit(model, changes), ()
 
-    def _search(self, model: StockModel, context: Context, warm: bool) -> Estimate:
+    def _search(self, model: StockModel, context: Context, warm: bool) -> Recipe:
         if self.bias not in ("yearly", "ramp"):
-            return self._settle_sigma(model, context, warm)
+            return (yield from self._settle_sigma(model, warm, errors=False))
+        fixed = model.recruitment.sigma.fixed
         first = {"recruitment.bias_adjustment": ConstantBias(), f"{_SIGMA}.fixed": True}
-        estimate = minimise(edit(model, first), context.within("First pass"), phases=not warm)
+        estimate = yield Request(edit(model, first), warm=warm, errors=True, task="First pass")
         # The shares depend on σR, so where that moves they are found once more.
-        for _ in range(1 if model.recruitment.sigma.fixed and self.sigma == "given" else 2):
+        for last in (True,) if fixed and self.sigma == "given" else (False, True):
             changes, note = self._adjustment(estimate)
-            changes[f"{_SIGMA}.fixed"] = model.recruitment.sigma.fixed
-            estimate = self._settle_sigma(edit(estimate.model, changes), context, True)
+            adjusted = edit(estimate.model, changes | {f"{_SIGMA}.fixed": fixed})
+            estimate = yield from self._settle_sigma(adjusted, True, errors=not last)
         return replace(estimate, notes=(note, *estimate.notes))
 
     def _adjustment(self, estimate: Estimate) -> tuple[dict[str, Any], str]:
@@ -266,15 +260,14 @@ class Penalized(Method):
             f"{ramp.rise_end:g}, and falls from {ramp.fall_start:g} to zero in {ramp.fall_end:g}."
         )
 
-    def _settle_sigma(self, model: StockModel, context: Context, warm: bool) -> Estimate:
-        if model.recruitment.sigma.fixed or warm:
-            estimate = minimise(model, context, phases=not warm)
-        else:  # With all deviations at their start of zero, σR would go straight to its bound.
-            start = minimise(edit(model, {f"{_SIGMA}.fixed": True}), context, rough=True).model
-            estimate = minimise(edit(start, {f"{_SIGMA}.fixed": False}), context, phases=False)
-        return estimate if self.sigma in ("given", "estimate") else self._tune(estimate, context)
+    def _settle_sigma(self, model: StockModel, warm: bool, *, errors: bool) -> Recipe:
+        errors = errors or self.sigma == "spread_and_errors"
+        estimate = yield Request(model, warm=warm, held=(_SIGMA,), errors=errors)
+        if self.sigma in ("given", "estimate"):
+            return estimate
+        return (yield from self._tune(estimate, errors))
 
-    def _tune(self, estimate: Estimate, context: Context) -> Estimate:
+    def _tune(self, estimate: Estimate, errors: bool) -> Recipe:
         """Find where σR equals what its own fit implies, by secant steps on their difference."""
         before = None
         for _ in range(_MOST_TUNINGS):
@@ -288,7 +281,7 @@ class Penalized(Method):
             if moved == sigma:
                 break
             model = edit(estimate.model, {f"{_SIGMA}.value": moved})
-            estimate = minimise(model, context.within(f"σR {moved:.3f}"), phases=False)
+            estimate = yield Request(model, warm=True, errors=errors, task=f"σR {moved:.3f}")
         raise FitError(
             f"No σR equals the {self.sigma.replace('_', ' ')} of its own deviations; the search "
             f"ended at {sigma:.3g}. The data say too little of recruitment in these years: narrow "
@@ -359,12 +352,12 @@ class FullLikelihood(Method):
             model, integrate=False, device=context.device, module=FreeRecruitment
         )
 
-    def _search(self, model: StockModel, context: Context, warm: bool) -> Estimate:
+    def _search(self, model: StockModel, context: Context, warm: bool) -> Recipe:
         if not warm:  # A penalty keeps the recruitments in hand until the rest is near.
-            guided = minimise(edit(model, {"recruitment.penalty": "normal"}), context, rough=True)
+            guided = yield Request(edit(model, {"recruitment.penalty": "normal"}), rough=True)
             model = edit(guided.model, {"recruitment.penalty": "none"})
-        found = minimise(model, context, phases=False, module=FreeRecruitment).model
+        found = (yield Request(model, warm=True, module=FreeRecruitment)).model
         assert found.recruitment.deviations is not None
         sigma = max(float(np.std(found.recruitment.deviations.values, ddof=1)), 1e-6)
-        estimate = self._evaluate(edit(found, {_SIGMA: sigma}), context)
+        estimate = yield Request(edit(found, {_SIGMA: sigma}), warm=True, module=FreeRecruitment)
         return replace(estimate, notes=(f"σR, the SD of log recruitment, is {sigma:.3f}.",))

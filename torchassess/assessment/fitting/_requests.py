@@ -1,0 +1,71 @@
+"""A method of fitting is a series of minimisations, which it asks for one at a time.
+
+A recipe is a generator: it yields a `Request` and is sent the result. `follow` meets the requests
+of one stock. `torchassess.batch` gathers those of many stocks, and meets them together.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass, field
+
+from torchassess.assessment.fitting._estimate import Context, Estimate, inference_model
+from torchassess.assessment.fitting._search import minimise
+from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.parts._tree import edit, estimables
+from torchassess.assessment.population._population import Population
+
+
+@dataclass(frozen=True)
+class Request:
+    """One minimisation.
+
+    Attributes
+    ----------
+    integrate
+        Integrate the deviations out, by Laplace's method.
+    warm
+        The model's values are near the estimates, so its phases are skipped.
+    held
+        Standard deviations to hold until the rest is near: with all deviations at their start of
+        zero, they would go straight to their bounds.
+    errors
+        The recipe needs the standard errors, whether or not the user does.
+    rough
+        The result only starts another search, so this one may end early.
+    task
+        Names the minimisation in lines of progress.
+    """
+
+    model: StockModel
+    integrate: bool = False
+    warm: bool = False
+    held: tuple[str, ...] = ()
+    errors: bool = False
+    rough: bool = False
+    module: type[Population] = Population
+    task: str = field(default="", compare=False)
+
+
+Recipe = Generator[Request, Estimate, Estimate]
+
+
+def follow(recipe: Recipe, context: Context) -> Estimate:
+    """Meet one stock's requests in turn, and return what its recipe makes of them."""
+    request = next(recipe)
+    while True:
+        estimate = _meet(request, context.within(request.task) if request.task else context)
+        try:
+            request = recipe.send(estimate)
+        except StopIteration as end:
+            return end.value
+
+
+def _meet(request: Request, context: Context) -> Estimate:
+    model, warm, parts = request.model, request.warm, estimables(request.model)
+    held = [f"{name}.fixed" for name in request.held if not parts[name].fixed]
+    if not warm and (held or request.integrate):
+        start = minimise(edit(model, dict.fromkeys(held, True)), context, rough=True).model
+        model, warm = edit(start, dict.fromkeys(held, False)), True
+    if request.integrate:
+        marginal = inference_model(model, integrate=True, device=context.device)
+        return Estimate(marginal.fit(progress=context.reporter("Laplace")))
+    return minimise(model, context, phases=not warm, rough=request.rough, module=request.module)
