@@ -1,7 +1,7 @@
 """Pieces that many messages share: suggestions, short lists and places in a table."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,8 +15,9 @@ def quoted(value: object) -> str:
     return repr(text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 1] + "…")
 
 
-def listed(items: Sequence[object], *, most: int = 8) -> str:
+def listed(things: Iterable[object], *, most: int = 8) -> str:
     """``a, b and c``, or ``a, b and 12 more``."""
+    items = list(things)
     words = [str(item) for item in items[:most]]
     if len(items) > most:
         words.append(f"{len(items) - most:,} more")

@@ -7,8 +7,8 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchassess import _wording
 from torchassess._errors import InputError
+from torchassess._wording import listed
 
 Severity = Literal["note", "warning", "failure"]
 
@@ -93,11 +93,6 @@ class Check:
 def report(name: str, severity: Severity, message: str, remedy: str = "") -> Check:
     """A check of one finding."""
     return Check((Finding(name, severity, message, remedy),))
-
-
-def listed(names: Iterable[str], limit: int = 6) -> str:
-    """Names joined for a message, cut short if they are many."""
-    return _wording.listed(list(names), most=limit)
 
 
 def check_gradient(

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchassess._errors import FitWarning, InputError
+from torchassess._wording import listed
 from torchassess.inference._checks import (
     GRADIENT_TOLERANCE,
     Check,
@@ -19,7 +20,6 @@ from torchassess.inference._checks import (
     check_gradient,
     check_hessian,
     check_variances,
-    listed,
 )
 from torchassess.inference._derivatives import gradient
 from torchassess.inference._epsilon import directional_derivatives

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchassess._errors import InputError
-from torchassess.inference._checks import listed
+from torchassess._wording import listed
 from torchassess.inference._priors import Prior
 from torchassess.inference._transforms import Transform
 
@@ -194,7 +194,7 @@ def _require_known(names: Sequence[str], held: Mapping[str, Tensor]) -> None:
     unknown = [repr(name) for name in names if name not in held]
     if unknown:
         raise InputError(
-            f"The module has no parameter {listed(unknown)}. It has {listed(held, limit=40)}."
+            f"The module has no parameter {listed(unknown)}. It has {listed(held, most=40)}."
         )
 
 

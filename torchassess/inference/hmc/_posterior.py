@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from torchassess._errors import InputError
-from torchassess.inference._checks import Check, Severity, listed, report
+from torchassess._wording import listed
+from torchassess.inference._checks import Check, Severity, report
 from torchassess.inference._optimize import Array
 from torchassess.inference.hmc._checkpoint import Arrays
 from torchassess.inference.hmc._diagnostics import bulk_size, monte_carlo_error, r_hat, tail_size
