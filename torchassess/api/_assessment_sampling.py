@@ -3,21 +3,18 @@
 from functools import partial
 from typing import TYPE_CHECKING, Unpack
 
-from torchassess.assessment._sampling import AssessmentTarget
-from torchassess.inference.hmc._module import fast_estimates
-from torchassess.inference.hmc._posterior import Posterior, check_start
-from torchassess.inference.hmc._run import Options, Sampler
-
 if TYPE_CHECKING:
     from torchassess.api._assessment_fit import AssessmentFit
+    from torchassess.inference.hmc._posterior import Posterior
+    from torchassess.inference.hmc._run import Options
 
 # A stock that can barely give its catch makes a steep wall in the density, which wants short steps.
-_DEFAULTS = Options(target_acceptance=0.9)
+_DEFAULTS: "Options" = {"target_acceptance": 0.9}
 
 
 def sample(
-    fit: "AssessmentFit", *, random_only: bool = False, **options: Unpack[Options]
-) -> Posterior:
+    fit: "AssessmentFit", *, random_only: bool = False, **options: "Unpack[Options]"
+) -> "Posterior":
     """Draw from the posterior by Hamiltonian Monte Carlo.
 
     Parameters
@@ -27,6 +24,11 @@ def sample(
     **options
         As for `torchassess.inference.Fit.sample`, but `target_acceptance` is 0.9 by default.
     """
+    from torchassess.assessment._sampling import AssessmentTarget
+    from torchassess.inference.hmc._module import fast_estimates
+    from torchassess.inference.hmc._posterior import Posterior, check_start
+    from torchassess.inference.hmc._run import Sampler
+
     sampler = Sampler(**(_DEFAULTS | options))
     target = AssessmentTarget(fit._estimate, random_only=random_only)
     estimates = partial(fast_estimates, fit._estimate.fit, None, target.derived_labels)

@@ -119,13 +119,10 @@ class IndexFit:
             units = self._saved.units
         scale, units = index_units(self._record.conventions.units, units)
         ready = self._prepare(grid, GridOptions(area, strata, strata_polygons, at), years)
-        values = abundance_index(self._fitted, ready.cells, ready.years, scale, level)
-        values.table["units"] = units or ""
-        check = check_index(values.table) + notes_as_check("grid", ready.notes)
-        if self.converged and not check.ok:
-            warnings.warn(str(check), FitWarning, stacklevel=2)
-        record = IndexRecord(values, ready.cells, scale, units, level, check, ready.inputs)
-        return Index(record, self._record)
+        index = self._index(ready, scale, units, level)
+        if self.converged and not index._record.check.ok:
+            warnings.warn(str(index._record.check), FitWarning, stacklevel=2)
+        return index
 
     def predict(
         self,
@@ -209,6 +206,13 @@ class IndexFit:
             f"{glmm.specification.family_name} fit of {len(glmm.survey.catch):,} hauls in "
             f"{len(glmm.years)} years: objective {self.nll:.4f}"
         )
+
+    def _index(self, ready: Grid, scale: float, units: str | None, level: float = 0.95) -> Index:
+        values = abundance_index(self._fitted, ready.cells, ready.years, scale, level)
+        values.table["units"] = units or ""
+        check = check_index(values.table) + notes_as_check("grid", ready.notes)
+        record = IndexRecord(values, ready.cells, scale, units, level, check, ready.inputs)
+        return Index(record, self._record)
 
     def _write(self, folder: Path, index: Index | None = None) -> None:
         if index is not None and index._fit is not self._record:

@@ -8,16 +8,15 @@ import pandas as pd
 from torchassess._errors import InputError
 from torchassess.api._index_result import Index
 from torchassess.index._fitted import FittedGLMM
-from torchassess.index._sampling import GridSums, IndexTarget, element_name
 from torchassess.index._series import distribution
 from torchassess.inference._priors import Prior
-from torchassess.inference.hmc._posterior import Posterior, check_start
-from torchassess.inference.hmc._run import Options, Sampler
 from torchassess.io._index_store import IndexRecord
 from torchassess.io._tables import TableSource
 
 if TYPE_CHECKING:
     from torchassess.api._index_fit import IndexFit
+    from torchassess.inference.hmc._posterior import Posterior
+    from torchassess.inference.hmc._run import Options
 
 
 def sample(
@@ -26,8 +25,8 @@ def sample(
     *,
     random_only: bool = False,
     priors: Mapping[str, Prior] | None = None,
-    **options: Unpack[Options],
-) -> Posterior:
+    **options: "Unpack[Options]",
+) -> "Posterior":
     """Draw from the posterior by Hamiltonian Monte Carlo.
 
     Parameters
@@ -42,6 +41,10 @@ def sample(
     **options
         As for `torchassess.inference.Fit.sample`.
     """
+    from torchassess.index._sampling import GridSums, IndexTarget
+    from torchassess.inference.hmc._posterior import Posterior, check_start
+    from torchassess.inference.hmc._run import Sampler
+
     sampler, index, fitted = Sampler(**options), _index(fit, grid), fit._fitted
     sums = None
     if index is not None:
@@ -65,6 +68,8 @@ def _index(fit: "IndexFit", grid: "Index | TableSource | None") -> IndexRecord |
 
 def _fast(fitted: FittedGLMM, index: IndexRecord | None) -> pd.DataFrame:
     """The three fast estimates of each sum over the grid."""
+    from torchassess.index._sampling import element_name
+
     if index is None:
         raise InputError("There is nothing to compare without a grid. Sample again with one.")
     table = index.values.table.rename(columns={"estimate": "epsilon"}).assign(quantity="index")

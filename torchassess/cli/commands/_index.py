@@ -92,7 +92,7 @@ def command(
 
     check_writable(out)
     units = Units(catch=catch_units, effort=effort_units, area=area_units, coordinates=xy_units)
-    check_index_units(units, index_units)
+    scale, index_units = check_index_units(units, index_units)
     options, wanted = (
         GridOptions(area, strata, strata_polygons, parse_values(at)),
         parse_years(years),
@@ -117,7 +117,7 @@ def command(
         drop_invalid=drop_invalid,
         device=device,
     )
-    prepare_grid(model._glmm, model._conventions, model._grid, options, wanted)
+    ready = prepare_grid(model._glmm, model._conventions, model._grid, options, wanted)
     if not quiet:
         typer.echo(repr(model).strip("<>"), err=True)
 
@@ -125,7 +125,7 @@ def command(
         warnings.simplefilter("ignore", FitWarning)
         fit = model.fit(progress=show)
         show("Summing over the grid")
-        index = fit.index(**vars(options), years=wanted, units=index_units)
+        index = fit._index(ready, scale, index_units)
         with output_folder(out) as folder:
             fit._write(folder, index)
             if report:
