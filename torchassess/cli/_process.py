@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import importlib
+import os
 import sys
 from contextlib import suppress
 
@@ -13,6 +14,11 @@ def prepare_process() -> None:
     """Load the heavy packages, and tune memory management, to save about a fifth of a short run."""
     if "torch" in sys.modules:  # Some other program is calling, and the process is its own.
         return
+    # torch reads these as it loads. Huge pages make a large tensor several times quicker to fill.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    # A thread that spins long for its partner keeps that partner off a busy machine's cores.
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     # The collector would scan these packages' long-lived objects over and over.
     gc.disable()
     for name in ("torch", "pandas", "scipy.sparse"):

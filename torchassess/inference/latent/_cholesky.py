@@ -129,8 +129,10 @@ class Cholesky:
             rows = self._inverse_rows(number, known, corner)
             local[:, front.entries] = rows.flatten(1)[:, front.places]
             if front.children:
-                mirrored = rows[:, :, front.size : front.size + front.later].mT
-                whole = torch.cat([rows, torch.cat([mirrored, known], dim=2)], dim=1)
+                size, height = front.size, front.size + front.later
+                whole = rows.new_empty(copies, height, front.width)
+                whole[:, :size], whole[:, size:, size:] = rows, known
+                whole[:, size:, :size] = rows[:, :, size:height].mT
                 handed_down |= {child: place.take(whole) for child, place in front.children}
         pieces = (
             self._by_member(local[:, plan.entry_rank]),

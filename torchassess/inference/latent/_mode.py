@@ -19,6 +19,8 @@ _MAX_HALVINGS = 30
 _LONGEST_STEP = 6.0
 _SAFE_STEP = 1e-3
 """A Newton step this short needs no line search, whose test rounding could swamp."""
+_FAR_STEP = 1.0
+"""After a longer step the Hessian may well be indefinite, so a convex stand-in takes its place."""
 
 
 class NoMode(FitError):
@@ -47,22 +49,25 @@ class InnerProblem:
         if model.size == 0:
             return random
         # Conjugate gradients give way to a new factor when they have cost about as much.
-        patience = max(10, max((front.width for front in model.plan.fronts), default=0) // 40)
-        value, length = self.value(random), torch.inf
+        patience = max(10, max((front.width for front in model.plan.fronts), default=0) // 80)
+        value, length, is_far = self.value(random), torch.inf, factor is None
         for _ in range(_MAX_NEWTON_STEPS):
-            rows = self._expand(random)
-            gradient = self.prior @ random + model.load_transposed(rows.slope)
+            _, slope, curvature = self._expand(random)
+            gradient = self.prior @ random + model.load_transposed(slope)
+            if is_far:
+                curvature = made_convex(curvature, model.shape[0])
             if factor is None:
-                factor = self._descent_factor(rows.curvature)
+                factor = self._descent_factor(curvature)
             step, error, solved = _conjugate_gradients(
-                self._product(rows.curvature), -gradient, factor, tolerance, patience
+                self._product(curvature), -gradient, factor, tolerance, patience
             )
             previous, length = length, float(step.abs().max())
+            remaining = max(error, length if is_far else length**2)
             # With a very long range, rounding can stop the steps shrinking above the tolerance.
             stalled = previous / 2 < length < _SAFE_STEP**2
-            if stalled or (solved and max(error, length**2) <= tolerance):
+            if stalled or (solved and remaining <= tolerance):
                 return random + step
-            factor = factor if solved else None
+            factor, is_far = factor if solved else None, length > _FAR_STEP
             random, value = self._line_search(random, value, step, float(gradient @ step))
         raise NoMode
 
