@@ -338,13 +338,24 @@ VARIANTS = {
     ]
     for name, edits in group.items()
 }
+VARIANTS["one_sex_with_a_female_fraction"] = (
+    "growth_timevary",
+    [data(r"^1 #_Nsexes", "-1 #"), value("FracFemale", 0.4)],
+)
+VARIANTS["all_discarded_by_age"] = (
+    "vermillion_snapper",
+    [("control.ss", r"^ 0 3 0 0 #", "0 0 0 0 #", 1), ("control.ss", r"^ 19 0 ", "19 3 ", 1)],
+)
 
 
 def write(shared, model, edits, folder):
     """Copy a reference model's input files into `folder`, edited."""
-    for path in (shared / "reference" / "ss3" / model).glob("*.ss"):
-        shutil.copyfile(path, folder / path.name)
-    for name, pattern, new, count in edits:
+    for path in (shared / "reference" / "ss3" / model).iterdir():
+        if path.suffix.lower() in (".ss", ".ctl", ".dat"):
+            shutil.copyfile(path, folder / path.name)
+    named = re.findall(r"^[^#\s]+", (folder / "starter.ss").read_text(), flags=re.M)
+    for role, pattern, new, count in edits:
+        name = {"data.ss": named[0], "control.ss": named[1]}.get(role, role)
         text, made = re.subn(pattern, new, (folder / name).read_text(), count=count, flags=re.M)
         assert made, f"{pattern} matches nothing in {name}"
         (folder / name).write_text(text)
@@ -392,10 +403,12 @@ def record(executable, shared, name):
         if not (folder / "ss_summary.sso").exists():
             raise RuntimeError(done.stdout[-400:])
         results = {label: value for label, (value, _) in summary(folder).items()}
+        size = read_files(folder).data.dimensions
+        years = range(size.start_year, size.end_year + 1, 10)
         return {
             "moved": moved(folder),
             "components": {ours: results.get(label, 0) for ours, label in COMPONENTS.items()},
-            "spawning": [results[f"SSB_{year}"] for year in range(1971, 2002, 10)],
+            "spawning": [results[f"SSB_{year}"] for year in years],
         }
 
 
