@@ -1,5 +1,6 @@
 """The jobs file, and the command lines that it stands for."""
 
+import shutil
 from pathlib import Path
 
 import pytest
@@ -7,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
+from torchassess import InputError
 from torchassess.batch._jobs import Job, _parts, read_jobs
-from torchassess.batch._task import Task, _fingerprint
+from torchassess.batch._task import Outcome, Task, _fingerprint, run_task
 from torchassess.cli._app import build_app
 from torchassess.cli._job_arguments import job_arguments
 
@@ -34,11 +36,31 @@ def test_the_first_format_still_means_the_same():
     )
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_saved_on_windows_is_read(tmp_path, encoding):
     path = tmp_path / "jobs.toml"
     path.write_text(JOB.replace('"a"', '"Bacalao ártico"'), encoding, newline="\r\n")
     assert read_jobs(path).jobs[0].name == "Bacalao ártico"
+
+
+def test_a_name_is_not_guessed_in_silence(tmp_path):
+    path = tmp_path / "jobs.toml"
+    path.write_text(JOB.replace('"a"', '"Bacalao ártico"'), "cp1252")
+    with pytest.warns(UserWarning, match="was read as cp1252"):
+        assert read_jobs(path).jobs[0].name == "Bacalao ártico"
+    path.write_bytes(JOB.replace('"a"', '"Rété Doçfé X"').encode().replace(b"X", b"\xeb"))
+    with pytest.raises(InputError, match="mixes encodings"):
+        read_jobs(path)
+    path.write_text(JOB.replace('"a"', '"a\u0301rtico"'), "utf-8")
+    assert read_jobs(path).jobs[0].name == "\xe1rtico"
+
+
+def test_a_record_of_the_first_format_still_marks_its_job_as_done(tmp_path):
+    (tmp_path / "m.toml").write_bytes(b"first_year = 1")
+    (tmp_path / "out/a").mkdir(parents=True)
+    shutil.copyfile(SAMPLE.with_name("job-1.json"), tmp_path / "out/a/job.json")
+    task = Task("a", ("assess", "--", "m.toml"), (), tmp_path, tmp_path / "out")
+    assert run_task(task) == Outcome("a", "done", 12.5, reused=True)
 
 
 def test_a_seed_depends_on_the_file_s_seed_and_the_name_alone(tmp_path):

@@ -8,6 +8,8 @@ from torchassess._errors import InputError
 from torchassess.studies._replicates import Experiment, run_replicates, stream
 from torchassess.studies._summary import Summary, mean
 
+KEYS = "replicate,scenario,method,ok"
+
 
 def noise(calls, block=3, dies_at=None):
     def run(replicates, seed):
@@ -39,7 +41,9 @@ def test_an_interrupted_run_resumes_and_repeats_no_saved_block(tmp_path):
     assert len(calls) == 5
 
 
-@pytest.mark.parametrize("text", ["", "a,b\n1,2\n", "replicate,scenario,method,ok\n0,a,b,Tr"])
+@pytest.mark.parametrize(
+    "text", ["", "a,b\n1,2\n", f"{KEYS}\n0,a,b,Tr", f"{KEYS},value\n0,a,b,True,#DIV/0!"]
+)
 def test_a_damaged_block_is_named(tmp_path, text):
     (tmp_path / "noise.0-2.csv").write_text(text)
     with pytest.raises(InputError, match=r"noise\.0-2\.csv is damaged"):

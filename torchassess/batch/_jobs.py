@@ -5,6 +5,7 @@ import hashlib
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -142,7 +143,8 @@ def _filled(value: Any, chosen: Mapping[str, Any], where: str) -> Any:
 
 
 def _job(options: dict[str, Any], seed: int, where: str) -> Job:
-    name, command = str(options.pop("name", "")), options.pop("command", None)
+    name = unicodedata.normalize("NFC", str(options.pop("name", "")))
+    command = options.pop("command", None)
     if not _NAME.fullmatch(name):
         raise InputError(
             f"{where}: a job needs a name for its folder, of up to 100 letters, digits, hyphens, "

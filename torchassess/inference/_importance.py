@@ -5,6 +5,9 @@ likelihood is maximised, and the two steps alternate until the estimate stays pu
 paper's, every round uses the same standard normal numbers, so the rounds converge; and within a
 round the draws move with the mode as the fixed effects change, a shift of unit Jacobian that
 keeps their weights even.
+
+The draws are centred on the random effects' approximate mean, and not on their mode. Where the data
+fix a sum of exponentials, as of unaged year classes, draws around the mode nearly all overshoot it.
 """
 
 import math
@@ -29,12 +32,12 @@ _MAX_ROUNDS = 30
 
 
 class ImportanceMarginal(LaplaceMarginal):
-    """The importance-sampled likelihood, with draws ``mode + normals @ axes``."""
+    """The importance-sampled likelihood, with draws ``mode + shift + normals @ axes``."""
 
     def __init__(self, joint: Joint, expansion: Expansion, normals: Tensor) -> None:
         super().__init__(joint, expansion)
         self._density = Batched(joint)
-        self._draws = expansion.point + normals @ expansion.axes
+        self._draws = expansion.point + expansion.shift + normals @ expansion.axes
         log_volume = expansion.axes[:, joint.random].diagonal().log().sum()
         constant = normals.shape[1] * HALF_LOG_TWO_PI + log_volume
         self._log_proposal = -normals.square().sum(1) / 2 - constant

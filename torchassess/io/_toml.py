@@ -2,19 +2,31 @@
 
 import re
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
 from torchassess._errors import InputError
-from torchassess.io._tables_bytes import read_text
+from torchassess.io._tables_bytes import MAX_TEXT_BYTES, decode, read_bytes
 
 MAX_CHARACTERS = 5_000_000
 MAX_DEPTH = 30
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """Parse a file in any encoding, and name the usual slips."""
-    text = read_text(path)
+    """Parse a file in any encoding, and warn if a name or value rests on a guess at that."""
+    data = read_bytes(path.expanduser(), limit=MAX_TEXT_BYTES)
+    text, guesses = decode(data, path.name, strict=False)
+    document = _parse(text, path)
+    if guesses and not (found := str(document)).isascii():
+        if "\ufffd" in found:
+            raise InputError(f"{path.name} mixes encodings in its names. Save it again as UTF-8.")
+        warnings.warn(guesses[0], stacklevel=2)
+    return document
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
+    """Name the usual slips."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(
             f"{path.name} has more than {MAX_CHARACTERS:,} characters, the limit for a TOML "

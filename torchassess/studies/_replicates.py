@@ -2,8 +2,8 @@
 
 import uuid
 import zlib
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -31,11 +31,14 @@ class Experiment:
         ``scenario``, ``method`` and ``ok``, and whatever was measured. A failed fit has a row too.
     block
         How many replicates to run, and save, together.
+    settings
+        The types of further columns that every row has. All other columns are numbers.
     """
 
     name: str
     run: Callable[[Sequence[int], int], Iterator[Row]]
     block: int
+    settings: Mapping[str, type] = field(default_factory=dict)
 
 
 def stream(seed: int, purpose: str, replicate: int) -> np.random.Generator:
@@ -53,7 +56,7 @@ def run_replicates(
     experiment: Experiment, count: int, seed: int, folder: Path | None, progress: Progress
 ) -> pd.DataFrame:
     """The rows of replicates 0 to `count` − 1. Those that `folder` holds are read, not run."""
-    blocks = [_read_block(path) for path in _saved(experiment, folder)]
+    blocks = [_read_block(path, experiment.settings) for path in _saved(experiment, folder)]
     done = {number for block in blocks for number in block["replicate"]}
     waiting = [number for number in range(count) if number not in done]
     for start in range(0, len(waiting), experiment.block):
@@ -75,10 +78,12 @@ def _saved(experiment: Experiment, folder: Path | None) -> list[Path]:
     return [] if folder is None else sorted(folder.glob(f"{experiment.name}.*.csv"))
 
 
-def _read_block(path: Path) -> pd.DataFrame:
-    block = read_csv(path, text=("scenario", "method"))
+def _read_block(path: Path, settings: Mapping[str, type]) -> pd.DataFrame:
+    text = ("scenario", "method", *(name for name, kind in settings.items() if kind is str))
+    block = read_csv(path, text=text)
     if not (
-        set(_KEYS) <= set(block)
+        {*_KEYS, *settings} <= set(block)
+        and all(pd.api.types.is_numeric_dtype(block[name]) for name in block if name not in text)
         and pd.api.types.is_integer_dtype(block["replicate"])
         and pd.api.types.is_bool_dtype(block["ok"])
     ):

@@ -9,7 +9,7 @@ from torchassess.studies._replicates import Experiment
 from torchassess.studies._study import Study
 from torchassess.studies._summary import Summary, mean, median, select, successes
 from torchassess.studies.conn._experiment import run
-from torchassess.studies.conn._stock import REGIMES
+from torchassess.studies.conn._stock import REGIMES, Design
 from torchassess.studies.steepness._external import BOUND_MARGIN
 
 #: The share on the bound, and the median absolute relative error.
@@ -87,4 +87,5 @@ def _on_bound(rows: pd.DataFrame) -> Chart:
     return Chart("External estimates on the bound", "", panels, *labels, columns=3, share_y=True)
 
 
-CONN = Study("conn", (Experiment("steepness", run, 20),), summarise, draw, replicates=2000)
+_STEEPNESS = Experiment("steepness", run, 20, Design.__annotations__)
+CONN = Study("conn", (_STEEPNESS,), summarise, draw, replicates=2000)

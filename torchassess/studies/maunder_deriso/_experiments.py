@@ -53,10 +53,11 @@ METHODS = ("full", "penalized", "Laplace", "importance", "Bayesian")
 BY_YEAR = [f"recruitment_error[{year}]" for year in YEARS]
 
 _SPREADS = ("recruitment.sigma.value", "fleets.fishery.index.extra_sd.value")
-_IMPORTANCE_DRAWS, _IMPORTANCE_ROUNDS = 128, 6
+_IMPORTANCE_DRAWS, _IMPORTANCE_ROUNDS = 1000, 8
 # An importance-sampled fit ends when its next step is this many standard errors or fewer.
 _LAST_STEP = 0.03
 _WARMUP, _DRAWS = 60, 240
+_YEARLY = slice(-len(YEARS), None)
 
 
 class _Case(NamedTuple):
@@ -67,7 +68,7 @@ class _Case(NamedTuple):
 
 
 def _recorded(module: Population) -> Tensor:
-    """σR, the index's SD, last over first biomass, and each year's recruitment."""
+    """σR, the index's SD, last over first biomass, mean recruitment, and each year's recruitment."""
     run, model = module.run(), module._model
     index = model.fleets["fishery"].index
     assert index is not None
@@ -76,7 +77,8 @@ def _recorded(module: Population) -> Tensor:
     if index.extra_sd is not None:
         index_sd = GIVEN_INDEX_SD + run.values(index.extra_sd)
     biomass = module.derived(run)["total_biomass"]
-    return torch.cat([torch.stack([sigma, index_sd, biomass[-1] / biomass[0]]), run.recruits])
+    scalars = [sigma, index_sd, biomass[-1] / biomass[0], run.drivers.log_r0[0].exp()]
+    return torch.cat([torch.stack(scalars), run.recruits])
 
 
 @torch.no_grad()
@@ -107,8 +109,8 @@ def _errors(truth: np.ndarray, values: np.ndarray) -> Row:
         "sigma_r_error": errors[0],
         "index_sd_error": errors[1],
         "depletion_error": errors[2],
-        "mean_recruitment_error": values[3:].mean() / truth[3:].mean() - 1,
-        **dict(zip(BY_YEAR, errors[3:], strict=True)),
+        "mean_recruitment_error": errors[3],
+        **dict(zip(BY_YEAR, errors[_YEARLY], strict=True)),
     }
 
 
@@ -132,7 +134,7 @@ def run_joint(replicates: Sequence[int], seed: int) -> Iterator[Row]:
         starts, fit_freely([case.model for case in starts], _recorded), strict=True
     ):
         if values is not None:
-            values[0] = np.log(values[3:]).std(ddof=1)  # eq 9
+            values[0] = np.log(values[_YEARLY]).std(ddof=1)  # eq 9
         yield _row(case, "full", values)
 
 

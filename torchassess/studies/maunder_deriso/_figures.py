@@ -126,4 +126,5 @@ MAUNDER_DERISO = Study(
     ),
     summarise,
     draw,
+    version=2,
 )
