@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ from torchassess.inference import (
     Parameter,
     StudentT,
 )
+from torchassess.inference._importance import ImportanceMarginal, antithetic_normals
 
 
 def bowl(start=(1.0, 1.0, 0.5)):
@@ -180,6 +182,19 @@ def test_importance_sampling_finds_the_integral_that_laplace_misses():
     assert abs(sampled.nll - exact.nll) < 0.2 * abs(model.fit().nll - exact.nll)
     assert float(sampled.values["spread"]) == pytest.approx(float(exact.values["spread"]), rel=0.03)
     assert model.at(sampled.values, draws=20000, seed=1).nll == pytest.approx(sampled.nll)
+
+
+def test_importance_draws_stay_useful_where_the_data_fix_a_sum_of_exponentials():
+    def joint(module):
+        total = (module.mean + 0.5 * module.effects).exp().sum()
+        return module.effects.square().sum() / 2 + (total.log() / 0.1) ** 2 / 2
+
+    module = Density(joint, mean=-np.log(20), effects=np.zeros(20))
+    sampled = Model(module, random="effects").at(draws=1000)
+    centred_on_the_mode = replace(sampled._expansion, shift=0 * sampled._expansion.shift)
+    normals = torch.tensor(antithetic_normals(1000, 20, 0))
+    plain = ImportanceMarginal(sampled._joint, centred_on_the_mode, normals)
+    assert sampled.effective_sample_size > max(500, 1.5 * plain.effective_sample_size)
 
 
 def test_a_module_that_vmap_cannot_run_is_looped_over():

@@ -22,12 +22,13 @@ from torchassess.inference._checks import Check, Severity, report
 from torchassess.inference._derivatives import gradient
 from torchassess.inference._epsilon import Function
 from torchassess.inference._joint import Joint, to_numpy
+from torchassess.inference._lanes import lanes
 from torchassess.inference._laplace import Expansion, expand_at_mode
 from torchassess.inference._marginal import LaplaceMarginal
 from torchassess.inference._optimize import Array, Step, projected_gradient, quasi_newton
 from torchassess.inference._priors import HALF_LOG_TWO_PI
 
-_CHUNK = 128
+_LEAST_CHUNK = 128
 _MAX_ROUNDS = 30
 
 
@@ -36,7 +37,7 @@ class ImportanceMarginal(LaplaceMarginal):
 
     def __init__(self, joint: Joint, expansion: Expansion, normals: Tensor) -> None:
         super().__init__(joint, expansion)
-        self._density = Batched(joint)
+        self._density, self._chunk = Batched(joint), max(lanes(joint), _LEAST_CHUNK)
         self._draws = expansion.point + expansion.shift + normals @ expansion.axes
         log_volume = expansion.axes[:, joint.random].diagonal().log().sum()
         constant = normals.shape[1] * HALF_LOG_TWO_PI + log_volume
@@ -92,14 +93,14 @@ class ImportanceMarginal(LaplaceMarginal):
     @torch.no_grad()
     def _values(self, function: Function, draws: Tensor) -> Tensor:
         batched = Batched(function)
-        values = torch.cat([batched(chunk) for chunk in draws.split(_CHUNK)])
+        values = torch.cat([batched(chunk) for chunk in draws.split(self._chunk)])
         return torch.where(self._weights[:, None] > 0, values, 0.0)
 
     @torch.enable_grad()
     def _evaluate(self, draws: Tensor) -> tuple[float, Tensor, Tensor, Tensor]:
         """The value, gradient, normalised weights and scores. An impossible draw has no weight."""
         densities, slopes = [], []
-        for chunk in draws.split(_CHUNK):
+        for chunk in draws.split(self._chunk):
             source = chunk.clone().requires_grad_()
             density = self._density(source)
             densities.append(density.detach())

@@ -19,7 +19,7 @@ from torchassess.inference._laplace import (
     require_expansion,
 )
 from torchassess.inference._marginal import LaplaceMarginal
-from torchassess.inference._optimize import Array, Step, trust_region_newton
+from torchassess.inference._optimize import Step, trust_region_newton
 from torchassess.inference._parameters import Layout, Parameter, Values
 
 Progress = Callable[[Step], None] | None
@@ -73,7 +73,7 @@ class Model:
             Called after each iteration with its `Step`.
         """
         joint = self._joint(start)
-        expansion, iterations, _ = _search(joint, tolerance, max_iterations, progress)
+        expansion, iterations = _search(joint, tolerance, max_iterations, progress)
         return Fit(self, LaplaceMarginal(joint, expansion), iterations)
 
     def fit_importance(
@@ -92,7 +92,8 @@ class Model:
         """
         joint = self._joint(start)
         normals = _normals(joint, draws, seed)
-        expansion, first, hessian = _search(joint, 100 * tolerance, max_iterations, progress)
+        expansion, first = _search(joint, 100 * tolerance, max_iterations, progress)
+        hessian = to_numpy(LaplaceMarginal(joint, expansion).hessian())
         marginal = ImportanceMarginal(joint, expansion, normals)
         marginal, second = maximise(marginal, normals, hessian, tolerance, progress)
         return Fit(self, marginal, first + second)
@@ -161,15 +162,15 @@ def _require_within_bounds(joint: Joint) -> None:
 
 def _search(
     joint: Joint, tolerance: float, max_iterations: int, progress: Progress
-) -> tuple[Expansion, int, Array]:
-    """The expansion at the estimate, the count of iterations, and a rough Hessian."""
+) -> tuple[Expansion, int]:
+    """The expansion at the estimate, and the count of iterations."""
     _require_within_bounds(joint)
     point = _finite_start(joint)
     if joint.layout.random_count == 0:
         section = Section(joint, point, joint.fixed)
         minimum = minimise_section(section, section.start, tolerance, max_iterations, progress)
         expansion = require_expansion(joint, section.point(minimum.x))
-        return expansion, minimum.iterations, minimum.hessian
+        return expansion, minimum.iterations
     objective = LaplaceObjective(joint, point)
     minimum = trust_region_newton(
         objective,
@@ -181,4 +182,4 @@ def _search(
         max_iterations=max_iterations,
         progress=progress,
     )
-    return objective.latest, minimum.iterations, minimum.hessian
+    return objective.latest, minimum.iterations

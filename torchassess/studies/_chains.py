@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 
 from torchassess.assessment.population._population import Population
+from torchassess.inference._lanes import lanes
 from torchassess.inference._model import Model
 from torchassess.inference._transforms import Log
 from torchassess.inference.batched._fits import minimise_joint
-from torchassess.inference.batched._stack import Section, Stack, lanes
+from torchassess.inference.batched._stack import Section, Stack
 from torchassess.inference.hmc._kernel import Chains, transition
 from torchassess.inference.hmc._metric import Metric
 from torchassess.inference.hmc._replayed import ReplayedTarget

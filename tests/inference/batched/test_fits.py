@@ -7,9 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchassess._errors import FitError, InputError
-from torchassess.inference import Log, Model, Normal, Parameter
+from torchassess.inference import Log, Model, Normal, Parameter, _lanes
 from torchassess.inference._optimize import trust_region_newton
-from torchassess.inference.batched import _stack
 from torchassess.inference.batched._fits import derived_tables, fit_models, stacks
 from torchassess.inference.batched._minimise import minimise
 
@@ -89,7 +88,7 @@ def test_with_every_fixed_effect_held_members_keep_their_own_values():
 def test_the_batch_size_follows_the_memory_at_hand(monkeypatch):
     models, sizes = [model(seed) for seed in range(12)], []
     for memory in (1.0, 2e5, 1e9):
-        monkeypatch.setattr(_stack, "memory_at_hand", lambda device, memory=memory: memory)
+        monkeypatch.setattr(_lanes, "memory_at_hand", lambda device, memory=memory: memory)
         sizes.append(max(len(positions) for positions, _ in stacks(models, None)))
     assert 1 == sizes[0] < sizes[1] < sizes[2] == 12
     with pytest.raises(InputError, match="one member or more"):

@@ -11,6 +11,7 @@ from torchassess._errors import FitError, InputError
 from torchassess.inference._derivatives import pull_back
 from torchassess.inference._fit import Fit, _index
 from torchassess.inference._joint import Joint, Quantities, to_numpy
+from torchassess.inference._lanes import lanes
 from torchassess.inference._laplace import _STEPS_PER_HESSIAN, Expansion
 from torchassess.inference._marginal import LaplaceMarginal
 from torchassess.inference._model import Model, _require_within_bounds
@@ -20,7 +21,7 @@ from torchassess.inference.batched._laplace import (
     objective_hessians,
 )
 from torchassess.inference.batched._minimise import minimise, where
-from torchassess.inference.batched._stack import Section, Stack, lanes, structure
+from torchassess.inference.batched._stack import Section, Stack, structure
 
 _Item = TypeVar("_Item")
 
