@@ -62,7 +62,7 @@ def test_bad_input_writes_nothing(tmp_path, arguments, message):
 @pytest.mark.parametrize("folder", sorted(path.name for path in SAMPLES.iterdir()))
 def test_saved_replicates_are_summarised_and_drawn_even_if_all_failed(tmp_path, folder):
     saved = shutil.copytree(SAMPLES, tmp_path / "saved")
-    name = folder.removesuffix("-v1-seed0")
+    name = folder.rpartition("-v")[0]
     parts = [path.name.split(".")[0] for path in (saved / folder).iterdir()]
     result = run_study(name, replicates=2, parts=parts, checkpoint=saved, progress=pytest.fail)
     assert result.summary()["published"].notna().any()
@@ -84,6 +84,14 @@ def test_conns_initial_deviation_is_that_of_the_stock_on_its_curve():
         penalty = conn.InitialDeviation(model).components()["initial_recruitment"]
     assert float(penalty) == pytest.approx(deviations[0] ** 2)
     assert history(model)["recruitment_deviation"] == pytest.approx(deviations[1:])
+
+
+def test_conns_fish_mature_at_the_age_where_an_unfished_cohort_weighs_most():
+    design = conn.draw_design(np.random.default_rng(0))._replace(natural_mortality=0.2)
+    ages = np.linspace(1, 20, 1901)
+    biomass = np.exp(-0.2 * ages) * (1 - np.exp(-0.2 / 1.65 * ages)) ** 3
+    fishery = conn._stock(design, np.random.default_rng(0)).fleets["fishery"]
+    assert fishery.age_selectivity.midpoint.value == pytest.approx(ages[biomass.argmax()], abs=0.01)
 
 
 def test_table_3s_errors_have_their_closed_form():
@@ -129,7 +137,7 @@ def test_epsilon_removes_the_bias_of_the_multipliers(monkeypatch):
     assert abs(errors["epsilon"]) < 0.08 < errors["no correction"]
 
 
-def test_shifted_importance_draws_agree_with_the_full_method():
+def test_the_studys_looser_importance_fit_agrees_with_the_full_method():
     (case,) = (case for case in maunder._cases([0], 0) if case.scenario == "all ages")
     laplace = Laplace()._fit(maunder._nearer(case.model), Context())
     method = ImportanceSampling(draws=maunder._IMPORTANCE_DRAWS, seed=1)

@@ -88,4 +88,4 @@ def _on_bound(rows: pd.DataFrame) -> Chart:
 
 
 _STEEPNESS = Experiment("steepness", run, 20, Design.__annotations__)
-CONN = Study("conn", (_STEEPNESS,), summarise, draw, replicates=2000)
+CONN = Study("conn", (_STEEPNESS,), summarise, draw, replicates=2000, version=2)

@@ -67,7 +67,7 @@ def _stock(design: Design, random: np.random.Generator) -> StockModel:
     mortality, years = design.natural_mortality, range(1, design.years + 1)
     ages = np.arange(1, 2 + (np.exp(-mortality * np.arange(1, 40)) > 0.02).sum())
     growth = mortality / 1.65
-    midpoint = math.log(3 + mortality / growth) / growth
+    midpoint = math.log((3 * growth + mortality) / mortality) / growth
     span = {"first_year": 1, "last_year": design.years}
     f = {"value": 1.0, "fixed": True, "deviations": {**span, "sd": 1.0, "effect": "multiply"}}
     fishery = {

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,17 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchassess.assessment.fitting._estimate import Estimate
+from torchassess.assessment.fitting._estimate import Estimate, inference_model
 from torchassess.assessment.fitting._methods import Laplace, Penalized
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import edit
 from torchassess.assessment.population._population import Population
-from torchassess.inference._importance import ImportanceMarginal, antithetic_normals
-from torchassess.inference._joint import Quantities
 from torchassess.studies._chains import ChainPlan, sample_each
 from torchassess.studies._fitting import fit_stocks, row
 from torchassess.studies._replicates import Row, stream
-from torchassess.studies.maunder_deriso._modules import UniformMean, fit_freely
+from torchassess.studies.maunder_deriso._modules import UniformMean, YearByYear, fit_freely
 from torchassess.studies.maunder_deriso._stock import (
     GIVEN_INDEX_SD,
     LOG_MEAN_RECRUITS,
@@ -53,9 +50,9 @@ METHODS = ("full", "penalized", "Laplace", "importance", "Bayesian")
 BY_YEAR = [f"recruitment_error[{year}]" for year in YEARS]
 
 _SPREADS = ("recruitment.sigma.value", "fleets.fishery.index.extra_sd.value")
-_IMPORTANCE_DRAWS, _IMPORTANCE_ROUNDS = 1000, 8
-# An importance-sampled fit ends when its next step is this many standard errors or fewer.
-_LAST_STEP = 0.03
+_IMPORTANCE_DRAWS = 1000
+# This gradient leaves an estimate about 0.03 standard errors from the top.
+_IMPORTANCE_TOLERANCE = 0.3
 _WARMUP, _DRAWS = 60, 240
 _YEARLY = slice(-len(YEARS), None)
 
@@ -68,7 +65,7 @@ class _Case(NamedTuple):
 
 
 def _recorded(module: Population) -> Tensor:
-    """σR, the index's SD, last over first biomass, mean recruitment, and each year's recruitment."""
+    """σR, the index's SD, last over first biomass, mean recruitment, and each year's."""
     run, model = module.run(), module._model
     index = model.fleets["fishery"].index
     assert index is not None
@@ -146,7 +143,7 @@ def _nearer(model: StockModel) -> StockModel:
 def run_marginal(replicates: Sequence[int], seed: int) -> Iterator[Row]:
     """Importance sampling, and the Laplace fit that it starts from, taken at its mode."""
     cases = _cases(replicates, seed)
-    fits = fit_stocks([_nearer(case.model) for case in cases], Laplace(), errors=True)
+    fits = fit_stocks([_nearer(case.model) for case in cases], Laplace())
     for case, fit in zip(cases, fits, strict=True):
         draw_seed = int(stream(seed, "maunder-deriso draws", case.replicate).integers(2**63))
         yield _row(case, "Laplace", _at_estimates(fit))
@@ -154,25 +151,14 @@ def run_marginal(replicates: Sequence[int], seed: int) -> Iterator[Row]:
 
 
 def importance_means(start: Estimate, seed: int) -> np.ndarray | None:
-    """The means of `_recorded` at the top of the sampled likelihood, or None if none is found.
-
-    `ImportanceSampling` redraws from a new Laplace approximation as the estimate moves. It moves
-    little, so here the draws only shift with it, in Newton steps on the Laplace fit's Hessian.
-    """
-    fit, joint, expansion = start.fit, start.fit._joint, start.fit._expansion
-    normals = antithetic_normals(_IMPORTANCE_DRAWS, joint.layout.random_count, seed)
-    lower, upper = (joint.layout.tensor(each[joint.fixed]) for each in (joint.lower, joint.upper))
-    covariance = fit._covariance  # It needs every order of derivatives, and the rest only one.
-    start.module.derivative_order = 1
-    for _ in range(_IMPORTANCE_ROUNDS):
-        marginal = ImportanceMarginal(joint, expansion, joint.layout.tensor(normals))
-        fixed = expansion.point[joint.fixed]
-        move = (fixed - covariance @ marginal.gradient).clamp(lower, upper) - fixed
-        if -move @ marginal.gradient <= _LAST_STEP**2:
-            kept = Quantities(joint, lambda module: {"kept": _recorded(module)}, expansion.point)
-            return marginal.mean(kept).numpy() if marginal.check().ok else None
-        expansion = replace(expansion, point=expansion.point + move @ expansion.tangents)
-    return None
+    """The weighted means of `_recorded`, or None if the search failed or few draws count."""
+    fit = inference_model(start.model, integrate=True, module=YearByYear).fit_importance(
+        draws=_IMPORTANCE_DRAWS, seed=seed, tolerance=_IMPORTANCE_TOLERANCE
+    )
+    if fit.max_gradient >= _IMPORTANCE_TOLERANCE or not fit._marginal.check().ok:
+        return None
+    means = fit.derived(lambda module: {"kept": _recorded(module)}, errors=False)
+    return means["estimate"].to_numpy()
 
 
 def run_bayesian(replicates: Sequence[int], seed: int) -> Iterator[Row]:

@@ -23,14 +23,14 @@ _HELD_YEAR = 11
 _LOG_RANGE, _MOST_HESSIANS = 12.0, 50
 
 
-class _YearByYear(Population):
+class YearByYear(Population):
     """Pope's catch needs no search in the year loop, so no stock in a batch holds up the rest."""
 
     def run(self, *, year_by_year: bool = True) -> Run:
         return super().run(year_by_year=True)
 
 
-class UniformMean(_YearByYear):
+class UniformMean(YearByYear):
     """The prior on mean recruitment is uniform on its own scale, and not on that of its log."""
 
     def forward(self) -> Tensor:
@@ -38,7 +38,7 @@ class UniformMean(_YearByYear):
         return super().forward() - self.resolver()(self._model.recruitment.log_r0)
 
 
-class _SameYearHeld(_YearByYear, FreeRecruitment):
+class _SameYearHeld(YearByYear, FreeRecruitment):
     """`FreeRecruitment` holds each stock's largest recruitment, which would split a batch."""
 
     def inference_parameters(self) -> dict[str, Parameter]:
