@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 import torchassess as ta
 from tests.assessment.population.stocks import age_model
 from tests.index.surveys import FORMULA, make_grid, make_hauls
+from tests.records import assert_keeps_released_fields
 from torchassess.cli._app import build_app
 from torchassess.cli.commands import _sample
 
@@ -40,6 +41,7 @@ def test_an_index_gains_its_posterior_mean(index, tmp_path):
         pd.read_csv(tmp_path / "comparison.csv")
     )
     assert read(tmp_path / "sample.json")["converged"] and ta.load(tmp_path).converged
+    assert_keeps_released_fields(tmp_path / "sample.json")
     assert "MCMC" in (tmp_path / "report.html").read_text()
     assert not (tmp_path / "checkpoint.npz").exists()
 

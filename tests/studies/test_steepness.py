@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from scipy.stats import lognorm, truncnorm
 from typer.testing import CliRunner
 
+from tests.records import assert_keeps_released_fields
 from torchassess._errors import InputError
 from torchassess.api._assessment import Assessment
 from torchassess.assessment.management._reference import ReferenceBasis
@@ -135,6 +136,7 @@ def test_the_command_recovers_steepness_in_an_informative_stock(fit, tmp_path):
     assert calibration["ok"].mean() > 0.8
     assert calibration["steepness"].corr(calibration["internal"]) > 0.9
     assert {"fit.json", "f_msy.svg", "calibration.svg"} <= {p.name for p in tmp_path.iterdir()}
+    assert_keeps_released_fields(tmp_path / "steepness.json")
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import pytest
 import torch
 from typer.testing import CliRunner
 
+from tests.records import assert_keeps_released_fields
 from torchassess.assessment.fitting._estimate import Context
 from torchassess.assessment.fitting._methods import FullLikelihood, ImportanceSampling, Laplace
 from torchassess.assessment.parts._tree import edit
@@ -41,6 +42,7 @@ def test_the_command_writes_figures_beside_the_published_ones(tmp_path):
     assert summary["published"].dropna().tolist() == [0.565, 0.227, 0.369, 0.193]
     assert summary.loc[0, ["fits", "failed"]].tolist() == [2, 0]
     assert pd.read_csv(tmp_path / "replicates.csv")["estimate"].between(0.2, 1).all()
+    assert_keeps_released_fields(tmp_path / "study.json")
 
 
 @pytest.mark.parametrize(
