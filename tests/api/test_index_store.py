@@ -69,6 +69,7 @@ def test_format_1_opens_whole():
         ({"kind": "other"}, "does not describe a saved fit"),
         ({"parameters": []}, "damaged"),
         ({"nll": 1.0}, "damaged"),
+        ({"check": [{"name": "gradient"}]}, "saved in .*fit: A stored check"),
     ],
 )
 def test_an_altered_fit_is_refused(tmp_path, change, message):

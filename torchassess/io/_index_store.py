@@ -157,11 +157,11 @@ def read_index(
     document, arrays = _open(folder := Path(folder))
     with _intact(folder):
         if not document["index"]:
-            raise InputError(f"{folder} holds a fit but no index. Save it with its index.")
+            raise InputError("There is no index. Save the fit with its index.")
         if not document["converged"]:
             raise InputError(
-                f"The index in {folder} failed its checks, so it should not be used. See the "
-                "findings in its fit.json or report."
+                "The index failed its checks, so it should not be used. See the findings in "
+                "fit.json or the report."
             )
         return select_series(_get_index(arrays, document["index"]), stratum, estimator)
 
@@ -198,8 +198,8 @@ def _open(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 def _intact(folder: Path) -> Iterator[None]:
     try:
         yield
-    except InputError:
-        raise
+    except InputError as error:
+        raise InputError(f"In the fit saved in {folder}: {error}") from error
     except (LookupError, TypeError, ValueError, AttributeError, FitError) as error:
         raise InputError(
             f"The fit in {folder} is damaged ({type(error).__name__}: {str(error)[:200]}). "
