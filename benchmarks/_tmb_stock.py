@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchassess.api._assessment import Assessment
+from torchassess.api.assessment._model import Assessment
 
 MORTALITY, STEEPNESS = 0.2, 0.75
 #: Away from the truth, which is 9, 0.6, (4, 2), (2.5, 2) and 0.

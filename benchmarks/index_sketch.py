@@ -5,8 +5,8 @@ from _harness import make_parser, markdown_table
 from _surveys import reference_case
 
 import torchassess as ta
-from torchassess.index._fitted import FittedGLMM
-from torchassess.index._series import abundance_index
+from torchassess.index.model._fitted import FittedGLMM
+from torchassess.index.predict._series import abundance_index
 from torchassess.inference.latent import _second_order
 from torchassess.inference.latent._estimate import Estimate
 

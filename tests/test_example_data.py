@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 
 import torchassess as ta
-from torchassess.api._example import write_example
-from torchassess.api._example_survey import make_grid, simulate_hauls
+from torchassess.api.example._survey import make_grid, simulate_hauls
+from torchassess.api.example._write import write_example
 
 
 def test_the_hauls_estimate_the_true_biomass_without_bias():

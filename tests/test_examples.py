@@ -13,7 +13,7 @@ import matplotlib
 import pytest
 from typer.testing import CliRunner
 
-from torchassess.api._example import write_example
+from torchassess.api.example._write import write_example
 from torchassess.cli._app import build_app
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -12,7 +12,8 @@ import spatial
 import torchassess as ta
 from tests.index.surveys import FORMULA, YEARS, make_grid, make_hauls
 from torchassess.families._catalogue import FAMILIES
-from torchassess.index import _cells, _memory
+from torchassess.index.model import _memory
+from torchassess.index.predict import _cells
 
 GRID = make_grid(8)
 NUMBERS = ["estimate", "log_se", "plugin", "plugin_log_se", "quadrature"]

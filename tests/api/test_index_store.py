@@ -12,7 +12,7 @@ import shapely
 import torchassess as ta
 from tests.index.surveys import make_grid, make_hauls
 from torchassess.families._catalogue import FAMILIES
-from torchassess.io._index_store import read_index
+from torchassess.io.store._index import read_index
 
 SAMPLES = Path(__file__).parent / "samples"
 GRID = make_grid(5).replace({"side": {"west": "=west"}})

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchassess.api._assessment import Assessment
+from torchassess.api.assessment._model import Assessment
 
 
 def design(years=8, ages=5, sample_size=80):

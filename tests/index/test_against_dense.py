@@ -8,14 +8,14 @@ import torch
 import spatial
 import torchassess as ta
 from tests.index.surveys import FORMULA, make_grid, make_hauls
-from torchassess.api._index_grid import prepare_grid
-from torchassess.index._cells import chunks
-from torchassess.index._fitted import FittedGLMM
-from torchassess.index._prediction import predict_cells
-from torchassess.index._series import abundance_index
+from torchassess.api.index._grid import prepare_grid
+from torchassess.index.model._fitted import FittedGLMM
+from torchassess.index.predict._cells import chunks
+from torchassess.index.predict._prediction import predict_cells
+from torchassess.index.predict._series import abundance_index
 from torchassess.inference import Model
 from torchassess.inference.latent import _second_order
-from torchassess.io._index_inputs import GridOptions
+from torchassess.io.survey._inputs import GridOptions
 
 MESH = spatial.Mesh(
     [[-5, -5], [105, -5], [105, 105], [-5, 105], [35, 50], [70, 45]],

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchassess import InputError
-from torchassess.index._formula import Design, collinear_columns, parse_formula
+from torchassess.index.formula._design import Design, collinear_columns, parse_formula
 
 ATOMS = [
     *["x", "z", "a", "b", "a", "b", "`my var`", "dotted.name", "factor(year)", "as.factor(year)"],

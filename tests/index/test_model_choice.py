@@ -13,7 +13,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_score
 
 import torchassess as ta
-from torchassess.index._new_hauls import NewHauls
+from torchassess.index.predict._new_hauls import NewHauls
 
 FORMULA = "catch ~ 0 + factor(year)"
 NO_FIELDS = {"spatial": "off", "spatiotemporal": "off"}

@@ -8,9 +8,9 @@ from shapely import box
 import torchassess as ta
 from tests.index.reference import load_case
 from tests.index.surveys import FORMULA, make_grid, make_hauls
-from torchassess.index._fitted import FittedGLMM
-from torchassess.index._sampling import GridSums
-from torchassess.index._sampling_priors import choose_priors
+from torchassess.index.model._fitted import FittedGLMM
+from torchassess.index.sampling._priors import choose_priors
+from torchassess.index.sampling._target import GridSums
 from torchassess.inference import Beta, LogNormal
 from torchassess.inference._derivatives import pull_back
 from torchassess.inference.hmc._latent import LatentPosterior, LatentRandomEffects

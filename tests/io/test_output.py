@@ -8,9 +8,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from torchassess import InputError
-from torchassess.io import _output as output
-from torchassess.io._output_folder import MANIFEST
-from torchassess.io._tables import file_sha256, read_table
+from torchassess.io.store import _files as output
+from torchassess.io.store._folder import MANIFEST
+from torchassess.io.tables._table import file_sha256, read_table
 
 
 def run(out, files, **options):

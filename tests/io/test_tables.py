@@ -12,8 +12,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from torchassess import InputError
-from torchassess.io import _tables, _tables_cells
-from torchassess.io._tables import read_polygons, read_table, read_text
+from torchassess.io.tables import _cells, _table
+from torchassess.io.tables._table import read_polygons, read_table, read_text
 
 CLEAN = pd.DataFrame(
     {
@@ -185,10 +185,10 @@ def test_dropped_rows_are_reported_and_the_rest_keep_their_lines(table):
 def test_limits(table, monkeypatch):
     with pytest.raises(InputError, match="5,000 columns"):
         table(",".join(["a"] * 5001) + "\n" + ",".join(["1"] * 5001))
-    monkeypatch.setattr(_tables_cells, "MAX_ROWS", 2)
+    monkeypatch.setattr(_cells, "MAX_ROWS", 2)
     with pytest.raises(InputError, match="more than 2 rows"):
         table(TEXT)
-    monkeypatch.setattr(_tables, "MAX_TABLE_BYTES", 10)
+    monkeypatch.setattr(_table, "MAX_TABLE_BYTES", 10)
     with pytest.raises(InputError, match="which is the limit"):
         table(TEXT)
 

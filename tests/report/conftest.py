@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import torchassess as ta
-from torchassess.api._example import write_example
+from torchassess.api.example._write import write_example
 
 # Names that would run, or would break the page or matplotlib, if they were not kept as text.
 MARKUP = '<img src=x onerror="document_title=1">'

@@ -23,10 +23,12 @@ from torchassess import report
 from torchassess.api._notebook import verdict_html
 from torchassess.cli._app import build_app
 from torchassess.inference import Check, Finding
-from torchassess.io._tables import file_sha256
-from torchassess.report import _chart, _index_maps, _write
-from torchassess.report._stock_data_charts import _pool
-from torchassess.report._svg import draw_svg
+from torchassess.io.tables._table import file_sha256
+from torchassess.report import _write
+from torchassess.report.charts import _chart
+from torchassess.report.charts._svg import draw_svg
+from torchassess.report.index import _maps as _index_maps
+from torchassess.report.stock._data_charts import _pool
 
 
 class Contents(HTMLParser):

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 from tests.records import assert_keeps_released_fields
 from torchassess._errors import InputError
-from torchassess.api._assessment import Assessment
+from torchassess.api.assessment._model import Assessment
 from torchassess.assessment.management._reference import ReferenceBasis
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import edit

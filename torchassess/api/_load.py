@@ -8,11 +8,11 @@ import torch
 
 from torchassess._device import resolve_device
 from torchassess._errors import InputError
-from torchassess.io._output import read_json
+from torchassess.io import read_json
 
 if TYPE_CHECKING:
-    from torchassess.api._assessment_fit import AssessmentFit
-    from torchassess.api._index_fit import IndexFit
+    from torchassess.api.assessment._fit import AssessmentFit
+    from torchassess.api.index._fit import IndexFit
 
 
 def load(
@@ -22,11 +22,11 @@ def load(
     folder = Path(folder).expanduser()
     kind = read_json(folder / "fit.json").get("kind")
     if kind == "index":
-        from torchassess.api._index_fit import IndexFit
+        from torchassess.api.index._fit import IndexFit
 
         return IndexFit._load(folder, resolve_device(device))
     if kind == "assessment":
-        from torchassess.api._assessment_fit import AssessmentFit
+        from torchassess.api.assessment._fit import AssessmentFit
 
         return AssessmentFit._load(folder, resolve_device(device))
     raise InputError(f"{folder / 'fit.json'} does not describe a saved fit. Check the path.")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 if TYPE_CHECKING:
-    from torchassess.inference._checks import Check
+    from torchassess.inference import Check
 
 _NOTEBOOK_ROWS = 30
 # The colour of the verdict by its worst finding. The words say it too.

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from torchassess.inference.hmc._posterior import Posterior
-from torchassess.io._output import format_header, read_csv, read_json, write_csv, write_json
+from torchassess.inference import Posterior
+from torchassess.io import format_header, read_csv, read_json, write_csv, write_json
 
 _FORMAT, _VERSION = "posterior", 1
 _SERIES = ("spawning_biomass", "recruitment", "depletion")

@@ -17,11 +17,16 @@ from torchassess.assessment.parts._tree import edit, estimables
 from torchassess.assessment.population._population import Population
 from torchassess.assessment.population._simulate import as_direct
 from torchassess.assessment.population._value_terms import CatchTerm
-from torchassess.inference._batching import Batched
-from torchassess.inference._checks import Check, report
-from torchassess.inference._model import Model
-from torchassess.inference.hmc._module import FullTarget, ModuleTarget, RandomEffectsTarget
-from torchassess.inference.hmc._target import Target
+from torchassess.inference import (
+    Batched,
+    Check,
+    FullTarget,
+    Model,
+    ModuleTarget,
+    RandomEffectsTarget,
+    Target,
+    report,
+)
 
 # Trajectories are steered as if the catches that drive F had at least this log SD.
 _STEERING_CATCH_SD = 0.1

@@ -1,5 +1,5 @@
 """Many fits: as one tensor program on one device, or spread over processes with Dask."""
 
-import lazy_loader
+from torchassess._exports import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

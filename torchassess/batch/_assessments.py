@@ -9,17 +9,20 @@ import torch
 
 from torchassess._device import resolve_device
 from torchassess._errors import FitError, InputError
-from torchassess.api._assessment import Assessment, MethodLike
-from torchassess.api._assessment_fit import AssessmentFit
-from torchassess.assessment._validation import explained
-from torchassess.assessment.fitting._checks import check_catches, check_estimate
-from torchassess.assessment.fitting._estimate import Context, Estimate
-from torchassess.assessment.fitting._requests import Recipe, Request
+from torchassess.api import Assessment, AssessmentFit, MethodLike
+from torchassess.assessment import (
+    Context,
+    Estimate,
+    Recipe,
+    Request,
+    check_catches,
+    check_estimate,
+    explained,
+)
 from torchassess.batch._results import Fits
 from torchassess.batch._stocks import MemberEstimate, meet
-from torchassess.inference._checks import check_gradient, report
-from torchassess.io._assessment_store import StoredFit
-from torchassess.io._model_file import ModelFile
+from torchassess.inference import check_gradient, report
+from torchassess.io import ModelFile, StoredFit
 
 _NO_ERRORS = report(
     "errors", "note", "Errors were not asked for, so the Hessian and the bounds were not checked."

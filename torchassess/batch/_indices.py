@@ -9,15 +9,11 @@ from torch import Tensor
 
 from torchassess._errors import FitError, InputError
 from torchassess._wording import quoted, suggest
-from torchassess.api._index_fit import IndexFit
-from torchassess.api._index_model import IndexModel
+from torchassess.api import IndexFit, IndexModel
 from torchassess.batch._results import Fits
 from torchassess.batch._surveys import most_members, search_together, structure
-from torchassess.index._fitted import FittedGLMM
-from torchassess.index._glmm import SpatialGLMM
-from torchassess.inference.batched._fits import batches, grouped
-from torchassess.inference.latent._fitting import fit_models
-from torchassess.inference.latent._marginal import Modes
+from torchassess.index import FittedGLMM, SpatialGLMM
+from torchassess.inference import Modes, batches, fit_models, grouped
 
 
 def fit_indices(

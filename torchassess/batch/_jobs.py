@@ -13,8 +13,7 @@ from typing import Any
 
 from torchassess._errors import InputError
 from torchassess._wording import listed, quoted, suggest
-from torchassess.io._output import check_format
-from torchassess.io._toml import read_toml
+from torchassess.io import check_format, read_toml
 
 FORMAT, VERSION = "batch jobs", 1
 MAX_JOBS = 100_000

@@ -7,11 +7,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchassess.api._assessment import Assessment, MethodLike
-from torchassess.assessment.fitting._tables import SERIES
-from torchassess.assessment.parts._parameters import Parameter, Series
-from torchassess.assessment.parts._tree import estimables
-from torchassess.assessment.population._population import Population
+from torchassess.api import Assessment, MethodLike
+from torchassess.assessment import SERIES, Parameter, Population, Series, estimables
 from torchassess.batch._assessments import fit_assessments
 
 # Only this many fits are held at once.

@@ -15,7 +15,7 @@ import pandas as pd
 from torchassess._errors import InputError
 from torchassess._wording import quoted
 from torchassess.batch._task import Outcome, Task, run_task
-from torchassess.io._output import output_folder, read_csv, write_csv
+from torchassess.io import output_folder, read_csv, write_csv
 
 SUMMARY = "jobs.csv"
 _CONNECT_SECONDS = 30

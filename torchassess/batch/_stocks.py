@@ -9,29 +9,32 @@ import torch
 from torch import Tensor
 
 from torchassess._errors import FitError
-from torchassess.assessment.fitting._checks import _LEAST_SHARE_TAKEN
-from torchassess.assessment.fitting._estimate import Context, Estimate, inference_model
-from torchassess.assessment.fitting._requests import Request
-from torchassess.assessment.fitting._search import (
+from torchassess.assessment import (
+    _LEAST_SHARE_TAKEN,
     _MOST_SCALE_STEPS,
     _PHASE_HESSIANS,
     _PHASE_TOLERANCE,
     _SCALE,
     _SCALE_STEP,
+    Context,
+    Estimable,
+    Estimate,
+    Part,
+    Population,
+    Request,
+    Table,
+    inference_model,
     require_finite,
 )
-from torchassess.assessment.parts._base import Part, Table
-from torchassess.assessment.parts._parameters import Estimable
-from torchassess.assessment.population._population import Population
-from torchassess.inference._model import Model
-from torchassess.inference.batched._fits import (
+from torchassess.inference import (
+    Model,
+    Stack,
     derived_tables,
     fit_stack,
     grouped,
     minimise_joint,
     stacks,
 )
-from torchassess.inference.batched._stack import Stack
 
 
 @dataclass(frozen=True, eq=False)

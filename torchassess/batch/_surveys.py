@@ -8,13 +8,8 @@ import torch
 from torch import Tensor
 
 from torchassess._device import memory_at_hand
-from torchassess.index._glmm import SpatialGLMM
-from torchassess.index._memory import _BASELINE
-from torchassess.inference.batched._latent_laplace import search
-from torchassess.inference.batched._latent_modes import LatentStack
-from torchassess.inference.latent._fitting import fitted_together
-from torchassess.inference.latent._marginal import Modes
-from torchassess.inference.latent._model import LatentModel
+from torchassess.index import _BASELINE, SpatialGLMM
+from torchassess.inference import LatentModel, LatentStack, Modes, fitted_together, search
 
 _SHARE_OF_MEMORY = 0.25
 # A CPU gains only while Python's overhead matters, and loses once the factors outgrow its caches.

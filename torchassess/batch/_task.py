@@ -18,9 +18,15 @@ from typing import Literal
 
 from torchassess._errors import FitError, InputError
 from torchassess.batch._jobs import OUT, texts
-from torchassess.io._output import check_format, format_header, output_folder, read_json, write_json
-from torchassess.io._tables_bytes import file_sha256
-from torchassess.io._toml import read_toml
+from torchassess.io import (
+    check_format,
+    file_sha256,
+    format_header,
+    output_folder,
+    read_json,
+    read_toml,
+    write_json,
+)
 
 RECORD, FORMAT, VERSION = "job.json", "batch job", 1
 

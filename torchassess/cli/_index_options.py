@@ -2,7 +2,7 @@
 
 from torchassess._errors import InputError
 from torchassess._wording import quoted
-from torchassess.index._specification import MaternPrior, Part
+from torchassess.index import MaternPrior, Part
 
 _MOST_YEARS = 1000
 

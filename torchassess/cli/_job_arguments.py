@@ -7,7 +7,7 @@ import typer
 
 from torchassess._errors import InputError
 from torchassess._wording import listed, quoted, suggest
-from torchassess.batch._jobs import Job
+from torchassess.batch import Job
 from torchassess.cli._app import build_app
 
 

@@ -1,1 +1,5 @@
 """Observation models of the survey index. Private."""
+
+from torchassess._exports import attach
+
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -13,7 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchassess.inference.latent._parameters import Parameter, Scale
+from torchassess.inference import FixedEffect, Scale
 
 Array = NDArray[np.float64]
 
@@ -26,7 +26,7 @@ class Distribution(Protocol):
 
     counts: bool
 
-    def parameters(self, catch: Array) -> list[Parameter]:
+    def parameters(self, catch: Array) -> list[FixedEffect]:
         """List the dispersion parameters, with starting values that suit these catches."""
 
     def kernel(self, catch: Tensor, log_mean: Tensor, dispersion: list[Tensor]) -> Tensor: ...
@@ -39,8 +39,8 @@ class Distribution(Protocol):
     def sample(self, rng: np.random.Generator, mean: Array, dispersion: list[float]) -> Array: ...
 
 
-def _positive(name: str) -> Parameter:
-    return Parameter(name, Scale.LOG, start=0.0, lower=-20.0, upper=20.0)
+def _positive(name: str) -> FixedEffect:
+    return FixedEffect(name, Scale.LOG, start=0.0, lower=-20.0, upper=20.0)
 
 
 class Gamma:
@@ -48,7 +48,7 @@ class Gamma:
 
     counts = False
 
-    def parameters(self, catch: Array) -> list[Parameter]:
+    def parameters(self, catch: Array) -> list[FixedEffect]:
         return [_positive("shape")]
 
     def kernel(self, catch: Tensor, log_mean: Tensor, dispersion: list[Tensor]) -> Tensor:
@@ -71,7 +71,7 @@ class Lognormal:
 
     counts = False
 
-    def parameters(self, catch: Array) -> list[Parameter]:
+    def parameters(self, catch: Array) -> list[FixedEffect]:
         return [_positive("log_sd")]
 
     def kernel(self, catch: Tensor, log_mean: Tensor, dispersion: list[Tensor]) -> Tensor:
@@ -96,7 +96,7 @@ class Poisson:
 
     counts = True
 
-    def parameters(self, catch: Array) -> list[Parameter]:
+    def parameters(self, catch: Array) -> list[FixedEffect]:
         return []
 
     def kernel(self, catch: Tensor, log_mean: Tensor, dispersion: list[Tensor]) -> Tensor:
@@ -117,8 +117,8 @@ class NegativeBinomial:
 
     counts = True
 
-    def parameters(self, catch: Array) -> list[Parameter]:
-        return [Parameter("size", Scale.LOG, start=0.0, lower=-20.0, upper=12.0)]
+    def parameters(self, catch: Array) -> list[FixedEffect]:
+        return [FixedEffect("size", Scale.LOG, start=0.0, lower=-20.0, upper=12.0)]
 
     def kernel(self, catch: Tensor, log_mean: Tensor, dispersion: list[Tensor]) -> Tensor:
         (size,) = dispersion

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchassess.families._distributions import Array, special
-from torchassess.inference.latent._parameters import Parameter, Scale
+from torchassess.inference import FixedEffect, Scale
 
 _TERMS = 96
 
@@ -15,14 +15,14 @@ class Tweedie:
 
     counts = False
 
-    def parameters(self, catch: Array) -> list[Parameter]:
+    def parameters(self, catch: Array) -> list[FixedEffect]:
         # At power 1.5, a haul of typical mean is empty with chance exp(−2 √mean / dispersion).
         caught = catch[catch > 0]
         rate = -np.log1p(-len(caught) / (len(catch) + 1))
         start = float(np.log(2 / rate) + np.log(caught).mean() / 2)
         return [
-            Parameter("dispersion", Scale.LOG, start, lower=-25.0, upper=25.0),
-            Parameter("power", Scale.ONE_TO_TWO, start=0.0, lower=-4.5, upper=6.0),
+            FixedEffect("dispersion", Scale.LOG, start, lower=-25.0, upper=25.0),
+            FixedEffect("power", Scale.ONE_TO_TWO, start=0.0, lower=-4.5, upper=6.0),
         ]
 
     def kernel(self, catch: Tensor, log_mean: Tensor, dispersion: list[Tensor]) -> Tensor:

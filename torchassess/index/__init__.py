@@ -1,1 +1,5 @@
 """The spatial delta-GLMM. Private: use `torchassess.IndexModel`."""
+
+from torchassess._exports import attach
+
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -1,5 +1,5 @@
 """Inference for any `torch.nn.Module`: Laplace, bias correction, importance sampling and HMC."""
 
-import lazy_loader
+from torchassess._exports import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchassess._errors import InputError
-from torchassess.io._tables_bytes import MAX_TEXT_BYTES, decode, read_bytes
+from torchassess.io.tables._bytes import MAX_TEXT_BYTES, decode, read_bytes
 
 MAX_CHARACTERS = 5_000_000
 MAX_DEPTH = 30

@@ -1,5 +1,5 @@
 """The HTML report of a fit, and each of its plots as a matplotlib figure."""
 
-import lazy_loader
+from torchassess._exports import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

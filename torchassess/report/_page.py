@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from torchassess.api._notebook import facts_html, table_html, verdict_html
-from torchassess.inference._checks import Check
-from torchassess.report._chart import Chart
-from torchassess.report._svg import WIDTH, draw_svg
+from torchassess.api import facts_html, table_html, verdict_html
+from torchassess.inference import Check
+from torchassess.report.charts._chart import Chart
+from torchassess.report.charts._svg import WIDTH, draw_svg
 
 _OPEN_ROWS = 50
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 from torchassess._errors import InputError
 
 if TYPE_CHECKING:
-    from torchassess.api._index_fit import IndexFit
-    from torchassess.api._index_result import Index
+    from torchassess.api import Index, IndexFit
 
 
 def is_assessment(result: Any) -> bool:
@@ -16,8 +15,7 @@ def is_assessment(result: Any) -> bool:
 
 def survey_result(result: Any) -> "tuple[IndexFit, Index | None]":
     """A survey's fit, and its index if one was given or was saved with it."""
-    from torchassess.api._index_fit import IndexFit
-    from torchassess.api._index_result import Index
+    from torchassess.api import Index, IndexFit
 
     if isinstance(result, Index):
         return IndexFit(result._fit), result

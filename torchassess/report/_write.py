@@ -13,21 +13,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torchassess._errors import InputError
-from torchassess.io._output import output_folder
-from torchassess.report._chart import Chart
+from torchassess.io import output_folder
 from torchassess.report._page import Page, render
-from torchassess.report._posterior_charts import posterior_blocks
 from torchassess.report._results import is_assessment, survey_result
-from torchassess.report._svg import draw_svg
+from torchassess.report.charts._chart import Chart
+from torchassess.report.charts._svg import draw_svg
+from torchassess.report.posterior._charts import posterior_blocks
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from torchassess.api._assessment_fit import AssessmentFit
-    from torchassess.api._index_fit import IndexFit
-    from torchassess.api._index_result import Index
-    from torchassess.assessment.fitting._refits import Retrospective
-    from torchassess.inference.hmc._posterior import Posterior
+    from torchassess.api import AssessmentFit, Index, IndexFit
+    from torchassess.assessment import Retrospective
+    from torchassess.inference import Posterior
 
 REPORT = "report.html"
 
@@ -98,12 +96,12 @@ def _page(
     result: Any, analyses: dict[str, Any], posterior: "Posterior | None", command: str | None
 ) -> Page:
     if is_assessment(result):
-        from torchassess.report._stock_analyses import Analyses
-        from torchassess.report._stock_page import stock_page
+        from torchassess.report.stock._analyses import Analyses
+        from torchassess.report.stock._page import stock_page
 
         page = stock_page(result, Analyses(**analyses), command)
     else:
-        from torchassess.report._index_page import index_page
+        from torchassess.report.index._page import index_page
 
         if analyses:
             raise InputError(f"Only an assessment's report can show a {next(iter(analyses))}.")
@@ -119,7 +117,7 @@ def _page(
 def _saved_analyses(fit: Result, folder: Path) -> dict[str, Any]:
     if not is_assessment(fit):
         return {}
-    from torchassess.report._stock_analyses import Analyses
+    from torchassess.report.stock._analyses import Analyses
 
     return vars(Analyses.read(folder))
 

@@ -13,16 +13,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchassess.assessment.population._population import Population
-from torchassess.inference._lanes import lanes
-from torchassess.inference._model import Model
-from torchassess.inference._transforms import Log
-from torchassess.inference.batched._fits import minimise_joint
-from torchassess.inference.batched._stack import Section, Stack
-from torchassess.inference.hmc._kernel import Chains, transition
-from torchassess.inference.hmc._metric import Metric
-from torchassess.inference.hmc._replayed import ReplayedTarget
-from torchassess.inference.hmc._target import Target
+from torchassess.assessment import Population
+from torchassess.inference import (
+    Chains,
+    Log,
+    Metric,
+    Model,
+    ReplayedTarget,
+    Stack,
+    StackSection,
+    Target,
+    lanes,
+    minimise_joint,
+    transition,
+)
 
 # The first guess at the posterior SD of the logarithm of a standard deviation.
 _LOG_SD_WIDTH = 0.25
@@ -70,7 +74,9 @@ class _Posteriors(Target):
         # The joint density has no peak in a standard deviation, so those stay at their starts.
         free = [at for at, name in enumerate(names) if name not in plan.spreads]
         self._centre, _ = minimise_joint(stack, stack.start, free, 0.1, 20)
-        hessian = Section(stack, self._centre, free).hessian(self._centre[:, free], stack.members)
+        hessian = StackSection(stack, self._centre, free).hessian(
+            self._centre[:, free], stack.members
+        )
         precision = stack.basis(stack.members) / _LOG_SD_WIDTH**2
         precision[:, torch.tensor(free)[:, None], torch.tensor(free)] = hessian.nan_to_num()
         values, vectors = torch.linalg.eigh(precision)

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.population._population import Population
-from torchassess.assessment.population._simulate import simulate
+from torchassess.assessment import Population, StockModel, simulate
 
 Table = dict[str, Any]
 

@@ -4,11 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from torchassess._errors import FitError
-from torchassess.api._assessment import Assessment
-from torchassess.assessment.fitting._estimate import Estimate
-from torchassess.assessment.fitting._methods import Method
-from torchassess.assessment.parts._stock import StockModel
-from torchassess.batch._assessments import fit_assessments
+from torchassess.api import Assessment
+from torchassess.assessment import Estimate, Method, StockModel
+from torchassess.batch import fit_assessments
 from torchassess.studies._replicates import Row
 
 _Result = TypeVar("_Result")

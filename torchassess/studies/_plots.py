@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchassess.report._chart import Band, Chart, Line, Mark, Points
-from torchassess.report._svg import draw_svg
+from torchassess.report import Band, Chart, Line, Mark, Points, draw_svg
 
 
 def fan(x: Sequence[int], values: np.ndarray, colour: str, label: str | None = None) -> list[Mark]:

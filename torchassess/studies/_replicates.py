@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from torchassess._errors import InputError
-from torchassess.io._output import read_csv, write_csv
+from torchassess.io import read_csv, write_csv
 
 Row = dict[str, Any]
 Progress = Callable[[str], None] | None

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from torchassess.io._output import format_header, output_folder, write_csv, write_json
-from torchassess.report._chart import Chart
+from torchassess.io import format_header, output_folder, write_csv, write_json
+from torchassess.report import Chart
 from torchassess.studies._plots import write_charts
 from torchassess.studies._replicates import Experiment
 

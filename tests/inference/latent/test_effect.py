@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import spatial
 from torchassess.index._data import Geometry
-from torchassess.index._random_effects import _elements
+from torchassess.index.model._random_effects import _elements
 from torchassess.inference.latent._effect import Effect
 from torchassess.inference.latent._pointwise import derivative
 from torchassess.inference.latent._space import Matern, MaternOperator

@@ -22,7 +22,7 @@ from tests.io.ss3.variants import (
     write,
 )
 from torchassess._errors import InputError
-from torchassess.api._assessment import Assessment
+from torchassess.api.assessment._model import Assessment
 from torchassess.assessment.population._population import Population
 from torchassess.io.ss3._translate import translate
 from torchassess.io.ss3.files._folder import read_files

@@ -13,7 +13,7 @@ from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import estimables
 from torchassess.assessment.population._population import Population
 from torchassess.assessment.population._samples import Comparison
-from torchassess.inference._checks import Check, Finding
+from torchassess.inference import Check, Finding
 
 _LEAST_SHARE_TAKEN = 0.99
 # As a share of the range between the bounds.

@@ -14,9 +14,7 @@ from torchassess._errors import InputError
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.population._population import Population
 from torchassess.assessment.population._samples import Comparison
-from torchassess.inference._fit import Fit
-from torchassess.inference._model import Model
-from torchassess.inference._optimize import Step
+from torchassess.inference import Fit, Model, Step
 
 Device = torch.device | str | None
 

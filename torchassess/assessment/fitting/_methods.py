@@ -26,8 +26,7 @@ from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import edit, estimables, walk
 from torchassess.assessment.population._population import Population
 from torchassess.assessment.population._simulate import as_direct
-from torchassess.inference._fit import Fit
-from torchassess.inference._model import Model
+from torchassess.inference import Fit, Model
 
 Prepared = tuple[StockModel, tuple[str, ...]]
 

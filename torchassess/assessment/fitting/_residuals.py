@@ -19,7 +19,7 @@ _COLUMNS = (
 )
 
 
-def residuals(estimate: Estimate) -> pd.DataFrame:
+def residual_table(estimate: Estimate) -> pd.DataFrame:
     """One row for each observed value, or each bin of a sample."""
     parts = dict(walk(estimate.model))
     frames = [_frame(estimate, name, parts[name]) for name in estimate.comparisons]

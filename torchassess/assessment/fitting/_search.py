@@ -9,10 +9,7 @@ from torchassess.assessment.fitting._checks import describe_not_finite, shortfal
 from torchassess.assessment.fitting._estimate import Context, Estimate, inference_model
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.population._population import Population
-from torchassess.inference._joint import Section
-from torchassess.inference._laplace import minimise_section
-from torchassess.inference._model import Model
-from torchassess.inference._parameters import Values
+from torchassess.inference import Model, Section, Values, minimise_section
 
 _SCALE = "recruitment.log_r0.value"
 _SCALE_STEP, _MOST_SCALE_STEPS = 0.5, 40

@@ -12,7 +12,9 @@ SERIES = ("spawning_biomass", "recruitment", "depletion", "total_biomass", "fish
 _Z_95 = 1.959963984540054
 
 
-def derived(estimate: Estimate, errors: Literal["delta", "epsilon"] | None) -> pd.DataFrame:
+def derived_quantities(
+    estimate: Estimate, errors: Literal["delta", "epsilon"] | None
+) -> pd.DataFrame:
     """Every derived quantity, corrected for bias where there are random effects."""
     if estimate.fit.model.random:
         return estimate.fit.derived(errors="delta" if errors == "delta" else errors is not None)
@@ -20,7 +22,7 @@ def derived(estimate: Estimate, errors: Literal["delta", "epsilon"] | None) -> p
     return table.assign(plugin=table["estimate"], plugin_se=table["se"])
 
 
-def timeseries(estimate: Estimate, quantities: pd.DataFrame) -> pd.DataFrame:
+def timeseries_table(estimate: Estimate, quantities: pd.DataFrame) -> pd.DataFrame:
     """One row a year."""
     columns = {"year": np.array(estimate.model._years)}
     for name in SERIES:
@@ -47,7 +49,7 @@ def _interval(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return median / spread, median * spread
 
 
-def recruitment_deviations(estimate: Estimate, quantities: pd.DataFrame) -> pd.DataFrame:
+def deviation_table(estimate: Estimate, quantities: pd.DataFrame) -> pd.DataFrame:
     """The deviations' modes and errors, the bias adjustment used, and the one they suggest."""
     years, part = estimate.module.deviation_years, estimate.model.recruitment
     rows = quantities.loc["recruitment_deviation"] if years else quantities.iloc[:0]
@@ -63,12 +65,12 @@ def recruitment_deviations(estimate: Estimate, quantities: pd.DataFrame) -> pd.D
     )
 
 
-def parameters(estimate: Estimate, quantities: pd.DataFrame, *, errors: bool) -> pd.DataFrame:
+def parameter_table(estimate: Estimate, quantities: pd.DataFrame, *, errors: bool) -> pd.DataFrame:
     """The fixed effects, then other parameters' random deviations, then those of recruitment."""
     fit = estimate.fit
     table = pd.concat([fit.summary(), fit.random_effects()]) if errors else _values(estimate)
     # The stored deviations lack one that sums to zero, and may be log recruitments.
-    deviations = recruitment_deviations(estimate, quantities).set_index("year")
+    deviations = deviation_table(estimate, quantities).set_index("year")
     tables, stems = [], []
     for prefix in ("early_", "", "late_"):
         run = getattr(estimate.model.recruitment, f"{prefix}deviations")

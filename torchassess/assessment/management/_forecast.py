@@ -16,11 +16,11 @@ from torchassess.assessment.management._reference import Levels, Outlook
 from torchassess.assessment.parts._base import NonNegative, Part, Positive
 from torchassess.assessment.population._outlook import Harvest, Projection
 from torchassess.assessment.population._population import Population
-from torchassess.inference._derivatives import identity, pull_back_rows
+from torchassess.inference import identity, pull_back_rows
 
 MAX_YEARS = 200
 
-Catches = float | Sequence[float]
+PlannedCatch = float | Sequence[float]
 
 
 class ControlRule(Part):
@@ -58,7 +58,7 @@ class Plan(Part):
 
 
 def catches_by_fleet(
-    catch: Catches | Mapping[str, Catches] | None, fisheries: list[str], years: int
+    catch: PlannedCatch | Mapping[str, PlannedCatch] | None, fisheries: list[str], years: int
 ) -> dict[str, list[float]]:
     """Each fishery's catch in each of the first years. A single number holds for all years."""
     if catch is None:
@@ -77,7 +77,7 @@ def catches_by_fleet(
     return found
 
 
-def forecast(
+def forecast_table(
     estimate: Estimate, levels: Levels, plan: Plan, *, errors: bool
 ) -> tuple[pd.DataFrame, str]:
     """One row a year, and a warning if a catch cannot be taken.

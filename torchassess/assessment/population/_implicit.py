@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchassess.inference._batching import is_settled
+from torchassess.inference import is_settled
 
 # One more step follows the last test and squares the residual, but J stays as rough as this.
 _TOLERANCE, _GRADIENT_TOLERANCE = 1e-8, 1e-5

@@ -12,8 +12,7 @@ from torchassess.cli._app import FAILED_CHECKS
 from torchassess.cli._progress import progress_lines
 
 if TYPE_CHECKING:
-    from torchassess.api._assessment import Assessment
-    from torchassess.api._assessment_fit import AssessmentFit
+    from torchassess.api import Assessment, AssessmentFit
 
 _Text = str | None
 _METHOD_OF = {"bias": "penalized", "sigma": "penalized", "draws": "importance"}
@@ -64,10 +63,10 @@ def command(
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Fit a stock assessment, and write its time series, parameters and reference points."""
-    from torchassess.api._assessment import Assessment
+    from torchassess.api import Assessment
     from torchassess.cli._index_options import parse_years
-    from torchassess.io._output import check_writable, output_folder, write_csv
-    from torchassess.report._write import REPORT, add_report
+    from torchassess.io import check_writable, output_folder, write_csv
+    from torchassess.report import REPORT, add_report
 
     check_writable(out)
     stock = Assessment.from_file(model, use_estimates=no_fit)
@@ -131,9 +130,7 @@ def _tasks(
     stock: "Assessment", forecast: int, f: str, peels: int, profile: _Text, runs: int, seed: int
 ) -> dict[str, Any]:
     """By name, a function of the fit and of a progress display. Mistakes stop before the fit."""
-    from torchassess.assessment._validation import explained
-    from torchassess.assessment.fitting._refits import require_parameter, require_peels
-    from torchassess.assessment.management._forecast import Plan
+    from torchassess.assessment import Plan, explained, require_parameter, require_peels
 
     def retrospective(fit: "AssessmentFit", show: Any) -> dict[str, Any]:
         found = fit.retrospective(peels, progress=show)

@@ -31,11 +31,9 @@ def command(
 ) -> None:
     """Run many commands, in turn or on a Dask cluster. Run it again to resume."""
     from torchassess._device import resolve_device
-    from torchassess.batch._jobs import read_jobs
-    from torchassess.batch._spread import SUMMARY, cluster, run_tasks, sum_up
-    from torchassess.batch._task import Outcome, Task
+    from torchassess.batch import SUMMARY, Outcome, Task, cluster, read_jobs, run_tasks, sum_up
     from torchassess.cli._job_arguments import job_arguments
-    from torchassess.io._output import check_writable
+    from torchassess.io import check_writable
 
     file = read_jobs(jobs.expanduser())
     if (out := out or file.out) is None:

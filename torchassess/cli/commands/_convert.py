@@ -28,16 +28,14 @@ def command(
         return
     if fleet is not None:
         raise InputError(f"--fleet is for a saved index, and {source} has no fit.json.")
-    from torchassess.api._assessment import Assessment
+    from torchassess.api import Assessment
 
     stock = Assessment.from_file(source, use_estimates=estimates)
     typer.echo("\n".join([*stock.notes, f"The model is in {stock.write(out)}."]))
 
 
 def _convert_index(source: Path, out: Path, fleet: int | None, month: float, stratum: str) -> None:
-    from torchassess.io._index_store import read_index
-    from torchassess.io._output import output_folder
-    from torchassess.io.ss3._index_rows import stock_synthesis_rows
+    from torchassess.io import output_folder, read_index, stock_synthesis_rows
 
     index = read_index(source, stratum)
     if fleet is None:

@@ -11,7 +11,7 @@ def command(
     seed: Annotated[int, typer.Option(help="Another seed gives another stock and survey.")] = 1,
 ) -> None:
     """Write a simulated survey and stock to try the other commands on."""
-    from torchassess.api._example import write_example
+    from torchassess.api import write_example
 
     files = write_example(folder, seed=seed)
     typer.echo(f"Wrote {', '.join(file.name for file in files)} in {folder}.")

@@ -82,13 +82,10 @@ def command(
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Fit survey hauls, and write a bias-corrected abundance index."""
-    from torchassess.api._index_grid import prepare_grid
-    from torchassess.api._index_model import Barrier, IndexModel
+    from torchassess.api import Barrier, IndexModel, prepare_grid
     from torchassess.cli._index_options import parse_parts, parse_values, parse_years
-    from torchassess.io._index_inputs import GridOptions
-    from torchassess.io._index_units import Units
-    from torchassess.io._index_units import index_units as check_index_units
-    from torchassess.io._output import check_writable, output_folder, write_csv
+    from torchassess.io import GridOptions, Units, check_writable, output_folder, write_csv
+    from torchassess.io import index_units as check_index_units
 
     check_writable(out)
     units = Units(catch=catch_units, effort=effort_units, area=area_units, coordinates=xy_units)
@@ -129,7 +126,7 @@ def command(
         with output_folder(out) as folder:
             fit._write(folder, index)
             if report:
-                from torchassess.report._write import add_report
+                from torchassess.report import add_report
 
                 add_report(folder, fit, index=index)
             if predictions:

@@ -15,8 +15,8 @@ def command(
     ] = None,
 ) -> None:
     """Write the HTML report of a saved fit."""
-    from torchassess.api._load import load
-    from torchassess.report._write import write_saved_report
+    from torchassess.api import load
+    from torchassess.report import write_saved_report
 
     fit_dir = fit_dir.expanduser()
     if out is None and (fit_dir / "sample.json").exists() and (fit_dir / "report.html").exists():

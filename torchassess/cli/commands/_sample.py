@@ -13,7 +13,7 @@ from torchassess.cli._app import FAILED_CHECKS
 from torchassess.cli._progress import progress_lines
 
 if TYPE_CHECKING:
-    from torchassess.inference.hmc._run import SamplingProgress
+    from torchassess.inference import SamplingProgress
 
 _UNFINISHED, _FINISHED = "checkpoint.npz", "chains.npz"
 _INTERRUPTED = 130
@@ -40,11 +40,10 @@ def command(
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Draw from a fit's posterior by HMC. Run it again to resume an interrupted run."""
-    from torchassess.api._load import load
-    from torchassess.api._posterior_files import write_posterior
-    from torchassess.inference.hmc._run import Options, Sampler
-    from torchassess.io._output import check_writable, output_folder
-    from torchassess.report._write import add_report
+    from torchassess.api import load, write_posterior
+    from torchassess.inference import Options, Sampler
+    from torchassess.io import check_writable, output_folder
+    from torchassess.report import add_report
 
     started, out = time.perf_counter(), out.expanduser()
     checkpoint = out / _UNFINISHED

@@ -24,9 +24,9 @@ def command(
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Simulate data at a model's values, fit them all as a batch, and compare with the truth."""
-    from torchassess.api._assessment import Assessment
-    from torchassess.batch._simulation import simulate_and_fit
-    from torchassess.io._output import check_writable, output_folder, write_csv
+    from torchassess.api import Assessment
+    from torchassess.batch import simulate_and_fit
+    from torchassess.io import check_writable, output_folder, write_csv
 
     check_writable(out)
     truth = Assessment.from_file(model, use_estimates=True)

@@ -36,10 +36,9 @@ def command(
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Find what the data say of steepness and F_MSY. Run it again to resume, or to add stocks."""
-    from torchassess.api._assessment_fit import AssessmentFit
-    from torchassess.api._load import load
-    from torchassess.io._output import check_writable
-    from torchassess.studies.steepness._analysis import analyse_steepness
+    from torchassess.api import AssessmentFit, load
+    from torchassess.io import check_writable
+    from torchassess.studies import analyse_steepness
 
     check_writable(out)
     if not isinstance(fit := load(fit_dir), AssessmentFit):

@@ -24,8 +24,8 @@ def command(
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Rerun a paper's simulations. Run it again to resume, or to add replicates."""
-    from torchassess.io._output import check_writable
-    from torchassess.studies._catalogue import run_study
+    from torchassess.io import check_writable
+    from torchassess.studies import run_study
 
     check_writable(out)
     with progress_lines(quiet=quiet) as show:

@@ -21,7 +21,7 @@ from torchassess.inference.batched._laplace import (
     objective_hessians,
 )
 from torchassess.inference.batched._minimise import minimise, where
-from torchassess.inference.batched._stack import Section, Stack, structure
+from torchassess.inference.batched._stack import Stack, StackSection, structure
 
 _Item = TypeVar("_Item")
 
@@ -82,7 +82,7 @@ def minimise_joint(
     stack: Stack, points: Tensor, indices: slice | list[int], tolerance: float, max_hessians: int
 ) -> tuple[Tensor, Tensor]:
     """Minimise the joint density over some elements. Gives the points, and the iterations."""
-    section = Section(stack, points, indices)
+    section = StackSection(stack, points, indices)
     minima = minimise(
         section,
         stack.members,

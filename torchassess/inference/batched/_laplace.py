@@ -15,7 +15,7 @@ from torchassess.inference.batched._minimise import (
     times,
     where,
 )
-from torchassess.inference.batched._stack import Section, Stack
+from torchassess.inference.batched._stack import Stack, StackSection
 
 # The mode is found to this share of the gradient of L, within these limits: far from the
 # estimate a rough mode will do.
@@ -95,7 +95,7 @@ def expand_at_modes(
 ) -> Expansions:
     """Move the random effects to their modes, given any Hessians `near` them, and expand there."""
     random = stack.random
-    section = Section(stack, stack.start.index_copy(0, members, points), random)
+    section = StackSection(stack, stack.start.index_copy(0, members, points), random)
     modes = minimise(
         section,
         members,

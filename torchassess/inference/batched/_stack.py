@@ -151,7 +151,7 @@ class Stack:
         )
 
 
-class Section:
+class StackSection:
     """The joint density over some elements of the points (B, k), the others held."""
 
     def __init__(self, stack: Stack, points: Tensor, indices: slice | list[int]) -> None:

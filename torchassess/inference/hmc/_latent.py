@@ -17,7 +17,7 @@ from torchassess.inference.hmc._whitening import covariance_root
 from torchassess.inference.latent._estimate import Estimate
 from torchassess.inference.latent._laplace import Laplace
 from torchassess.inference.latent._mode import InnerProblem
-from torchassess.inference.latent._parameters import Parameter, Scale
+from torchassess.inference.latent._parameters import FixedEffect, Scale
 
 
 class LatentRandomEffects:
@@ -62,7 +62,7 @@ class LatentPosterior:
     """
 
     def __init__(
-        self, estimate: Estimate, parameters: list[Parameter], priors: Mapping[int, Prior]
+        self, estimate: Estimate, parameters: list[FixedEffect], priors: Mapping[int, Prior]
     ) -> None:
         self._theta, self._states = estimate.theta, estimate.states
         self._parameters, self._priors = parameters, priors

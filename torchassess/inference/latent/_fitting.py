@@ -13,7 +13,7 @@ from torchassess.inference.latent._effect import Effect
 from torchassess.inference.latent._estimate import Estimate
 from torchassess.inference.latent._marginal import Array, Marginal, Modes
 from torchassess.inference.latent._model import LatentModel
-from torchassess.inference.latent._parameters import Parameter
+from torchassess.inference.latent._parameters import FixedEffect
 
 SMALLEST_LOG_SD = math.log(0.005)
 """The lower bound of a log standard deviation during the search."""
@@ -42,7 +42,7 @@ class Progress:
 @torch.enable_grad()
 def fit_models(
     models: Sequence[LatentModel],
-    parameters: Sequence[Parameter],
+    parameters: Sequence[FixedEffect],
     progress: Callable[[Progress], None] = lambda _: None,
     modes: Modes | None = None,
 ) -> Estimate:
@@ -101,7 +101,7 @@ class _Search:
     def __init__(
         self,
         models: Sequence[LatentModel],
-        parameters: Sequence[Parameter],
+        parameters: Sequence[FixedEffect],
         progress: Callable[[Progress], None],
     ) -> None:
         self.theta, self.lower, self.upper = (

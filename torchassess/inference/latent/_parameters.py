@@ -18,7 +18,7 @@ class Scale(Enum):
 
 
 @dataclass(frozen=True)
-class Parameter:
+class FixedEffect:
     """One fixed effect. `start`, `lower` and `upper` are working values.
 
     The natural value is multiplied by `unit`, which lets a coefficient's column be of order one

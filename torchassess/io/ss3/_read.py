@@ -2,15 +2,13 @@
 
 from pathlib import Path
 
-from torchassess.assessment._settings import Settings
-from torchassess.assessment._validation import explained
-from torchassess.assessment.parts._stock import StockModel
-from torchassess.io._model_file import ModelFile
-from torchassess.io._tables import file_sha256
+from torchassess.assessment import Settings, StockModel, explained
+from torchassess.io.model_file._document import ModelFile
 from torchassess.io.ss3._translate import translate
 from torchassess.io.ss3.files._data import BYCATCH
 from torchassess.io.ss3.files._folder import ModelFiles, read_files
 from torchassess.io.ss3.files._forecast import RELATIVE_F
+from torchassess.io.tables._table import file_sha256
 
 
 def read_stock_synthesis(folder: Path, *, use_estimates: bool) -> ModelFile:

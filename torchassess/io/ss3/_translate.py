@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pydantic import ValidationError
 
 from torchassess._errors import InputError
-from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment import StockModel
 from torchassess.io.ss3.files._data import BYCATCH, Fleet
 from torchassess.io.ss3.files._folder import ModelFiles
 from torchassess.io.ss3.translation import (

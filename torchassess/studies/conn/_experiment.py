@@ -5,9 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from torchassess._errors import FitError
-from torchassess.assessment.fitting._estimate import Estimate, inference_model
-from torchassess.assessment.parts._stock import StockModel
-from torchassess.inference._checks import GRADIENT_TOLERANCE
+from torchassess.assessment import Estimate, StockModel, inference_model
+from torchassess.inference import GRADIENT_TOLERANCE
 from torchassess.studies._replicates import Row, stream
 from torchassess.studies.conn._stock import (
     STEEPNESS_BOUNDS,

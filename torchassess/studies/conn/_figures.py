@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchassess.report._chart import BLUE, ORANGE, Chart, Panel, Points, series_colour
+from torchassess.report import BLUE, ORANGE, Chart, Panel, Points, series_colour
 from torchassess.studies._plots import histogram
 from torchassess.studies._replicates import Experiment
 from torchassess.studies._study import Study

@@ -7,11 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchassess.assessment.management._reference import ReferenceBasis
-from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.parts._tree import edit
-from torchassess.assessment.population._dynamics import Run
-from torchassess.assessment.population._population import Population
+from torchassess.assessment import Population, ReferenceBasis, Run, StockModel, edit
 from torchassess.studies._design import (
     age_design,
     catch_design,

@@ -9,11 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchassess.assessment.fitting._estimate import Estimate, inference_model
-from torchassess.assessment.fitting._methods import Laplace, Penalized
-from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.parts._tree import edit
-from torchassess.assessment.population._population import Population
+from torchassess.assessment import (
+    Estimate,
+    Laplace,
+    Penalized,
+    Population,
+    StockModel,
+    edit,
+    inference_model,
+)
 from torchassess.studies._chains import ChainPlan, sample_each
 from torchassess.studies._fitting import fit_stocks, row
 from torchassess.studies._replicates import Row, stream

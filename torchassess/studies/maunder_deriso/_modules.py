@@ -6,16 +6,21 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from torchassess.assessment.fitting._estimate import inference_model
-from torchassess.assessment.fitting._free_recruitment import FreeRecruitment
-from torchassess.assessment.fitting._methods import FullLikelihood
-from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.population._dynamics import Run
-from torchassess.assessment.population._population import Population
-from torchassess.inference._checks import GRADIENT_TOLERANCE
-from torchassess.inference._optimize import projected_gradient
-from torchassess.inference._parameters import Parameter
-from torchassess.inference.batched._fits import minimise_joint, stacks
+from torchassess.assessment import (
+    FreeRecruitment,
+    FullLikelihood,
+    Population,
+    Run,
+    StockModel,
+    inference_model,
+)
+from torchassess.inference import (
+    GRADIENT_TOLERANCE,
+    Parameter,
+    minimise_joint,
+    projected_gradient,
+    stacks,
+)
 
 _RECRUITS = "recruitment.deviations.values"
 # A year whose recruits every scenario's ages show, counted from zero.

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.parts._tree import edit, select_rows
+from torchassess.assessment import StockModel, edit, select_rows
 from torchassess.studies._design import (
     age_design,
     catch_design,

@@ -7,12 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchassess.assessment.fitting._estimate import Estimate
-from torchassess.assessment.fitting._methods import Laplace, Penalized
-from torchassess.assessment.parts._recruitment import BiasAdjustment, ConstantBias
-from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.parts._tree import edit
-from torchassess.assessment.population._population import Population
+from torchassess.assessment import (
+    BiasAdjustment,
+    ConstantBias,
+    Estimate,
+    Laplace,
+    Penalized,
+    Population,
+    StockModel,
+    edit,
+)
 from torchassess.studies._chains import ChainPlan, sample_each
 from torchassess.studies._design import estimated
 from torchassess.studies._fitting import fit_stocks, row

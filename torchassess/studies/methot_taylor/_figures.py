@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchassess.report._chart import (
+from torchassess.report import (
     BLUE,
     GREY,
     Chart,

@@ -6,9 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchassess.assessment.parts._recruitment import BiasAdjustment, BiasRamp, ConstantBias
-from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.parts._tree import edit
+from torchassess.assessment import BiasAdjustment, BiasRamp, ConstantBias, StockModel, edit
 from torchassess.studies._design import (
     age_design,
     estimated,

@@ -8,12 +8,9 @@ import numpy as np
 import pandas as pd
 
 from torchassess._errors import FitError, InputError
-from torchassess.api._assessment_fit import AssessmentFit
-from torchassess.assessment.fitting._checks import check_estimate
-from torchassess.assessment.fitting._estimate import Context, Estimate
-from torchassess.assessment.fitting._methods import FullLikelihood
-from torchassess.assessment.parts._stock import StockModel
-from torchassess.inference._checks import Check, Severity, report
+from torchassess.api import AssessmentFit
+from torchassess.assessment import Context, Estimate, FullLikelihood, StockModel, check_estimate
+from torchassess.inference import Check, Severity, report
 from torchassess.studies._replicates import (
     Experiment,
     Progress,

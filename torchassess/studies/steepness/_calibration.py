@@ -9,15 +9,19 @@ import numpy as np
 import torch
 
 from torchassess._errors import FitError, InputError
-from torchassess.assessment._validation import explained
-from torchassess.assessment.fitting._estimate import Estimate
-from torchassess.assessment.fitting._methods import Method
-from torchassess.assessment.parts._fishing import EstimatedF, FromCatch
-from torchassess.assessment.parts._recruitment import BevertonHolt, ConstantBias
-from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.parts._tree import edit
-from torchassess.assessment.population._population import Population
-from torchassess.assessment.population._simulate import simulate
+from torchassess.assessment import (
+    BevertonHolt,
+    ConstantBias,
+    Estimate,
+    EstimatedF,
+    FromCatch,
+    Method,
+    Population,
+    StockModel,
+    edit,
+    explained,
+    simulate,
+)
 from torchassess.studies._fitting import fit_stocks, row
 from torchassess.studies._replicates import Row, stream
 from torchassess.studies.steepness._external import Pairs, fit_curve, stock_and_recruits

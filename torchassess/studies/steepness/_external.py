@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchassess.assessment.population._population import Population
+from torchassess.assessment import Population
 
 #: An estimate this near its upper bound counts as on it.
 BOUND_MARGIN = 0.002

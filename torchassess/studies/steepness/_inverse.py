@@ -19,10 +19,7 @@ from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 from torch.special import ndtr
 
-from torchassess.inference._checks import Check
-from torchassess.inference._model import Model
-from torchassess.inference._parameters import Parameter
-from torchassess.inference._priors import Normal
+from torchassess.inference import Check, Model, Normal, Parameter
 from torchassess.studies.steepness._external import BOUND_MARGIN
 
 _CELLS = 200

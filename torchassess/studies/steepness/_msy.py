@@ -4,8 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchassess.assessment.management._reference import Outlook, ReferenceBasis
-from torchassess.assessment.population._population import Population
+from torchassess.assessment import Outlook, Population, ReferenceBasis
 
 _LEVELS, _LOG_RANGE = 400, 10.0
 

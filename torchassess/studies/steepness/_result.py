@@ -6,9 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchassess.inference._checks import Check
-from torchassess.io._output import format_header, output_folder, write_csv, write_json
-from torchassess.report._chart import BLUE, GREY, ORANGE, Chart, Line, Mark, Panel, Points, Rule
+from torchassess.inference import Check
+from torchassess.io import format_header, output_folder, write_csv, write_json
+from torchassess.report import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Chart,
+    Line,
+    Mark,
+    Panel,
+    Points,
+    Rule,
+)
 from torchassess.studies._plots import write_charts
 from torchassess.studies.steepness._external import BOUND_MARGIN, Pairs, fit_curve
 

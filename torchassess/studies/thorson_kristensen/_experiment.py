@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchassess.assessment.fitting._estimate import Estimate, inference_model
-from torchassess.assessment.fitting._methods import Laplace, Penalized
-from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.population._dynamics import Run
-from torchassess.assessment.population._population import Population
-from torchassess.inference._checks import GRADIENT_TOLERANCE
-from torchassess.inference._fit import Fit
-from torchassess.inference.batched._fits import derived_tables, fit_stack, stacks
+from torchassess.assessment import (
+    Estimate,
+    Laplace,
+    Penalized,
+    Population,
+    Run,
+    StockModel,
+    inference_model,
+)
+from torchassess.inference import GRADIENT_TOLERANCE, Fit, derived_tables, fit_stack, stacks
 from torchassess.studies._design import history
 from torchassess.studies._fitting import fit_stocks, row
 from torchassess.studies._replicates import Row, stream

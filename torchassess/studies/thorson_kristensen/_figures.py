@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from torchassess.report._chart import BLUE, GREY, RED, Chart, Mark, Panel, Rule
+from torchassess.report import BLUE, GREY, RED, Chart, Mark, Panel, Rule
 from torchassess.studies._plots import fan
 from torchassess.studies._replicates import Experiment
 from torchassess.studies._study import Study

@@ -10,10 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.parts._tree import edit, select_rows
-from torchassess.assessment.population._outlook import Harvest
-from torchassess.assessment.population._population import Population
+from torchassess.assessment import Harvest, Population, StockModel, edit, select_rows
 from torchassess.studies._design import (
     age_design,
     catch_design,

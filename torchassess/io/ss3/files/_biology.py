@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchassess.io.ss3.files._data import FISHERY, MAX_AGE, PREDATOR, Data, Dimensions
-from torchassess.io.ss3.files._parameters import FIXED, Parameter, ParameterReader
+from torchassess.io.ss3.files._parameters import FIXED, ParameterLine, ParameterReader
 from torchassess.io.ss3.files._tokens import Floats, Rows, Tokens
 
 _GROUP = "MGparm"
@@ -96,12 +96,12 @@ class BiologyOptions:
 class Morph:
     """The parameters of one sex of one growth pattern. Males have no maturity or fecundity."""
 
-    mortality: list[Parameter]
-    growth: list[Parameter]
-    spread: list[Parameter]
-    weight: list[Parameter]
-    maturity: list[Parameter]
-    fecundity: list[Parameter]
+    mortality: list[ParameterLine]
+    growth: list[ParameterLine]
+    spread: list[ParameterLine]
+    weight: list[ParameterLine]
+    maturity: list[ParameterLine]
+    fecundity: list[ParameterLine]
 
 
 @dataclass(frozen=True)
@@ -122,12 +122,12 @@ class Biology:
 
     options: BiologyOptions
     morphs: dict[tuple[int, int], Morph]
-    apportionment: list[Parameter]
-    cohort_growth: Parameter
-    movement: list[list[Parameter]]
-    ageing_error: list[Parameter]
-    catch_multipliers: dict[int, Parameter]
-    fraction_female: list[Parameter]
+    apportionment: list[ParameterLine]
+    cohort_growth: ParameterLine
+    movement: list[list[ParameterLine]]
+    ageing_error: list[ParameterLine]
+    catch_multipliers: dict[int, ParameterLine]
+    fraction_female: list[ParameterLine]
 
 
 def read_structure(tokens: Tokens, size: Dimensions) -> Structure:
@@ -261,7 +261,7 @@ def _mortality_labels(options: BiologyOptions) -> list[str]:
 def _read_morph(reader: ParameterReader, options: BiologyOptions, sex: int, pattern: int) -> Morph:
     suffix = f"_{('Fem', 'Mal')[sex - 1]}_GP_{pattern}"
 
-    def read(*names: str) -> list[Parameter]:
+    def read(*names: str) -> list[ParameterLine]:
         return reader.full(_GROUP, (name + suffix for name in names))
 
     mortality = read(*_mortality_labels(options))

@@ -16,7 +16,7 @@ from torchassess.io.ss3.files._parameters import (
     FIXED,
     Blocks,
     Deviations,
-    Parameter,
+    ParameterLine,
     ParameterReader,
 )
 from torchassess.io.ss3.files._recruitment import Recruitment, read_recruitment
@@ -56,12 +56,12 @@ class Control:
     catchability: dict[int, Catchability]
     size_selectivity: list[Selectivity]
     age_selectivity: list[Selectivity]
-    dispersion: dict[int, Parameter]
+    dispersion: dict[int, ParameterLine]
     variance_adjustments: dict[tuple[int, int], float]
     max_lambda_phase: int
     sd_offset: float
     lambdas: Rows
-    groups: dict[str, list[Parameter]]
+    groups: dict[str, list[ParameterLine]]
     deviations: list[Deviations]
 
 
@@ -143,7 +143,11 @@ def _skip_extra_reporting(tokens: Tokens) -> None:
 def _settle_phases(control: Control, last_phase: int, *, has_forecast: bool) -> None:
     recruitment = control.recruitment
     hybrid = {id(rate) for rate in control.fishing.rates.values() if rate.phase == HYBRID_PHASE}
-    items: list[Parameter | Deviations] = [recruitment.early, recruitment.main, *control.deviations]
+    items: list[ParameterLine | Deviations] = [
+        recruitment.early,
+        recruitment.main,
+        *control.deviations,
+    ]
     items += [one for group in control.groups.values() for one in group if id(one) not in hybrid]
     for rate in control.fishing.rates.values():
         rate.written_phase = rate.phase

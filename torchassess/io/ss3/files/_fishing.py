@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchassess.io.ss3.files._data import BYCATCH, Data, Fleet
-from torchassess.io.ss3.files._parameters import FIXED, Parameter, ParameterReader
+from torchassess.io.ss3.files._parameters import FIXED, ParameterLine, ParameterReader
 from torchassess.io.ss3.files._tokens import Floats, Rows, Tokens
 
 HYBRID_PHASE = 99
@@ -36,8 +36,8 @@ class Fishing:
     method: int
     maximum: float
     tuning_iterations: int
-    initial: dict[tuple[int, int], Parameter]
-    rates: dict[tuple[int, int, int], Parameter]
+    initial: dict[tuple[int, int], ParameterLine]
+    rates: dict[tuple[int, int, int], ParameterLine]
     catch_se: Floats
 
 
@@ -49,9 +49,9 @@ class Catchability:
     link_info: int
     bias_adjusted: bool
     floating: bool
-    base: Parameter
-    extra: list[Parameter]
-    extra_sd: Parameter | None
+    base: ParameterLine
+    extra: list[ParameterLine]
+    extra_sd: ParameterLine | None
 
 
 def read_fishing(reader: ParameterReader, data: Data) -> Fishing:
@@ -80,7 +80,7 @@ def read_fishing(reader: ParameterReader, data: Data) -> Fishing:
             key = (fleet.number, size.start_year + row, season + 1)
             label = "F_fleet_{}_YR_{}_s_{}".format(*key)
             rates[key] = reader.add(
-                "F_rate", Parameter(label, 0, maximum, value, 0, 1, 0, phase, place)
+                "F_rate", ParameterLine(label, 0, maximum, value, 0, 1, 0, phase, place)
             )
     catch_se = data.catch_se.copy()
     _apply_details(details, rates, catch_se, size.start_year)
@@ -110,7 +110,10 @@ def _read_method(
 
 
 def _apply_details(
-    details: Rows, rates: dict[tuple[int, int, int], Parameter], catch_se: Floats, start_year: int
+    details: Rows,
+    rates: dict[tuple[int, int, int], ParameterLine],
+    catch_se: Floats,
+    start_year: int,
 ) -> None:
     """A negative year fills to the end. Phase and error reach every season, the value just one."""
     rows = details.tuples("fleet", "year", "season", "value", "se", "phase")

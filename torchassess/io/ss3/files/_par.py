@@ -1,7 +1,7 @@
 """The ``.par`` file: the value of every parameter, in a fixed order."""
 
 from torchassess.io.ss3.files._control import Control
-from torchassess.io.ss3.files._parameters import Deviations, Parameter
+from torchassess.io.ss3.files._parameters import Deviations, ParameterLine
 from torchassess.io.ss3.files._tokens import Tokens
 
 
@@ -9,9 +9,9 @@ def apply_par(tokens: Tokens, control: Control, implementation_errors: int) -> N
     """Replace the control file's starting values, in place."""
     groups, recruitment = control.groups, control.recruitment
 
-    def read(*items: Parameter | Deviations) -> None:
+    def read(*items: ParameterLine | Deviations) -> None:
         for item in items:
-            if isinstance(item, Parameter):
+            if isinstance(item, ParameterLine):
                 item.value = tokens.number(item.label)
             else:
                 item.values = tokens.numbers(len(item.years), item.label)

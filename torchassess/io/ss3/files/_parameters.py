@@ -38,7 +38,7 @@ class Deviations:
 
 
 @dataclass
-class Parameter:
+class ParameterLine:
     """One parameter, under Stock Synthesis's label. It is estimated unless `phase` is negative.
 
     `value` is the control file's starting value, or the ``.par`` file's once that is applied.
@@ -84,13 +84,13 @@ class Variation:
     block_pattern: int
     block_function: int
     blocks: Blocks = ()
-    block_parameters: list[Parameter] = field(default_factory=list)
-    environment_parameters: list[Parameter] = field(default_factory=list)
-    deviation_parameters: list[Parameter] = field(default_factory=list)
+    block_parameters: list[ParameterLine] = field(default_factory=list)
+    environment_parameters: list[ParameterLine] = field(default_factory=list)
+    deviation_parameters: list[ParameterLine] = field(default_factory=list)
     deviations: Deviations | None = None
 
     @property
-    def parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[ParameterLine]:
         """The parameters that it adds, in the file's order."""
         return [*self.block_parameters, *self.environment_parameters, *self.deviation_parameters]
 
@@ -106,14 +106,14 @@ class ParameterReader:
         generation: Sequence[int],
     ) -> None:
         self.tokens = tokens
-        self.groups: dict[str, list[Parameter]] = {}
+        self.groups: dict[str, list[ParameterLine]] = {}
         self.deviations: list[Deviations] = []
         self._first_year, self._last_year = years
         self._designs = designs
         groups = ("MGparm", "SRparm", "Q_parm", "TG_parm", "selparm")
         self._generation = dict(zip(groups, generation, strict=True))
 
-    def short(self, group: str, label: str) -> Parameter:
+    def short(self, group: str, label: str) -> ParameterLine:
         """A line of 7 values."""
         what = f"the parameter {label}"
         low = self.tokens.number(what)
@@ -123,13 +123,13 @@ class ParameterReader:
         phase = self.tokens.integer(f"the phase of {label}")
         if phase == _PROFILED:
             self.tokens.unsupported(f"a value of {label} from profilevalues.ss")
-        return self.add(group, Parameter(label, low, high, value, mean, sd, kind, phase, place))
+        return self.add(group, ParameterLine(label, low, high, value, mean, sd, kind, phase, place))
 
-    def full(self, group: str, labels: Iterable[str]) -> list[Parameter]:
+    def full(self, group: str, labels: Iterable[str]) -> list[ParameterLine]:
         """Lines of 14 values. Their variation is completed by `variations`."""
         return [self._full(group, label) for label in labels]
 
-    def add(self, group: str, parameter: Parameter) -> Parameter:
+    def add(self, group: str, parameter: ParameterLine) -> ParameterLine:
         """Append a parameter to a group."""
         self.groups.setdefault(group, []).append(parameter)
         return parameter
@@ -147,7 +147,7 @@ class ParameterReader:
                         self._extra(group, base, "_dev_autocorr", (-0.99, 0.99, 0, 0, 0.5, 6, -6)),
                     ]
 
-    def _full(self, group: str, label: str) -> Parameter:
+    def _full(self, group: str, label: str) -> ParameterLine:
         parameter, tokens = self.short(group, label), self.tokens
         environment = tokens.integer(f"the environment link of {label}", -499, 499)
         link = tokens.integer(f"the deviation link of {label}")
@@ -169,8 +169,8 @@ class ParameterReader:
         return parameter
 
     def _extra(
-        self, group: str, base: Parameter, suffix: str, default: Sequence[float] | None
-    ) -> Parameter:
+        self, group: str, base: ParameterLine, suffix: str, default: Sequence[float] | None
+    ) -> ParameterLine:
         """Read a short line, or generate it from `default` where the file asks for that."""
         mode = self._generation[group]
         if mode >= 1:
@@ -186,10 +186,11 @@ class ParameterReader:
         low, high, value, mean, sd, kind, phase = default
         label = base.label + suffix
         return self.add(
-            group, Parameter(label, low, high, value, mean, sd, int(kind), int(phase), base.place)
+            group,
+            ParameterLine(label, low, high, value, mean, sd, int(kind), int(phase), base.place),
         )
 
-    def _blocks(self, group: str, base: Parameter, variation: Variation) -> None:
+    def _blocks(self, group: str, base: ParameterLine, variation: Variation) -> None:
         pattern, function = variation.block_pattern, variation.block_function
         if pattern < 0:
             suffixes = ("_TrendFinal", "_TrendInfl", "_TrendWidth")
@@ -203,7 +204,7 @@ class ParameterReader:
                 for first, _ in variation.blocks
             ]
 
-    def _environment(self, group: str, base: Parameter, variation: Variation) -> None:
+    def _environment(self, group: str, base: ParameterLine, variation: Variation) -> None:
         logistic = (-0.9, 0.9, 0, 0, 0.5, 6, 4)
         lines: dict[int, dict[str, Sequence[float]]] = {
             1: {"_ENV_mult": (-10, 10, 1, 1, 0.5, 6, 4)},
@@ -217,7 +218,7 @@ class ParameterReader:
         ]
 
 
-def _block_default(base: Parameter, function: int) -> Sequence[float] | None:
+def _block_default(base: ParameterLine, function: int) -> Sequence[float] | None:
     """The line that Stock Synthesis generates for a block; None where it cannot."""
     if function == 2:
         return (

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from torchassess.io.ss3.files._data import Dimensions
-from torchassess.io.ss3.files._parameters import FIXED, Deviations, Parameter, ParameterReader
+from torchassess.io.ss3.files._parameters import FIXED, Deviations, ParameterLine, ParameterReader
 
 _CURVE_LABELS = {
     2: ("SR_Ricker_beta",),
@@ -40,11 +40,11 @@ class Recruitment:
 
     curve: int
     steepness_in_initial_equilibrium: bool
-    log_r0: Parameter
-    shape: list[Parameter]
-    sigma: Parameter
-    regime: Parameter
-    autocorrelation: Parameter
+    log_r0: ParameterLine
+    shape: list[ParameterLine]
+    sigma: ParameterLine
+    regime: ParameterLine
+    autocorrelation: ParameterLine
     deviation_type: int
     early: Deviations
     main: Deviations

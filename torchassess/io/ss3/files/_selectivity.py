@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from torchassess.io.ss3.files._data import MAX_BINS, Data, Fleet
-from torchassess.io.ss3.files._parameters import Parameter, ParameterReader
+from torchassess.io.ss3.files._parameters import ParameterLine, ParameterReader
 
 _GROUP = "selparm"
 _FIXED_COUNTS = {
@@ -58,20 +58,20 @@ class Selectivity:
     special: int
     minimum_age: int
     place: str
-    curve: list[Parameter]
-    retention: list[Parameter]
-    discard_mortality: list[Parameter]
-    sex_offsets: list[Parameter]
+    curve: list[ParameterLine]
+    retention: list[ParameterLine]
+    discard_mortality: list[ParameterLine]
+    sex_offsets: list[ParameterLine]
 
 
 def read_selectivity(
     reader: ParameterReader, data: Data
-) -> tuple[list[Selectivity], list[Selectivity], dict[int, Parameter]]:
+) -> tuple[list[Selectivity], list[Selectivity], dict[int, ParameterLine]]:
     """Return selectivity by size and by age (one a fleet), and dispersion parameters by number."""
     fleets = data.dimensions.fleets
     setups = [_read_setup(reader, axis, fleet) for axis in ("Size", "Age") for fleet in fleets]
     curves = [_read_parameters(reader, setup, data) for setup in setups]
-    dispersion: dict[int, Parameter] = {}
+    dispersion: dict[int, ParameterLine] = {}
     sizes = tuple(method.settings for method in data.size_frequencies)
     kinds = {"Len": data.length_settings, "Age": data.age_settings, "Sz": sizes}
     for kind, settings in kinds.items():
@@ -161,7 +161,7 @@ def _read_parameters(reader: ParameterReader, setup: _Setup, data: Data) -> Sele
     )
 
 
-def _asymptote_to_logit(asymptote: Parameter) -> None:
+def _asymptote_to_logit(asymptote: ParameterLine) -> None:
     """Stock Synthesis takes a lower bound of 0 or more to mean a proportion, and converts it."""
 
     def convert(value: float) -> float:

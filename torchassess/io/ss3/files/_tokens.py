@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchassess._errors import InputError
-from torchassess.io._tables import read_text
+from torchassess.io.tables._table import read_text
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]

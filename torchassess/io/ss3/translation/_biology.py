@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchassess.io.ss3.files._biology import Morph
-from torchassess.io.ss3.files._parameters import Parameter
+from torchassess.io.ss3.files._parameters import ParameterLine
 from torchassess.io.ss3.files._tokens import Floats
 from torchassess.io.ss3.files._weights import FECUNDITY, START_OF_SEASON
 from torchassess.io.ss3.translation._context import Context, Fields
@@ -89,7 +89,7 @@ def _check_options(context: Context, with_lengths: bool) -> None:
             context.refuse("time-varying growth in a model with seasons or areas")
 
 
-def _alike(parameters: list[Parameter]) -> bool:
+def _alike(parameters: list[ParameterLine]) -> bool:
     return all(is_constant(one, parameters[0].value) for one in parameters)
 
 
@@ -223,7 +223,7 @@ def _reproduction(context: Context, morph: Morph, pattern: int) -> Fields:
     return {**fields, **reproduction, "first_mature_age": options.first_mature_age}
 
 
-def _negated(context: Context, slope: Parameter) -> Parameter:
+def _negated(context: Context, slope: ParameterLine) -> ParameterLine:
     """Stock Synthesis writes a rising maturity curve with a negative slope."""
     if slope.variation is not None or slope.prior_type in (3, 4, 5):
         context.refuse(f"time variation, or a one-sided prior, in {slope.label}", slope.place)

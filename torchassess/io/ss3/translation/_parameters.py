@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from torchassess.io.ss3.files._parameters import Deviations, Parameter, Variation
+from torchassess.io.ss3.files._parameters import Deviations, ParameterLine, Variation
 from torchassess.io.ss3.translation._context import Context, Fields, safe_name
 
 _BLOCK_EFFECTS = ("multiply", "add", "replace", "add")
@@ -16,18 +16,18 @@ _HOLD_LAST = 20
 class Offset:
     """A parameter that is an offset to another."""
 
-    own: Parameter
-    base: Parameter
+    own: ParameterLine
+    base: ParameterLine
     effect: str = "add"
 
 
-def is_constant(parameter: Parameter, value: float | None = None) -> bool:
+def is_constant(parameter: ParameterLine, value: float | None = None) -> bool:
     """Say whether a parameter is neither estimated nor varying, and has `value` if one is given."""
     held = parameter.phase < 0 and parameter.variation is None
     return held and value in (None, parameter.value)
 
 
-def bounded(context: Context, source: Parameter | Deviations) -> Fields:
+def bounded(context: Context, source: ParameterLine | Deviations) -> Fields:
     """Return the bounds and phase of a parameter or vector."""
     if source.phase == 0:
         context.refuse(f"phase 0 for {source.label}; write 1 to estimate it or -1 to fix it")
@@ -56,7 +56,7 @@ class Linker:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._names: dict[int, str] = {}
-        self._pending: list[tuple[Fields, Parameter]] = []
+        self._pending: list[tuple[Fields, ParameterLine]] = []
         groups = context.control.groups
         self._selectivity = {id(one) for one in groups.get("selparm", [])}
         self.labels: dict[str, str] = {}
@@ -91,9 +91,9 @@ class Linker:
         if isinstance(node, dict):
             prefix = f"{name}." if name else ""
             return {key: self._convert(child, prefix + key) for key, child in node.items()}
-        if isinstance(node, list) and node and isinstance(node[0], dict | Parameter | Offset):
+        if isinstance(node, list) and node and isinstance(node[0], dict | ParameterLine | Offset):
             return [self._convert(child, f"{name}.{place}") for place, child in enumerate(node)]
-        if not isinstance(node, Parameter | Offset):
+        if not isinstance(node, ParameterLine | Offset):
             return node
         source = node.own if isinstance(node, Offset) else node
         if id(source) in self._names:
@@ -107,18 +107,18 @@ class Linker:
             self._pending.append((fields, node.base))
         return fields
 
-    def _is_soft(self, source: Parameter) -> bool:
+    def _is_soft(self, source: ParameterLine) -> bool:
         wanted = self._context.files.starter.soft_bounds and id(source) in self._selectivity
         return wanted and source.written_phase > 0 and source.low < source.high
 
-    def _define(self, source: Parameter) -> Fields:
+    def _define(self, source: ParameterLine) -> Fields:
         fields = {"value": source.value, **bounded(self._context, source)}
         if not fields.get("fixed") and not source.low <= source.value <= source.high:
             fields["value"] = min(max(source.value, source.low), source.high)
             self._context.notes.append(f"{source.label} starts outside its bounds: moved onto one.")
         return {**fields, "prior": self._prior(source), "soft_bounds": self._is_soft(source)}
 
-    def _prior(self, source: Parameter) -> Fields | None:
+    def _prior(self, source: ParameterLine) -> Fields | None:
         kind, mean, sd = source.prior_type, source.prior_mean, source.prior_sd
         counted = source.phase > 0 or self._context.files.starter.priors_on_fixed_parameters
         # Stock Synthesis skips a prior whose support the lower bound does not respect.
@@ -137,7 +137,7 @@ class Linker:
         self._context.refuse(f"prior type {kind} for {source.label}", source.place)
         return None
 
-    def _variation(self, source: Parameter, variation: Variation) -> Fields:
+    def _variation(self, source: ParameterLine, variation: Variation) -> Fields:
         context = self._context
         if context.control.bounding_method == 2:
             context.refuse("time-varying parameters kept within their base's bounds (method 2)")
@@ -164,7 +164,7 @@ class Linker:
             previous = own
         return blocks
 
-    def _covariates(self, source: Parameter, variation: Variation) -> list[Fields]:
+    def _covariates(self, source: ParameterLine, variation: Variation) -> list[Fields]:
         link, context = variation.environment_link, self._context
         if not variation.environment_variable:
             return []
@@ -183,7 +183,7 @@ class Linker:
         effect = "multiply" if link == 1 else "add"
         return [{"data": data, "slope": variation.environment_parameters[0], "effect": effect}]
 
-    def _deviations(self, source: Parameter, variation: Variation) -> Fields | None:
+    def _deviations(self, source: ParameterLine, variation: Variation) -> Fields | None:
         if variation.deviations is None:
             return None
         sd, correlation = variation.deviation_parameters

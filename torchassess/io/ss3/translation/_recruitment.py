@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchassess.assessment.parts._recruitment import BiasRamp
+from torchassess.assessment import BiasRamp
 from torchassess.io.ss3.files._parameters import Deviations
 from torchassess.io.ss3.translation._context import INITIAL_REGIME, RECRUITMENT, Context, Fields
 from torchassess.io.ss3.translation._parameters import is_constant, series

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchassess.io.ss3.files._data import Fleet
-from torchassess.io.ss3.files._parameters import Parameter
+from torchassess.io.ss3.files._parameters import ParameterLine
 from torchassess.io.ss3.files._selectivity import Selectivity
 from torchassess.io.ss3.translation._context import Context, Fields, safe_name
 from torchassess.io.ss3.translation._parameters import Offset, is_constant
@@ -37,14 +37,14 @@ def _mirror(context: Context, given: Selectivity) -> Fields:
     return {"kind": "mirror", "fleet": safe_name(context.size.fleets[given.special - 1].name)}
 
 
-def _setting(context: Context, parameter: Parameter) -> int:
+def _setting(context: Context, parameter: ParameterLine) -> int:
     """Return the value of a parameter line that is really a whole-number setting."""
     if not is_constant(parameter):
         context.refuse(f"an estimated or varying {parameter.label}", parameter.place)
     return int(parameter.value)
 
 
-def _is_code(context: Context, parameter: Parameter) -> bool:
+def _is_code(context: Context, parameter: ParameterLine) -> bool:
     blocks = parameter.variation.block_parameters if parameter.variation else []
     if any(one.value <= _CODE for one in (parameter, *blocks)) and not is_constant(parameter):
         context.refuse(f"a code in the estimated or varying {parameter.label}", parameter.place)
@@ -142,7 +142,7 @@ def _double_logistic(context: Context, given: Selectivity) -> Fields:
 
 def _random_walk(context: Context, given: Selectivity) -> Fields:
     """A code repeats the change before, and leading codes of -1000 mark unselected ages."""
-    changes: list[Parameter | None] = [None]
+    changes: list[ParameterLine | None] = [None]
     for one in given.curve[1:]:
         changes.append(changes[-1] if _is_code(context, one) else one)
     moving = [age for age, one in enumerate(changes) if one and not is_constant(one, 0)] or [1]

@@ -3,11 +3,8 @@
 import torch
 
 from torchassess._wording import listed
-from torchassess.assessment.parts._fishing import EstimatedF, Pope
-from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.parts._tree import edit
-from torchassess.assessment.population._population import Population
-from torchassess.inference._derivatives import gradient
+from torchassess.assessment import EstimatedF, Pope, Population, StockModel, edit
+from torchassess.inference import gradient
 from torchassess.io.ss3.translation._context import Context
 
 _LATE = "recruitment.late_deviations.values"

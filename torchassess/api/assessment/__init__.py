@@ -1,0 +1,1 @@
+"""The assessment and its fit, as users call them."""

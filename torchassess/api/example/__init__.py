@@ -1,0 +1,1 @@
+"""A simulated survey and stock to try the product on."""

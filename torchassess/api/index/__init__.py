@@ -1,0 +1,1 @@
+"""The index model, its fit and its index, as users call them."""

@@ -1,0 +1,67 @@
+"""The design-based estimate, from the same hauls and grid as a model's index."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from torchassess._errors import InputError
+from torchassess.index import Cells, Integers, stratified_estimate
+from torchassess.io import GridOptions, index_units, open_grid, read_cells
+
+if TYPE_CHECKING:
+    from torchassess.api.index._model import IndexModel
+
+
+def stratified_index(
+    model: "IndexModel",
+    grid: Any = None,
+    *,
+    area: str = "area_km2",
+    strata: str | None = None,
+    strata_polygons: Any = None,
+    units: str | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Return the design-based estimate, the strata's mean densities times their areas.
+
+    The arguments are those of `IndexFit.index`. A haul's stratum is read from the hauls' own column
+    `strata` if there is one, and is otherwise that of the nearest cell.
+
+    Returns
+    -------
+    DataFrame
+        `year`, `stratum`, `hauls`, `estimate`, `se`, `log_se`, `lower`, `upper`, `note`, `units`.
+        A stratum with no haul has no estimate, and one with a single haul no error; nor then has
+        that year's total, whose note names the stratum.
+    """
+    source, survey = model._grid if grid is None else grid, model._glmm.survey
+    if source is None:
+        raise InputError("A grid is needed. Pass one here, or as grid= to IndexModel.")
+    if not 0 < level < 1:
+        raise InputError(f"The level must lie between 0 and 1, such as 0.95, not {level}.")
+    scale, units = index_units(model._conventions.units, units)
+    options = GridOptions(area, strata, strata_polygons)
+    cells = read_cells(open_grid(source), options, model._conventions, survey, [], [])
+    table = stratified_estimate(survey, _haul_strata(model, cells, strata), cells, scale, level)
+    if table.empty:
+        raise InputError("The grid has a year column, but none of the hauls' years.")
+    return table.assign(units=units or "")
+
+
+def _haul_strata(model: "IndexModel", cells: Cells, column: str | None) -> Integers:
+    from scipy.spatial import cKDTree
+
+    hauls, points = model._hauls, model._glmm.survey.points
+    distances, nearest = cKDTree(cells.points).query(points)
+    if np.median(distances) > max(np.hypot(*np.ptp(points, axis=0)), cells.area.max() ** 0.5):
+        raise InputError(
+            f"Most hauls are over {np.median(distances):,.0f} km from the nearest cell. Check that "
+            "hauls and grid are in the same units and projection."
+        )
+    if column is None or not hauls.find(column):
+        return cells.stratum[nearest]
+    codes = pd.Index(cells.strata).get_indexer(hauls.labels(column))
+    hint = "Give that stratum some cells, or leave those hauls out."
+    hauls.refuse(codes < 0, column, "is not one of the grid's strata", hint=hint)
+    return codes

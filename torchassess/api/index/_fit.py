@@ -1,0 +1,241 @@
+"""A fitted survey index model, as users question it."""
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchassess._errors import FitWarning, InputError
+from torchassess._units import parse_unit
+from torchassess.api._notebook import fit_html
+from torchassess.api.index._diagnostics import residuals
+from torchassess.api.index._grid import Grid, prepare_grid
+from torchassess.api.index._result import Index
+from torchassess.api.index._sampling import sample
+from torchassess.index import (
+    abundance_index,
+    aic,
+    check_index,
+    choice,
+    distribution,
+    notes_as_check,
+    predict_cells,
+)
+from torchassess.inference import Check
+from torchassess.io import (
+    FitRecord,
+    GridOptions,
+    IndexRecord,
+    Table,
+    TableSource,
+    index_units,
+    output_folder,
+    read_index_fit,
+    write_csv,
+    write_index_fit,
+)
+
+
+class IndexFit:
+    """A fit of an `IndexModel`. Get one from `IndexModel.fit` or `torchassess.load`.
+
+    The methods that take a grid share these arguments.
+
+    grid : DataFrame, GeoDataFrame or path, optional
+        One row for each cell, with coordinates, area and the formula's covariates; or, with a
+        year column, one for each cell and year. By default, the model's or the saved index's.
+    area : str
+        The column of cell areas.
+    strata : str, optional
+        The column of stratum names, in the grid or in `strata_polygons`.
+    strata_polygons : GeoDataFrame or path, optional
+    at : mapping, optional
+        Values of covariates to use in every cell, such as those of catchability.
+    years : iterable of int, optional
+        By default, the surveyed years. Others can be predicted if the formula allows it.
+    """
+
+    def __init__(
+        self, record: FitRecord, *, grid: Table | None = None, saved: IndexRecord | None = None
+    ) -> None:
+        self._record, self._fitted = record, record.fitted
+        self._grid, self._saved = grid, saved
+
+    @property
+    def nll(self) -> float:
+        """The negative log marginal likelihood, with all constants and any priors."""
+        return self._fitted.estimate.value
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion for the marginal likelihood, without any priors."""
+        return aic(self._fitted)
+
+    @property
+    def converged(self) -> bool:
+        """Whether no check failed."""
+        return self._record.check.ok
+
+    @property
+    def max_gradient(self) -> float:
+        """The largest absolute gradient among the free parameters, on their working scales."""
+        return self._fitted.max_gradient
+
+    def check(self) -> Check:
+        """Return what is wrong or worth knowing, with what to try."""
+        return self._record.check
+
+    def summary(self) -> pd.DataFrame:
+        """Return each parameter's `name`, `estimate` and `se`, on the natural scale."""
+        estimates, covariance = self._fitted.natural()
+        errors = np.sqrt(np.diag(covariance))
+        return pd.DataFrame(
+            {"name": estimates.index, "estimate": estimates.to_numpy(), "se": errors}
+        )
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The parameters' covariance on the natural scale."""
+        return self._fitted.natural()[1]
+
+    def index(
+        self,
+        grid: "TableSource | None" = None,
+        *,
+        area: str = "area_km2",
+        strata: str | None = None,
+        strata_polygons: Any = None,
+        at: Mapping[str, object] | None = None,
+        years: Iterable[int] | None = None,
+        units: str | None = None,
+        level: float = 0.95,
+    ) -> Index:
+        """Return the abundance index by year, for the whole grid and each stratum.
+
+        Parameters
+        ----------
+        units : str, optional
+            The unit of the index, such as ``"t"``; by default that of the catch.
+        level : float
+            The intervals' confidence level.
+        """
+        if not 0 < level < 1:
+            raise InputError(f"The level must lie between 0 and 1, such as 0.95, not {level}.")
+        if units is None and grid is None and self._saved is not None:
+            units = self._saved.units
+        scale, units = index_units(self._record.conventions.units, units)
+        ready = self._prepare(grid, GridOptions(area, strata, strata_polygons, at), years)
+        index = self._index(ready, scale, units, level)
+        if self.converged and not index._record.check.ok:
+            warnings.warn(str(index._record.check), FitWarning, stacklevel=2)
+        return index
+
+    def predict(
+        self,
+        grid: "TableSource | None" = None,
+        *,
+        at: Mapping[str, object] | None = None,
+        years: Iterable[int] | None = None,
+    ) -> pd.DataFrame:
+        """Return density, as catch at unit effort, for each cell and year.
+
+        `cell` counts the grid's rows from 0. `estimate` (epsilon), `plugin` and `quadrature` are
+        the three estimators; the other columns are each part's linear predictor and fields.
+        """
+        ready = self._prepare(grid, GridOptions(area=None, at=at), years)
+        table = predict_cells(self._fitted, ready.cells, ready.years)
+        conventions = self._record.conventions
+        for name, values in reversed(conventions.coordinates.columns(ready.cells.points).items()):
+            table.insert(2, name, values[table["cell"]])
+        if conventions.units.catch is not None:
+            catch, effort = parse_unit(conventions.units.catch), conventions.units.effort or "km2"
+            table["units"] = catch.symbol if catch.kind == "density" else f"{catch}/{effort}"
+        return table
+
+    def distribution(
+        self,
+        grid: "TableSource | None" = None,
+        *,
+        area: str = "area_km2",
+        strata: str | None = None,
+        strata_polygons: Any = None,
+        at: Mapping[str, object] | None = None,
+        years: Iterable[int] | None = None,
+    ) -> pd.DataFrame:
+        """Return the centre of gravity, the area occupied and the strata's shares, by year.
+
+        The quantities are `centre_x` and `centre_y` (km on the model's map), `area_occupied` (km²)
+        and `share`. Hauls in degrees also give `centre_lon` and `centre_lat`, without errors.
+        """
+        ready = self._prepare(grid, GridOptions(area, strata, strata_polygons, at), years)
+        table = distribution(self._fitted, ready.cells, ready.years)
+        if (projection := self._record.conventions.coordinates.projection) is None:
+            return table
+        east, north = (table[table["quantity"] == f"centre_{axis}"].dropna() for axis in "xy")
+        lon, lat = (east.assign(quantity=f"centre_{n}", plugin_se=np.nan) for n in ("lon", "lat"))
+        for name in ("plugin", "epsilon", "quadrature"):
+            lon[name], lat[name] = projection.inverse(np.column_stack([east[name], north[name]]))
+        return pd.concat([table, lon, lat], ignore_index=True)
+
+    def simulate(
+        self, count: int = 1, *, effects: str = "posterior", seed: int | None = None
+    ) -> pd.DataFrame:
+        """Return new catches: one row for each haul, and one column for each simulation.
+
+        Parameters
+        ----------
+        effects : {"posterior", "mode", "new"}
+            The random effects are drawn given the hauls, held at their modes, or drawn afresh.
+        """
+        effects = choice("effects", effects, ("posterior", "mode", "new"))
+        rng = np.random.default_rng(seed)
+        catches = {number: self._fitted.simulate(rng, effects) for number in range(count)}
+        return pd.DataFrame(catches, index=self._fitted.glmm.survey.covariates.index)
+
+    residuals = residuals
+    sample = sample
+
+    def save(self, folder: str | os.PathLike[str], *, index: Index | None = None) -> None:
+        """Write the fit, and an `index` made from it, to a folder that `torchassess.load` opens."""
+        with output_folder(folder) as fresh:
+            self._write(fresh, index)
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{self.summary().to_string(index=False)}\n{self.check()}"
+
+    def _repr_html_(self) -> str:
+        return fit_html(self._heading(), self.check(), {}, self.summary())
+
+    def _heading(self) -> str:
+        glmm = self._fitted.glmm
+        return (
+            f"{glmm.specification.family_name} fit of {len(glmm.survey.catch):,} hauls in "
+            f"{len(glmm.years)} years: objective {self.nll:.4f}"
+        )
+
+    def _index(self, ready: Grid, scale: float, units: str | None, level: float = 0.95) -> Index:
+        values = abundance_index(self._fitted, ready.cells, ready.years, scale, level)
+        values.table["units"] = units or ""
+        check = check_index(values.table) + notes_as_check("grid", ready.notes)
+        record = IndexRecord(values, ready.cells, scale, units, level, check, ready.inputs)
+        return Index(record, self._record)
+
+    def _write(self, folder: Path, index: Index | None = None) -> None:
+        if index is not None and index._fit is not self._record:
+            raise InputError("This index came from another fit. Save it with that one.")
+        write_index_fit(folder, self._record, self._saved if index is None else index._record)
+        write_csv(self.summary(), folder / "parameters.csv")
+
+    @classmethod
+    def _load(cls, folder: Path, device: torch.device) -> "IndexFit":
+        record, saved = read_index_fit(folder, device)
+        return cls(record, saved=saved)
+
+    def _prepare(self, grid: Any, options: GridOptions, years: Iterable[int] | None) -> Grid:
+        source = next((each for each in (grid, self._grid, self._saved) if each is not None), None)
+        return prepare_grid(self._fitted.glmm, self._record.conventions, source, options, years)

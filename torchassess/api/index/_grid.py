@@ -1,0 +1,117 @@
+"""A grid made ready for a model, so that its faults show before any work is done."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spatial import OutsideMeshError
+from torchassess._errors import InputError
+from torchassess._wording import listed
+from torchassess.index import Cells, SpatialGLMM, code_cells
+from torchassess.io import Conventions, GridOptions, IndexRecord, open_grid, read_cells
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Cells that the model can predict in `years`."""
+
+    cells: Cells
+    years: list[int]
+    notes: list[str]
+    inputs: Mapping[str, str]
+
+
+def prepare_grid(
+    glmm: SpatialGLMM,
+    conventions: Conventions,
+    source: Any,
+    options: GridOptions,
+    years: Iterable[int] | None,
+) -> Grid:
+    """Read `source`, a table or a saved index, and choose the years."""
+    if source is None:
+        raise InputError("A grid is needed. Pass one here, or as grid= to IndexModel.")
+    notes: list[str] = []
+    if isinstance(source, IndexRecord):
+        if options.strata or options.at or options.area not in (None, GridOptions.area):
+            raise InputError("A saved grid keeps its strata and covariates. Pass the grid again.")
+        cells, inputs = source.cells, source.inputs
+        years = source.values.table["year"] if years is None else years
+    else:
+        table = open_grid(source)
+        notes += table.notes
+        formulas = [design.formula for design in glmm.ingredients.designs]
+        cells = read_cells(table, options, conventions, glmm.survey, formulas, notes)
+        inputs = {table.name: table.sha256}
+        _require_inside(glmm, cells, table.name)
+    chosen = _default_years(glmm, cells, notes) if years is None else _asked_years(cells, years)
+    _require_codable(glmm, cells, chosen)
+    return Grid(cells, chosen, notes, inputs)
+
+
+def _require_inside(glmm: SpatialGLMM, cells: Cells, name: str) -> None:
+    try:
+        glmm.locate(cells.points)
+    except OutsideMeshError as error:
+        low, high = glmm.survey.points.min(axis=0), glmm.survey.points.max(axis=0)
+        raise InputError(
+            f"{error.count:,} of the {error.total:,} cells in {name} fall outside the mesh. The "
+            f"cells span {error.points_extent}; the hauls span X {low[0]:.7g} to {high[0]:.7g}, "
+            f"Y {low[1]:.7g} to {high[1]:.7g}. Check that both are in the same units and "
+            "projection. If they are, let the mesh be made with this grid (grid= in IndexModel)."
+        ) from error
+
+
+def _asked_years(cells: Cells, years: Iterable[int]) -> list[int]:
+    asked = np.unique(list(years))
+    if not len(asked) or not np.issubdtype(asked.dtype, np.number) or (asked % 1 != 0).any():
+        raise InputError("The years to predict must be one or more whole numbers.")
+    if cells.years is not None and len(missing := np.setdiff1d(asked, cells.years)):
+        raise InputError(f"The grid has a year column, but no rows for {listed(missing.tolist())}.")
+    return asked.astype(int).tolist()
+
+
+def _default_years(glmm: SpatialGLMM, cells: Cells, notes: list[str]) -> list[int]:
+    """The surveyed years, or the grid's own where the model can reach them."""
+    surveyed = glmm.survey_years.tolist()
+    if cells.years is None:
+        return surveyed
+    own = np.unique(cells.years).tolist()
+    chosen = [year for year in own if year in surveyed or _can_bridge(glmm, year)]
+    if not chosen:
+        raise InputError(
+            f"The grid's years, {listed(own)}, are not the hauls', {listed(surveyed)}. Remove the "
+            "grid's year column if its rows stand for every year."
+        )
+    if left_out := [year for year in own if year not in chosen]:
+        notes.append(f"The grid's rows for {listed(left_out)} are not used: there was no survey.")
+    if absent := [year for year in surveyed if year not in own]:
+        notes.append(f"The grid has no rows for {listed(absent)}, which therefore have no index.")
+    return chosen
+
+
+def _can_bridge(glmm: SpatialGLMM, year: int) -> bool:
+    carries = any(effect.time.coupled for model in glmm.models for effect in model.effects)
+    return carries and year > glmm.survey_years[0] and not _has_year_factor(glmm)
+
+
+def _has_year_factor(glmm: SpatialGLMM) -> bool:
+    factors = {name for design in glmm.ingredients.designs for name in design.levels}
+    return not factors.isdisjoint(glmm.survey.year_variables)
+
+
+def _require_codable(glmm: SpatialGLMM, cells: Cells, years: list[int]) -> None:
+    unsurveyed = np.setdiff1d(years, glmm.survey_years).tolist()
+    if unsurveyed and _has_year_factor(glmm):
+        raise InputError(
+            f"There was no survey in {listed(unsurveyed)}, and the formula has a coefficient for "
+            "each year. To predict such years, replace factor(year) with a year effect, 'rw' or "
+            "'ar1' (--year-effect; in Python, parts=Part(year_effect=...))."
+        )
+    if cells.years is None:
+        code_cells(glmm, cells, np.arange(len(cells.area)), years[0])
+    else:
+        for year in years:
+            code_cells(glmm, cells, np.flatnonzero(cells.years == year), year)

@@ -1,0 +1,56 @@
+"""An abundance index, as users receive it."""
+
+import pandas as pd
+
+from torchassess._abundance import AbundanceIndex
+from torchassess.api._notebook import fit_html, readable
+from torchassess.index import TOTAL
+from torchassess.inference import Check
+from torchassess.io import FitRecord, IndexRecord, select_series
+
+
+class Index:
+    """An abundance index by year and stratum. Get one from `IndexFit.index`.
+
+    ``index["estimate"]`` is short for ``index.table["estimate"]``.
+    """
+
+    def __init__(self, record: IndexRecord, fit: FitRecord) -> None:
+        self._record, self._fit = record, fit
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each stratum and year, the whole grid (``"total"``) first.
+
+        `estimate` is the epsilon estimate, with `log_se`, `lower` and `upper`. `plugin`, with
+        `plugin_log_se`, and `quadrature` are the other estimators.
+        """
+        return self._record.values.table.copy()
+
+    @property
+    def units(self) -> str | None:
+        """The unit of the estimates; None if the catch's unit was not declared."""
+        return self._record.units
+
+    def log_covariance(self, stratum: str = TOTAL, *, estimator: str = "epsilon") -> pd.DataFrame:
+        """Return the covariance of the log index between years."""
+        series = self.series(stratum, estimator=estimator)
+        return pd.DataFrame(series.log_covariance, index=series.years, columns=series.years)
+
+    def series(self, stratum: str = TOTAL, *, estimator: str = "epsilon") -> AbundanceIndex:
+        """Return one stratum as a plain value: ``"epsilon"``, ``"quadrature"`` or ``"plugin"``."""
+        return select_series(self._record, stratum, estimator)
+
+    def check(self) -> Check:
+        """Return the findings on the fit and on this index."""
+        return self._fit.check + self._record.check
+
+    def __getitem__(self, columns: str | list[str]) -> pd.Series | pd.DataFrame:
+        return self.table[columns]
+
+    def __repr__(self) -> str:
+        table = self.table.loc[:, lambda table: (table != "").any()]
+        return f"{table.to_string(index=False, float_format=readable)}\n{self.check()}"
+
+    def _repr_html_(self) -> str:
+        return fit_html("Abundance index", self.check(), {}, self.table)

@@ -1,0 +1,113 @@
+"""Cross-validation of an index model."""
+
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from torchassess._errors import FitError, FitWarning, InputError
+from torchassess._wording import listed
+from torchassess.index import FittedGLMM, Integers, NewHauls, SpatialGLMM, Survey, check_fit
+
+if TYPE_CHECKING:
+    from torchassess.api.index._model import IndexModel
+
+_BLOCKS_ACROSS = 10
+
+
+def spatial_blocks(model: "IndexModel", *, block_km: float | None = None) -> Integers:
+    """Number the square block that each haul is in, as `groups` for scikit-learn's splitters.
+
+    Parameters
+    ----------
+    block_km : float, optional
+        The blocks' side; by default a tenth of the diagonal of the box around the hauls.
+    """
+    points = model._glmm.survey.points
+    if block_km is None:
+        block_km = float(np.hypot(*np.ptp(points, axis=0))) / _BLOCKS_ACROSS or 1.0
+    if not 0 < block_km < np.inf:
+        raise InputError(f"block_km must be a positive number, not {block_km}.")
+    squares = np.floor((points - points.min(axis=0)) / block_km)
+    return np.unique(squares, axis=0, return_inverse=True)[1].ravel()
+
+
+def cross_validate(
+    model: "IndexModel", cv: Any = 5, *, groups: ArrayLike | None = None, seed: int = 0
+) -> pd.DataFrame:
+    """Refit without each fold, on the same mesh, and score its hauls at their own effort.
+
+    Parameters
+    ----------
+    cv : int, scikit-learn splitter, or iterable of (training rows, held-out rows)
+        A number shares `groups` out among that many folds.
+    groups : array_like, optional
+        One label for each haul. Where `cv` needs them, the default is `IndexModel.spatial_blocks`.
+    seed : int
+        Shuffles the groups, when `cv` is a number.
+
+    Returns
+    -------
+    DataFrame
+        One row for each held-out haul: `fold`, `year`, `catch`, `effort`, the `expected` catch, its
+        predictive `log_density`, and whether the fold's fit `converged`. Of two models scored on
+        the same folds, the one with the larger sum of `log_density` predicts better.
+    """
+    tables = []
+    for fold, (training, held_out) in enumerate(_splits(model, cv, groups, seed)):
+        try:
+            table = _score(model._glmm, training, held_out)
+        except (InputError, FitError) as error:
+            message = f"With fold {fold} held out: {error} Other folds or smaller blocks may do."
+            raise type(error)(message) from error
+        table.insert(0, "fold", fold)
+        tables.append(table)
+    scores = pd.concat(tables)
+    if failed := scores.loc[~scores["converged"], "fold"].unique().tolist():
+        message = f"The fit failed its checks with fold {listed(failed)} held out."
+        warnings.warn(f"{message} Try more folds, or a simpler model.", FitWarning, stacklevel=2)
+    return scores
+
+
+def _splits(model: "IndexModel", cv: Any, groups: ArrayLike | None, seed: int) -> list[Any]:
+    from sklearn.model_selection import GroupKFold, check_cv
+
+    survey = model._glmm.survey
+    try:
+        if isinstance(cv, int | np.integer):
+            cv = GroupKFold(cv, shuffle=True, random_state=seed)
+        splitter = check_cv(cv)
+        routing = getattr(splitter, "get_metadata_routing", None)
+        if groups is None and routing and routing().consumes("split", ["groups"]):
+            groups = spatial_blocks(model)
+        # Years stand as the classes, so that a stratified splitter keeps every year in every fold.
+        splits = list(splitter.split(survey.points, survey.years, groups))
+    except ValueError as error:
+        raise InputError(f"The hauls cannot be split into these folds. {error}") from error
+    if not splits or not all(len(rows) for split in splits for rows in split):
+        raise InputError("Every fold needs some hauls to fit, and some to hold out.")
+    return splits
+
+
+def _score(glmm: SpatialGLMM, training: Integers, held_out: Integers) -> pd.DataFrame:
+    ingredients = replace(glmm.ingredients, survey=_select(glmm.survey, training))
+    fitted = FittedGLMM.fit(SpatialGLMM(ingredients, glmm.device), lambda _: None)
+    survey = _select(glmm.survey, held_out)
+    hauls = NewHauls(fitted, survey)
+    columns = {
+        "year": survey.years,
+        "catch": survey.catch,
+        "effort": survey.effort,
+        "expected": hauls.expected_catch(),
+        "log_density": hauls.log_density(),
+        "converged": check_fit(fitted).ok,
+    }
+    return pd.DataFrame(columns, index=survey.covariates.index)
+
+
+def _select(survey: Survey, rows: Integers) -> Survey:
+    arrays = {name: getattr(survey, name)[rows] for name in ("catch", "effort", "years", "points")}
+    return replace(survey, covariates=survey.covariates.iloc[rows], **arrays)

@@ -1,0 +1,5 @@
+# For the other packages of torchassess.
+from ._catalogue import FAMILIES as FAMILIES
+from ._distributions import special as special
+from ._families import Family as Family
+from ._families import Term as Term

@@ -1,0 +1,1 @@
+"""What to tell the user about hauls, a fit and its index."""

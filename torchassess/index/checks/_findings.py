@@ -1,0 +1,190 @@
+"""What to tell the user about a fit and its index."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from torchassess._wording import listed, places
+from torchassess.index._data import TOTAL
+from torchassess.index.model._fitted import FittedGLMM
+from torchassess.inference import (
+    SMALLEST_LOG_SD,
+    Check,
+    check_bounds,
+    check_gradient,
+    check_hessian,
+    report,
+)
+
+_VAGUE_LOG_SD_ERROR = 2.0
+_VAGUE_COEFFICIENT_ERROR = 100.0
+_SHORTEST_RANGE_IN_EDGES = 1.5
+_STRAY_DISTANCE = 8.0
+_LARGEST_DISAGREEMENT = 1.1
+
+
+def check_fit(fitted: FittedGLMM) -> Check:
+    """Look at the gradient, the Hessian, the bounds, the variances, the mesh and the years."""
+    estimate = fitted.estimate
+    names = [name for name, free in zip(fitted.names, estimate.free, strict=True) if free]
+    hessian = estimate.hessian.numpy(force=True)[np.ix_(estimate.free, estimate.free)]
+    gradient = check_gradient(estimate.gradient.numpy(force=True)[estimate.free], names)
+    looks = (_bounds, _variances, _coefficients, _positions, _mesh, _years)
+    return sum((look(fitted) for look in looks), gradient + check_hessian(hessian, names))
+
+
+def check_index(table: pd.DataFrame) -> Check:
+    """Look at whether the corrections exist and agree."""
+    table = table[table["plugin"] > 0]
+    check = Check()
+    if len(broken := table[~((table["estimate"] > 0) & (table["log_se"] > 0))]):
+        check += report(
+            "index",
+            "failure",
+            f"The corrected index has no positive value or no error in {_years_of(broken)}.",
+            "Mend any other failure first. If there is none, the fields are too uncertain for a "
+            "second-order correction: restrict the grid to where the hauls are.",
+        )
+    total = table[(table["stratum"] == TOTAL) & (table["estimate"] > 0)]
+    ratio = total["quadrature"] / total["estimate"]
+    if len(apart := total[np.abs(np.log(ratio)) > np.log(_LARGEST_DISAGREEMENT)]):
+        check += report(
+            "corrections",
+            "warning",
+            f"Quadrature is up to {ratio.max():.2f} times the epsilon estimate, in "
+            f"{_years_of(apart)}. Density is so uncertain in some cells that its mean has a heavy "
+            "tail, which epsilon corrects only in part.",
+            "Restrict the grid to where the hauls are, or add a covariate such as depth. Before "
+            "using the index as an absolute one, compare both with HMC (torchassess sample).",
+        )
+    return check
+
+
+def notes_as_check(name: str, notes: Iterable[str]) -> Check:
+    """Return findings that only inform."""
+    return sum((report(name, "note", note) for note in notes), Check())
+
+
+def _years_of(rows: pd.DataFrame) -> str:
+    return listed(rows["year"].unique().tolist())
+
+
+def _bounds(fitted: FittedGLMM) -> Check:
+    """Report the parameters that are not free, but for those that `_variances` covers."""
+    theta, check, collapsed = fitted.estimate.theta, Check(), fitted.collapsed()
+    effects = [effect for model in fitted.glmm.models for effect in model.effects]
+    needed = {place for e in effects if e.name not in collapsed for place in e.parameters}
+    unneeded = {place for effect in effects for place in effect.parameters} - needed
+    for place in sorted(set(np.flatnonzero(~fitted.estimate.free).tolist()) - unneeded):
+        parameter, value = fitted.glmm.parameters[place], float(theta[place])
+        working = theta.new_tensor([value, parameter.lower, parameter.upper])
+        estimate, lower, upper = parameter.natural(working).tolist()
+        if parameter.lower < value < parameter.upper:
+            check += report(
+                "held",
+                "warning",
+                f"The hauls do not determine {parameter.name}, which is held at {estimate:.3g}. "
+                "Other errors leave out its uncertainty.",
+                "Use more knots, a MaternPrior, or a simpler structure.",
+            )
+        elif value != SMALLEST_LOG_SD:
+            check += check_bounds([estimate], [lower], [upper], [parameter.name])
+    return check
+
+
+def _positions(fitted: FittedGLMM) -> Check:
+    """Look for a few hauls far from all the others, such as one at latitude and longitude zero."""
+    survey = fitted.glmm.survey
+    distance = np.linalg.norm(survey.points - np.median(survey.points, axis=0), axis=1)
+    usual = np.quantile(distance, 0.9)
+    stray = distance > _STRAY_DISTANCE * usual
+    if fitted.glmm.geometry is None or not stray.any():
+        return Check()
+    rows = survey.covariates.index
+    return report(
+        "positions",
+        "warning",
+        f"Most hauls are within {usual:.3g} km of the survey's middle, but those in "
+        f"{places(rows[stray], rows.name)} are up to {distance.max():.3g} km from it.",
+        "Check their coordinates: stray hauls stretch the mesh.",
+    )
+
+
+def _variances(fitted: FittedGLMM) -> Check:
+    estimate, check, collapsed = fitted.estimate, Check(), fitted.collapsed()
+    for effect in (effect for model in fitted.glmm.models for effect in model.effects):
+        log_sd = float(estimate.theta[effect.log_sd])
+        variance = float(estimate.covariance[effect.log_sd, effect.log_sd])
+        if effect.name in collapsed:
+            check += report(
+                "variance",
+                "warning",
+                f"The variance of {effect.name} went to zero. All results are those of the model "
+                "without it.",
+                "Leave it out of the model. The hauls show no such variation.",
+            )
+        elif log_sd <= SMALLEST_LOG_SD or variance > _VAGUE_LOG_SD_ERROR**2:
+            check += report(
+                "variance",
+                "warning",
+                f"The variance of {effect.name} cannot be told from zero: {effect.name}_sd is "
+                f"{np.exp(log_sd):.2g}.",
+                "Fit the model without it, and compare the index and the AIC.",
+            )
+    return check
+
+
+def _coefficients(fitted: FittedGLMM) -> Check:
+    errors = fitted.estimate.covariance.diagonal().sqrt().tolist()
+    own = [place for model in fitted.glmm.models for place in model.coefficients]
+    vague = [fitted.names[place] for place in own if errors[place] > _VAGUE_COEFFICIENT_ERROR]
+    if not vague:
+        return Check()
+    return report(
+        "coefficients",
+        "warning",
+        f"The hauls hardly determine {listed(vague)}.",
+        "Look for a level in which every haul, or none, caught the species, and for covariates "
+        "that nearly repeat each other. Merge the level, or use scale() or poly().",
+    )
+
+
+def _mesh(fitted: FittedGLMM) -> Check:
+    glmm, check = fitted.glmm, Check()
+    if glmm.geometry is None:
+        return check
+    edge, collapsed = glmm.geometry.mesh.edge_length(glmm.survey.points), fitted.collapsed()
+    fields = [field for part in glmm.parts for field in part.fields if field.name not in collapsed]
+    for place in dict.fromkeys(field.space.parameters[0] for field in fields):
+        distance = float(fitted.estimate.theta[place].exp())
+        if distance < _SHORTEST_RANGE_IN_EDGES * edge:
+            check += report(
+                "mesh",
+                "warning",
+                f"{fitted.names[place]} is {distance:.3g} km, which is short for a mesh whose "
+                f"edges are {edge:.3g} km among the hauls. The index may depend on the mesh.",
+                "Fit again with twice the knots, and see whether the index moves.",
+            )
+    return check
+
+
+def _years(fitted: FittedGLMM) -> Check:
+    settled, check = fitted.glmm.fixed_effects, Check()
+    if settled.empty_years:
+        years = listed(settled.empty_years, most=99)
+        message = f"No haul caught the species in {years}: the index is zero."
+        check += report("empty years", "warning", message)
+    if settled.certain_years:
+        years = listed(settled.certain_years, most=99)
+        message = f"Every haul caught the species in {years}: the encounter probability is 1."
+        check += report("full years", "note", message)
+    estimated = [year for year in settled.full_years if year not in settled.certain_years]
+    if estimated and fitted.glmm.family.certain_encounter is not None:
+        check += report(
+            "full years",
+            "note",
+            f"Every haul caught the species in {listed(estimated, most=99)}. The formula gives no "
+            "such year its own coefficient, so its encounter probability is estimated as usual.",
+        )
+    return check

@@ -1,0 +1,1 @@
+"""Formulas as R users type them: text, tree, terms, values, design matrix."""

@@ -1,0 +1,1 @@
+"""The spatial GLMM: its specification, its effects and its estimates."""

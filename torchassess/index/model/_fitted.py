@@ -1,0 +1,142 @@
+"""A spatial GLMM at its estimates."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchassess._errors import InputError
+from torchassess.index._data import Array, Integers
+from torchassess.index.model._glmm import SpatialGLMM
+from torchassess.inference import (
+    COLLAPSED_LOG_SD,
+    Estimate,
+    Progress,
+    derivative,
+    evaluate,
+    fit_models,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedGLMM:
+    """A model and its estimate, from which every result is derived."""
+
+    glmm: SpatialGLMM
+    estimate: Estimate
+
+    @classmethod
+    def fit(cls, glmm: SpatialGLMM, progress: Callable[[Progress], None]) -> "FittedGLMM":
+        return cls(glmm, fit_models(glmm.models, glmm.parameters, progress))
+
+    @classmethod
+    def at(
+        cls,
+        glmm: SpatialGLMM,
+        theta: Tensor,
+        free: np.ndarray,
+        covariance: Tensor | None = None,
+        modes: Mapping[str, Array] | None = None,
+    ) -> "FittedGLMM":
+        """Evaluate at given working values. `modes`, by effect, only start the inner search."""
+        states = []
+        for model in glmm.models:
+            start = np.zeros(model.size)
+            for effect in model.effects:
+                start[effect.index] = (modes or {}).get(effect.name, 0.0)
+            states.append(evaluate(model, theta, theta.new_tensor(start)))
+        return cls(glmm, Estimate(states, theta, free, covariance))
+
+    def covering(self, years: Sequence[int]) -> "FittedGLMM":
+        """Return the same fit with random effects in these years too.
+
+        The added effects are Gaussian and unobserved, so no estimate changes.
+        """
+        extra = np.setdiff1d(years, self.glmm.years)
+        if not len(extra):
+            return self
+        parts, first = self.glmm.specification.parts, self.glmm.survey_years[0]
+        if extra[0] < first and any("rw" in (p.spatiotemporal, p.year_effect) for p in parts):
+            raise InputError(
+                f"A random walk starts with the first survey, in {first}, and cannot be "
+                f"predicted for {extra[0]}. Ask for later years."
+            )
+        glmm = SpatialGLMM(self.glmm.ingredients, self.glmm.device, extra.tolist())
+        return self.at(glmm, self.estimate.theta, self.estimate.free, self.estimate.covariance)
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.glmm.parameters]
+
+    @property
+    def max_gradient(self) -> float:
+        gradient = self.estimate.gradient.numpy(force=True)[self.estimate.free]
+        return float(np.abs(gradient).max(initial=0.0))
+
+    def modes(self) -> dict[str, Array]:
+        """Return each effect's mode, of shape (steps, levels)."""
+        return {
+            effect.name: state.mode.numpy(force=True)[effect.index]
+            for state in self.estimate.states
+            for effect in state.model.effects
+        }
+
+    def collapsed(self) -> list[str]:
+        """Name the effects whose variance went to zero."""
+        effects = [effect for model in self.glmm.models for effect in model.effects]
+        return [e.name for e in effects if self.estimate.theta[e.log_sd] <= COLLAPSED_LOG_SD]
+
+    @torch.enable_grad()
+    def natural(self) -> tuple[pd.Series, pd.DataFrame]:
+        """Return the parameters and their covariance on the natural scale; NaN for held ones."""
+        theta = self.estimate.theta.clone().requires_grad_()
+        values = torch.stack(
+            [p.natural(x) for p, x in zip(self.glmm.parameters, theta, strict=True)]
+        )
+        slopes = np.where(self.estimate.free, derivative(values, theta).numpy(force=True), np.nan)
+        covariance = self.estimate.covariance.numpy(force=True) * np.outer(slopes, slopes)
+        estimates = pd.Series(values.numpy(force=True), index=self.names)
+        estimates[[f"{name}_sd" for name in self.collapsed()]] = 0.0
+        return estimates, pd.DataFrame(covariance, index=self.names, columns=self.names)
+
+    def haul_predictors(self, random: Sequence[Tensor] | None = None) -> Tensor:
+        """Return (parts, hauls) predictors, effort included, for each model's u or its mode."""
+        theta = self.estimate.theta
+        random = [state.mode for state in self.estimate.states] if random is None else random
+        rows = []
+        for part, each in zip(self.glmm.parts, self.glmm.haul_predictors, strict=True):
+            fixed = theta.new_tensor(each.design) @ theta[list(each.coefficients)]
+            loaded = (random[part.model][each.slots] * theta.new_tensor(each.weights)).sum(dim=1)
+            rows.append(fixed + loaded + theta.new_tensor(each.offset))
+        return torch.stack(rows)
+
+    def dispersion(self) -> list[float]:
+        return [float(value) for value in self.glmm.dispersion(self.estimate.theta)]
+
+    def draw_effects(self, rng: np.random.Generator, source: str) -> list[Tensor]:
+        """Return each model's u: its ``"mode"``, a ``"posterior"`` draw, or a ``"new"`` one.
+
+        A posterior draw is normal, about the mode plus δ, with the Laplace covariance.
+        """
+        theta, draws = self.estimate.theta, []
+        for state in self.estimate.states:
+            noise = theta.new_tensor(rng.standard_normal(state.model.size))
+            if source == "posterior":
+                draws.append(state.mode + state.shift + state.factor.colour(noise))
+                continue
+            draws.append(state.mode.clone())
+            for effect in state.model.effects if source == "new" else ():
+                draws[-1][effect.index] = effect.colour(theta, noise[effect.index, None])[:, :, 0]
+        return draws
+
+    def simulate(self, rng: np.random.Generator, source: str) -> Array:
+        """Draw a catch for every haul."""
+        predictors = self.haul_predictors(self.draw_effects(rng, source))
+        return self.glmm.family.sample(rng, predictors, self.dispersion())
+
+    def is_empty(self, years: Sequence[int] | Integers) -> np.ndarray:
+        """Whether no haul caught the species, for each of these years."""
+        return np.isin(years, self.glmm.fixed_effects.empty_years)

@@ -1,0 +1,138 @@
+"""Which hauls and coefficients each part has, given years whose hauls are all empty or all full.
+
+A year in which no haul caught the species sends its own coefficient to −∞, and one in which
+every haul did sends its encounter coefficient to +∞. Those limits are taken here, before the
+fit: the hauls concerned no longer inform the part, the coefficient goes, and an offset stands in.
+A year with no coefficient of its own has no such limit, and its hauls are fitted like any others.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchassess._errors import InputError
+from torchassess._wording import listed
+from torchassess.families import Family
+from torchassess.index._data import Array, Integers, Survey
+from torchassess.index.formula._design import Matrices, collinear_columns
+
+
+@dataclass(frozen=True)
+class FixedEffects:
+    """The outcome for all parts.
+
+    Attributes
+    ----------
+    empty_years, full_years
+        Years in which no haul, and every haul, caught the species.
+    absent_years, certain_years
+        Those of each whose limit is taken: their encounter probability is 0, and 1.
+    fitted : (hauls,) bool
+        The hauls that enter the likelihood.
+    columns
+        For each part, the design's columns that keep a coefficient.
+    """
+
+    empty_years: tuple[int, ...]
+    full_years: tuple[int, ...]
+    absent_years: tuple[int, ...]
+    certain_years: tuple[int, ...]
+    fitted: NDArray[np.bool_]
+    columns: list[Integers]
+
+
+def settle_fixed_effects(
+    survey: Survey, family: Family, matrices: Sequence[Matrices]
+) -> FixedEffects:
+    """Take the limits, and refuse coefficients that the hauls cannot determine."""
+    caught = survey.catch > 0
+    if not caught.any():
+        raise InputError("No haul caught the species, so there is no index. Check the response.")
+    empty, full = _extreme_years(survey)
+    for each in matrices:
+        _refuse_collinear(each.fixed, each.names, "the hauls")
+
+    def with_limit(years: tuple[int, ...], parts: Sequence[int]) -> tuple[int, ...]:
+        return tuple(
+            year
+            for year in years
+            if is_always_met(survey, family)
+            or all(has_own_coefficient(matrices[p].fixed, survey.years == year) for p in parts)
+        )
+
+    absent = with_limit(empty, [0])
+    fitted = ~np.isin(survey.years, absent)
+    coupled = family.terms(survey.catch)[0].parts
+    certain = () if family.certain_encounter is None else with_limit(full, coupled)
+
+    columns = []
+    for part, each in enumerate(matrices):
+        is_amount = part > 0 or len(matrices) == 1
+        usual = ~np.isin(survey.years, empty) if part > 0 else fitted
+        usual = usual if is_amount else usual & ~np.isin(survey.years, certain)
+        kept = _independent_columns(each.fixed[usual])
+        if is_amount:
+            rows = caught if part > 0 else usual
+            names = [each.names[column] for column in kept]
+            _refuse_collinear(each.fixed[np.ix_(rows, kept)], names, "hauls with a catch")
+        columns.append(kept)
+    return FixedEffects(empty, full, absent, certain, fitted, columns)
+
+
+def is_always_met(survey: Survey, family: Family) -> bool:
+    """Whether the family has an encounter part, and no year leaves it anything to explain."""
+    extreme = sum(map(len, _extreme_years(survey)))
+    return family.certain_encounter is not None and extreme == len(np.unique(survey.years))
+
+
+def _extreme_years(survey: Survey) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the years in which no haul, and every haul, caught the species."""
+    years, which = np.unique(survey.years, return_inverse=True)
+    share = np.bincount(which, survey.catch > 0) / np.bincount(which)
+    return tuple(years[share == 0].tolist()), tuple(years[share == 1].tolist())
+
+
+def rough_predictors(survey: Survey, family: Family, settled: FixedEffects) -> Array:
+    """Return (parts, hauls) predictors at unit effort that give each year's typical catch.
+
+    They start the search, and are NaN where a haul says nothing about a part's coefficients.
+    """
+    year = np.unique(survey.years, return_inverse=True)[1]
+    caught = survey.catch > 0
+    hauls, positive = np.bincount(year), np.bincount(year, caught)
+    rate = (positive + 0.5) / (hauls + 1)
+    log_catch = np.bincount(year, np.log(np.where(caught, survey.catch, 1)))
+    log_mean = np.log(rate) + log_catch / np.maximum(positive, 1)
+    rough = np.array(family.rough_predictors(rate, log_mean))[:, year]
+    rough[family.effort_part] -= np.log(survey.effort)
+    certain = np.isin(survey.years, settled.certain_years)
+    rough[0, certain] = np.nan
+    rough[-1, certain] = (log_mean[year] - np.log(survey.effort))[certain]
+    rough[:, np.isin(survey.years, settled.empty_years)] = np.nan
+    return rough
+
+
+def has_own_coefficient(design: Array, rows: NDArray[np.bool_]) -> bool:
+    """Whether the coefficients can move these rows alone, all by the same amount."""
+    return design.shape[1] not in _independent_columns(np.column_stack([design, rows]))
+
+
+def _independent_columns(design: Array) -> Integers:
+    if design.size == 0:
+        return np.empty(0, dtype=np.int64)
+    numbers = [str(number) for number in range(design.shape[1])]
+    dependent = [int(name) for name, _ in collinear_columns(design, numbers)]
+    return np.delete(np.arange(design.shape[1]), dependent)
+
+
+def _refuse_collinear(design: Array, names: Sequence[str], among: str) -> None:
+    if design.size and (found := collinear_columns(design, names)):
+        name, partners = found[0]
+        fault = f"is a combination of {listed(partners)}" if partners else "is always zero"
+        raise InputError(
+            f"Among {among}, the formula's column {name} {fault}, so its coefficient cannot be "
+            "estimated. Remove that term, merge the level with another, or make it a random "
+            "intercept, as in (1 | group)."
+        )

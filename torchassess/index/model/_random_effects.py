@@ -1,0 +1,185 @@
+"""The random effects of each part: their parameters, their priors and their places in u."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spatial import finite_elements
+from torchassess.index._data import Array, Geometry, Integers
+from torchassess.index.formula._design import Matrices
+from torchassess.index.model._specification import MaternPrior, Part
+from torchassess.inference import (
+    SMALLEST_LOG_SD,
+    Autoregressive,
+    Effect,
+    Elements,
+    Exchangeable,
+    FixedEffect,
+    Independent,
+    Layout,
+    Matern,
+    MaternOperator,
+    RandomWalk,
+    Scale,
+    SpacePrecision,
+    TimeProcess,
+)
+
+Kind = Literal["spatial", "spatiotemporal", "year", "smooth", "intercept"]
+
+
+@dataclass(frozen=True)
+class Planned:
+    """An effect that has its parameters but not yet its places."""
+
+    name: str
+    kind: Kind
+    steps: int
+    time: TimeProcess
+    space: SpacePrecision
+    log_sd: int
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """A prior's negative log density on the natural scale of the parameter at `place`."""
+
+    place: int
+    density: Callable[[Tensor], Tensor]
+
+
+class Planner:
+    """Plans the effects of one part after another, appending to `parameters` as it goes."""
+
+    def __init__(
+        self,
+        parameters: list[FixedEffect],
+        geometry: Geometry | None,
+        years: Integers,
+        survey_years: Integers,
+        extent: float,
+        device: torch.device,
+    ) -> None:
+        self._parameters, self._extent = parameters, extent
+        self._years = torch.as_tensor(years, device=device)
+        self._operator = None if geometry is None else MaternOperator(_elements(geometry), device)
+        # With no two survey years adjacent, the objective is flat in ρ at zero.
+        self._first_correlation = 0.0 if np.any(np.diff(survey_years) == 1) else 1.5
+
+    def add(self, parameter: FixedEffect) -> int:
+        """Append a parameter, and return its place."""
+        self._parameters.append(parameter)
+        return len(self._parameters) - 1
+
+    def anisotropy(self, prefix: str) -> tuple[int, ...]:
+        """Add the two parameters of an anisotropy matrix."""
+        return tuple(
+            self.add(FixedEffect(f"{prefix}anisotropy_{name}", Scale.LINEAR, 0.0, -limit, limit))
+            for name, limit in (("log_stretch", 6.0), ("shear", 50.0))
+        )
+
+    def plan(
+        self, prefix: str, part: Part, matrices: Matrices, anisotropy: tuple[int, ...]
+    ) -> tuple[list[Planned], list[Penalty]]:
+        """Return a part's fields, year effect, smooths and intercepts, in that order."""
+        planned, penalties = self._fields(prefix, part, anisotropy)
+        if part.year_effect != "off":
+            name = f"{prefix}year"
+            planned.append(self._effect(name, "year", part.year_effect, Exchangeable(1), 0.5))
+        for block in matrices.random:
+            name = prefix + (block.name if block.kind == "smooth" else f"(1 | {block.name})")
+            space, start = Exchangeable(len(block.labels)), 1.0 if block.kind == "smooth" else 0.3
+            planned.append(self._effect(name, block.kind, None, space, start))
+        return planned, penalties
+
+    def _fields(
+        self, prefix: str, part: Part, anisotropy: tuple[int, ...]
+    ) -> tuple[list[Planned], list[Penalty]]:
+        planned: list[Planned] = []
+        penalties: list[Penalty] = []
+        kinds: tuple[Kind, ...] = ("spatial", "spatiotemporal")
+        for kind in (kind for kind in kinds if getattr(part, kind) != "off"):
+            if part.separate_ranges or not planned:
+                space = self._matern(prefix + f"{kind}_" * part.separate_ranges, anisotropy)
+            in_time = None if kind == "spatial" else str(part.spatiotemporal)
+            planned.append(self._effect(prefix + kind, kind, in_time, space, 1.0))
+            if prior := getattr(part, f"{kind}_prior"):
+                penalties.append(_sd_penalty(prior, planned[-1].log_sd))
+                if all(penalty.place != space.parameters[0] for penalty in penalties):
+                    penalties.append(_range_penalty(prior, space.parameters[0]))
+        return planned, penalties
+
+    def _matern(self, prefix: str, anisotropy: tuple[int, ...]) -> Matern:
+        assert self._operator is not None
+        start, lower, upper = (math.log(self._extent * share) for share in (0.12, 1e-4, 30))
+        log_range = self.add(FixedEffect(f"{prefix}range", Scale.LOG, start, lower, upper))
+        return Matern(self._operator, log_range, anisotropy)
+
+    def _effect(
+        self, name: str, kind: Kind, in_time: str | None, space: SpacePrecision, start: float
+    ) -> Planned:
+        start = math.log(start / 2 if in_time == "rw" else start)
+        log_sd = self.add(FixedEffect(f"{name}_sd", Scale.LOG, start, SMALLEST_LOG_SD, 9.0))
+        steps = 1 if in_time is None else len(self._years)
+        time: TimeProcess = RandomWalk(self._years) if in_time == "rw" else Independent(steps)
+        if in_time == "ar1":
+            rho = FixedEffect(f"{name}_rho", Scale.CORRELATION, self._first_correlation, -9.0, 9.0)
+            time = Autoregressive(self._years, self.add(rho))
+        return Planned(name, kind, steps, time, space, log_sd)
+
+
+def place_effects(
+    planned: Sequence[Planned], vertices: Array
+) -> tuple[list[Effect], Layout, Array]:
+    """Number the effects of one latent model; also return its local variables' coordinates.
+
+    The yearly fields, or failing them the spatial ones, are the sparse, local variables. If all
+    of them are independent between years, each year is a copy.
+    """
+    local = [each for each in planned if each.kind == "spatiotemporal"]
+    local = local or [each for each in planned if each.kind == "spatial"]
+    copies = 1 if any(each.time.coupled for each in local) or not local else local[0].steps
+    sizes = [each.steps * each.space.size for each in planned]
+    local_size = sum(each.steps * each.space.size for each in local) // copies
+    layout = Layout(copies, local_size, sum(sizes) - copies * local_size)
+
+    effects, coordinates = [], [np.empty((0, 3))]
+    next_local, next_shared = 0, copies * local_size
+    for each, size in zip(planned, sizes, strict=True):
+        if each in local:
+            index = next_local + np.arange(size // copies) + local_size * np.arange(copies)[:, None]
+            next_local += size // copies
+            for step in range(each.steps // copies):
+                coordinates.append(np.column_stack([vertices, np.full(len(vertices), step)]))
+        else:
+            index = next_shared + np.arange(size)
+            next_shared += size
+        shaped = index.reshape(each.steps, each.space.size)
+        effects.append(Effect(each.name, shaped, each.time, each.space, each.log_sd))
+    return effects, layout, np.vstack(coordinates)
+
+
+def _elements(geometry: Geometry) -> Elements:
+    """Finite elements, with Bakka's barrier: land has a shorter range, and noise to match."""
+    mesh, damping = geometry.mesh, geometry.range_share**2
+    damped = finite_elements(mesh, mass_weights=damping, stiffness_weights=damping)
+    edges = np.array([mesh.triangles.ravel(), np.roll(mesh.triangles, 1, axis=1).ravel()])
+    mass = finite_elements(mesh).mass
+    return Elements(mesh.vertices, edges, mass, damped.mass, (damped.xx, damped.xy, damped.yy))
+
+
+def _sd_penalty(prior: MaternPrior, place: int) -> Penalty:
+    """The standard deviation is exponential."""
+    rate = -math.log(prior.tail) / prior.sd_below
+    return Penalty(place, lambda log_sd: rate * log_sd.exp() - math.log(rate))
+
+
+def _range_penalty(prior: MaternPrior, place: int) -> Penalty:
+    """The range's reciprocal is exponential."""
+    rate = -math.log(prior.tail) * prior.range_above
+    return Penalty(place, lambda log: rate * torch.exp(-log) + 2 * log - math.log(rate))

@@ -1,0 +1,143 @@
+"""The choices that define an index model."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from torchassess._errors import InputError
+from torchassess._wording import listed, quoted, suggest
+from torchassess.families import FAMILIES, Family
+
+_IN_TIME = ("iid", "ar1", "rw", "off")
+
+
+def choice(name: str, value: object, options: Sequence[str]) -> str:
+    """Return the option that `value` spells. True is the first option, and False is ``"off"``."""
+    if isinstance(value, bool) and "off" in options:
+        return options[0] if value else "off"
+    if (text := str(value).strip().lower()) in options:
+        return text
+    raise InputError(
+        f"{name} cannot be {quoted(value)}.{suggest(text, options)} "
+        f"The choices are {listed(options)}."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MaternPrior:
+    """A penalized-complexity prior on a field's range and standard deviation.
+
+    Parameters
+    ----------
+    range_above : float
+        The range, in km, is below this with probability `tail`.
+    sd_below : float
+        The standard deviation is above this with probability `tail`.
+    """
+
+    range_above: float
+    sd_below: float
+    tail: float = 0.05
+
+    def __post_init__(self) -> None:
+        if not (0 < self.range_above < 1e300 and 0 < self.sd_below < 1e300 and 0 < self.tail < 1):
+            raise InputError(
+                f"{self} needs a positive range_above and sd_below, and a tail between 0 and 1."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Part:
+    """The structure of one linear predictor. What is None follows the model's own argument.
+
+    Parameters
+    ----------
+    formula : str, optional
+        With or without the response, as in ``"~ 0 + factor(year) + s(depth)"``.
+    spatial : {"on", "off"}, optional
+        A field that is the same in every year.
+    spatiotemporal : {"iid", "ar1", "rw", "off"}, optional
+        A field for each year.
+    year_effect : {"off", "iid", "ar1", "rw"}
+        Random year effects, in place of ``factor(year)`` in the formula.
+    separate_ranges : bool
+        Whether the two fields each have their own range.
+    spatial_prior, spatiotemporal_prior : MaternPrior, optional
+        If the fields share a range and both have a prior, the spatial one covers the range.
+    """
+
+    formula: str | None = None
+    spatial: str | bool | None = None
+    spatiotemporal: str | bool | None = None
+    year_effect: str = "off"
+    separate_ranges: bool = False
+    spatial_prior: MaternPrior | None = None
+    spatiotemporal_prior: MaternPrior | None = None
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A whole model, with one complete `Part` for each of the family's parts."""
+
+    family_name: str
+    parts: tuple[Part, ...]
+    anisotropy: str
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.family_name]
+
+    @property
+    def has_fields(self) -> bool:
+        return any((part.spatial, part.spatiotemporal) != ("off", "off") for part in self.parts)
+
+    def to_json(self) -> dict[str, Any]:
+        parts = [asdict(part) for part in self.parts]
+        return {"family": self.family_name, "parts": parts, "anisotropy": self.anisotropy}
+
+    @classmethod
+    def from_json(cls, document: dict[str, Any]) -> "Specification":
+        def restored(value: Any) -> Any:
+            return MaternPrior(**value) if isinstance(value, dict) else value
+
+        parts = [Part(**{k: restored(v) for k, v in part.items()}) for part in document["parts"]]
+        return specify(document["family"], Part(), parts, document["anisotropy"])
+
+
+def specify(
+    family: str, defaults: Part, parts: Part | Sequence[Part] | None, anisotropy: str | bool
+) -> Specification:
+    """Check the choices, and fill each part's gaps from `defaults`."""
+    family = choice("family", family, list(FAMILIES))
+    names = FAMILIES[family].parts
+    if parts is None or isinstance(parts, Part):
+        parts = [parts or Part()] * len(names)
+    if len(parts) != len(names) or not all(isinstance(part, Part) for part in parts):
+        raise InputError(
+            f"The family {family} takes one Part, or one for each of its parts: {listed(names)}."
+        )
+    anisotropy = choice("anisotropy", anisotropy, ("shared", "separate", "off"))
+    specification = Specification(family, tuple(_completed(p, defaults) for p in parts), anisotropy)
+    if anisotropy != "off" and not specification.has_fields:
+        raise InputError("Anisotropy needs a field. Turn one on, or leave anisotropy off.")
+    return specification
+
+
+def _completed(part: Part, defaults: Part) -> Part:
+    def given(name: str) -> Any:
+        return getattr(defaults if getattr(part, name) is None else part, name)
+
+    part = replace(
+        part,
+        formula=given("formula"),
+        spatial=choice("spatial", given("spatial"), ("on", "off")),
+        spatiotemporal=choice("spatiotemporal", given("spatiotemporal"), _IN_TIME),
+        year_effect=choice("year_effect", part.year_effect, _IN_TIME),
+    )
+    for field in ("spatial", "spatiotemporal"):
+        prior = getattr(part, f"{field}_prior")
+        if prior is not None and not isinstance(prior, MaternPrior):
+            raise InputError(f"{field}_prior must be a MaternPrior, not {quoted(prior)}.")
+        if prior is not None and getattr(part, field) == "off":
+            raise InputError(f"The {field} field has a prior but is off. Remove one of the two.")
+    return part

@@ -1,0 +1,1 @@
+"""From a fit to numbers on a grid: cells, totals and series."""

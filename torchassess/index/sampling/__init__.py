@@ -1,0 +1,1 @@
+"""The index model as a target for the sampler."""

@@ -1,0 +1,1 @@
+"""The TOML model file and its tables."""

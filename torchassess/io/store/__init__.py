@@ -1,0 +1,1 @@
+"""What the product writes and reads back: output folders and saved fits."""

@@ -1,0 +1,271 @@
+"""The saved index fit: a folder of JSON, CSV and plain arrays. The format is in docs/formats.md."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from spatial import Mesh
+from torchassess import __version__
+from torchassess._abundance import AbundanceIndex
+from torchassess._errors import FitError, InputError
+from torchassess._wording import listed, quoted, suggest
+from torchassess.index import (
+    TOTAL,
+    Cells,
+    Design,
+    FittedGLMM,
+    Geometry,
+    IndexValues,
+    Ingredients,
+    SpatialGLMM,
+    Specification,
+    Survey,
+)
+from torchassess.inference import Check
+from torchassess.io.store._files import (
+    check_format,
+    format_header,
+    read_arrays,
+    read_json,
+    write_arrays,
+    write_csv,
+    write_json,
+)
+from torchassess.io.survey._coordinates import Coordinates
+from torchassess.io.survey._inputs import Conventions
+from torchassess.io.survey._units import Units
+
+_FORMAT, _VERSION = "index fit", 1
+
+
+@dataclass(frozen=True, eq=False)
+class FitRecord:
+    """A fit, with all that is known of how it came about.
+
+    Attributes
+    ----------
+    inputs
+        The SHA-256 of each table that was read, by its name.
+    """
+
+    fitted: FittedGLMM
+    conventions: Conventions
+    check: Check
+    seconds: float
+    inputs: Mapping[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class IndexRecord:
+    """An index and the cells that it sums. `scale` turns catch at unit effort into `units`/km²."""
+
+    values: IndexValues
+    cells: Cells
+    scale: float
+    units: str | None
+    level: float
+    check: Check
+    inputs: Mapping[str, str]
+
+
+def write_index_fit(folder: Path, record: FitRecord, index: IndexRecord | None) -> None:
+    """Write all but ``parameters.csv`` into an empty folder."""
+    fitted, conventions = record.fitted, record.conventions
+    glmm, estimate, survey = fitted.glmm, fitted.estimate, fitted.glmm.survey
+    units = np.array([parameter.unit for parameter in glmm.parameters])
+    arrays = {
+        "theta": estimate.theta.numpy(force=True) * units,
+        "covariance": estimate.covariance.numpy(force=True) * np.outer(units, units),
+        "free": estimate.free,
+        **{f"mode.{number}": mode for number, mode in enumerate(fitted.modes().values())},
+        **{
+            f"hauls.{name}": getattr(survey, name)
+            for name in ("catch", "effort", "years", "points")
+        },
+    }
+    if glmm.geometry is not None:
+        glmm.geometry.mesh.write(folder / "mesh")
+        arrays["range_share"] = glmm.geometry.range_share
+    document = format_header(_FORMAT, _VERSION) | {
+        "kind": "index",
+        "torchassess": __version__,
+        "nll": estimate.value,
+        "converged": record.check.ok and (index is None or index.check.ok),
+        "max_gradient": fitted.max_gradient,
+        "seconds": record.seconds,
+        "check": record.check.to_json(),
+        "inputs": record.inputs,
+        "specification": glmm.specification.to_json(),
+        "conventions": asdict(conventions) | {"coordinates": conventions.coordinates.to_json()},
+        "parameters": fitted.names,
+        "effects": list(fitted.modes()),
+        "year_variables": survey.year_variables,
+        "covariates": _put_frame(arrays, "hauls", survey.covariates),
+        "index": index and _put_index(folder, arrays, index),
+        "designs": [design.to_json() for design in glmm.ingredients.designs],
+    }
+    write_arrays(arrays, folder / "arrays.npz")
+    write_json(document, folder / "fit.json")
+
+
+def read_index_fit(folder: Path, device: torch.device) -> tuple[FitRecord, IndexRecord | None]:
+    """Rebuild a fit without optimising again."""
+    document, arrays = _open(folder)
+    with _intact(folder):
+        survey = Survey(
+            arrays["hauls.catch"],
+            arrays["hauls.effort"],
+            arrays["hauls.years"],
+            arrays["hauls.points"],
+            _get_frame(arrays, "hauls", document["covariates"]),
+            tuple(document["year_variables"]),
+        )
+        geometry = None
+        if "range_share" in arrays:
+            geometry = Geometry(Mesh.read(folder / "mesh"), arrays["range_share"])
+        specification = Specification.from_json(document["specification"])
+        designs = tuple(map(Design.from_json, document["designs"]))
+        glmm = SpatialGLMM(Ingredients(survey, specification, designs, geometry), device)
+        order = [document["parameters"].index(parameter.name) for parameter in glmm.parameters]
+        units = np.array([parameter.unit for parameter in glmm.parameters])
+        covariance = arrays["covariance"][np.ix_(order, order)] / np.outer(units, units)
+        fitted = FittedGLMM.at(
+            glmm,
+            torch.as_tensor(arrays["theta"][order] / units, device=device),
+            arrays["free"][order],
+            torch.as_tensor(covariance, device=device),
+            {name: arrays[f"mode.{number}"] for number, name in enumerate(document["effects"])},
+        )
+        if document["nll"] is None or not abs(fitted.estimate.value - document["nll"]) < 1e-3:
+            raise ValueError("the saved estimates do not give the saved objective")
+        stored = document["conventions"]
+        coordinates, declared = (
+            Coordinates.from_json(stored["coordinates"]),
+            Units(**stored["units"]),
+        )
+        conventions = Conventions(**stored | {"coordinates": coordinates, "units": declared})
+        check = Check.from_json(document["check"])
+        record = FitRecord(fitted, conventions, check, document["seconds"], document["inputs"])
+        return record, document["index"] and _get_index(arrays, document["index"])
+
+
+def read_index(
+    folder: str | os.PathLike[str], stratum: str = TOTAL, estimator: str = "epsilon"
+) -> AbundanceIndex:
+    """Read one series from a saved fit, without rebuilding the model."""
+    document, arrays = _open(folder := Path(folder))
+    with _intact(folder):
+        if not document["index"]:
+            raise InputError("There is no index. Save the fit with its index.")
+        if not document["converged"]:
+            raise InputError(
+                "The index failed its checks, so it should not be used. See the findings in "
+                "fit.json or the report."
+            )
+        return select_series(_get_index(arrays, document["index"]), stratum, estimator)
+
+
+def select_series(index: IndexRecord, stratum: str, estimator: str) -> AbundanceIndex:
+    """Return one stratum under one estimator. Quadrature takes epsilon's covariance."""
+    columns = {"epsilon": "estimate", "quadrature": "quadrature", "plugin": "plugin"}
+    strata = [TOTAL, *index.cells.strata]
+    for what, given, known in (("stratum", stratum, strata), ("estimator", estimator, [*columns])):
+        if str(given) not in known:
+            raise InputError(
+                f"The index has no {what} {quoted(given)}.{suggest(str(given), known)} "
+                f"It has {listed([quoted(name) for name in known])}."
+            )
+    values = index.values
+    rows = (values.table["stratum"] == str(stratum)).to_numpy()
+    covariance = values.plugin_log_covariance if estimator == "plugin" else values.log_covariance
+    return AbundanceIndex(
+        years=values.table["year"].to_numpy()[rows],
+        estimate=values.table[columns[estimator]].to_numpy()[rows],
+        log_covariance=covariance[np.ix_(rows, rows)],
+        units=index.units,
+        estimator=estimator,
+    )
+
+
+def _open(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    document = read_json(folder / "fit.json")
+    check_format(document, kind=_FORMAT, version=_VERSION, source=folder / "fit.json")
+    return document, read_arrays(folder / "arrays.npz")
+
+
+@contextmanager
+def _intact(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In the fit saved in {folder}: {error}") from error
+    except (LookupError, TypeError, ValueError, AttributeError, FitError) as error:
+        raise InputError(
+            f"The fit in {folder} is damaged ({type(error).__name__}: {str(error)[:200]}). "
+            "Copy the whole folder again, or fit the model again."
+        ) from error
+
+
+def _put_index(folder: Path, arrays: dict[str, Any], index: IndexRecord) -> dict[str, Any]:
+    values, cells = index.values, index.cells
+    write_csv(values.table, folder / "index.csv")
+    years = values.table["year"].unique()
+    total = pd.DataFrame(values.log_covariance[: len(years), : len(years)], columns=map(str, years))
+    write_csv(pd.DataFrame({"year": years}).join(total), folder / "log_covariance.csv")
+    arrays["index.log_covariance"] = values.log_covariance
+    arrays["index.plugin_log_covariance"] = values.plugin_log_covariance
+    for name in ("points", "area", "stratum", "years"):
+        if getattr(cells, name) is not None:
+            arrays[f"grid.{name}"] = getattr(cells, name)
+    return {
+        "units": index.units,
+        "scale": index.scale,
+        "level": index.level,
+        "check": index.check.to_json(),
+        "inputs": index.inputs,
+        "strata": cells.strata,
+        "covariates": _put_frame(arrays, "grid", cells.covariates),
+        "columns": _put_frame(arrays, "index", values.table),
+    }
+
+
+def _get_index(arrays: dict[str, Any], document: dict[str, Any]) -> IndexRecord:
+    """The index comes from the arrays, so a spreadsheet that rewrites index.csv alters nothing."""
+    cells = Cells(
+        arrays["grid.points"],
+        arrays["grid.area"],
+        arrays["grid.stratum"],
+        tuple(document["strata"]),
+        _get_frame(arrays, "grid", document["covariates"]),
+        arrays.get("grid.years"),
+    )
+    values = IndexValues(
+        _get_frame(arrays, "index", document["columns"]),
+        arrays["index.log_covariance"],
+        arrays["index.plugin_log_covariance"],
+    )
+    scale, units, level = (document[name] for name in ("scale", "units", "level"))
+    return IndexRecord(
+        values, cells, scale, units, level, Check.from_json(document["check"]), document["inputs"]
+    )
+
+
+def _put_frame(arrays: dict[str, Any], prefix: str, frame: pd.DataFrame) -> dict[str, Any]:
+    for number, values in enumerate([frame.index, *(frame[name] for name in frame)]):
+        is_number = pd.api.types.is_numeric_dtype(values.dtype)
+        plain = np.array(values.tolist()) if is_number else np.array(values.tolist(), dtype=str)
+        arrays[f"{prefix}.column.{number}"] = plain
+    return {"rows": frame.index.name, "columns": list(frame.columns)}
+
+
+def _get_frame(arrays: dict[str, Any], prefix: str, document: dict[str, Any]) -> pd.DataFrame:
+    rows, *columns = (arrays[f"{prefix}.column.{n}"] for n in range(len(document["columns"]) + 1))
+    named = dict(zip(document["columns"], columns, strict=True))
+    return pd.DataFrame(named, index=pd.Index(rows, name=document["rows"]))

@@ -1,0 +1,1 @@
+"""Hauls and grids, validated into the index model's values."""

@@ -1,0 +1,1 @@
+"""Users' tables, read forward: bytes, then cells, then typed columns."""

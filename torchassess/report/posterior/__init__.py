@@ -1,0 +1,1 @@
+"""The charts and plots of a posterior."""

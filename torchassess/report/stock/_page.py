@@ -1,0 +1,242 @@
+"""What the report of an assessment holds."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from torchassess._wording import listed
+from torchassess.api import readable
+from torchassess.inference import Check, Finding
+from torchassess.report._page import Block, Headline, Listing, Page
+from torchassess.report._provenance import provenance
+from torchassess.report.stock import _analyses as analyses
+from torchassess.report.stock import _charts as charts
+from torchassess.report.stock._data_charts import DataCharts
+from torchassess.report.stock._selectivity import selectivity_chart
+
+if TYPE_CHECKING:
+    from torchassess.api import AssessmentFit
+
+_METHODS = {
+    "laplace": "fitted by the Laplace approximation",
+    "importance": "fitted by importance sampling",
+    "penalized": "fitted by penalized likelihood",
+    "full": "fitted by full likelihood",
+}
+# Past this many, panels of single years would swamp the page.
+_MOST_YEARLY_PANELS = 160
+
+
+def stock_page(fit: "AssessmentFit", further: analyses.Analyses, command: str | None) -> Page:
+    """The report of an assessment, and of the analyses that were made of it."""
+    model, data, labels = fit.model, DataCharts(fit), charts.series_labels(fit.model)
+    kind = fit._stored.content.settings.method.kind
+    how = _METHODS[kind] if fit._stored.fitted else "evaluated at its given values"
+    notes = Check(tuple(Finding("model", "note", note) for note in fit.notes))
+    return Page(
+        title=f"Stock assessment: {model.name}",
+        subtitle=(
+            f"An age-structured model of {model.first_year} to {model.last_year} and ages "
+            f"{model.first_age} to {model.last_age}+, {how}."
+        ),
+        check=fit.check() + notes,
+        headlines=_headlines(fit),
+        picture="spawning_biomass.svg",
+        series={name: labels[name] for name in ("spawning_biomass", "recruitment")},
+        sections={
+            "Biomass": [
+                charts.series_chart(fit, "spawning_biomass"),
+                charts.series_chart(fit, "depletion"),
+                charts.series_chart(fit, "total_biomass"),
+                _time_series(fit),
+            ],
+            "Fishing and status": _status_blocks(fit, data) if model._fisheries else [],
+            "Recruitment": [
+                charts.series_chart(fit, "recruitment"),
+                charts.deviations_chart(fit),
+                charts.ramp_chart(fit),
+                charts.stock_recruitment_chart(fit),
+            ],
+            "Selectivity": [selectivity_chart(fit, "age"), selectivity_chart(fit, "length")],
+            "Fits to the data": _data_blocks(fit, data),
+            "Further analyses": _analysis_blocks(fit, further),
+            "Parameters": [_parameters(fit)],
+            "To repeat this run": [
+                Listing("Settings", "The saved fit holds the whole model.", _settings(fit)),
+                *provenance(fit._provenance, command),
+            ],
+        },
+    )
+
+
+def _headlines(fit: "AssessmentFit") -> list[Headline]:
+    last, year = fit.timeseries().iloc[-1], fit.model.last_year
+    name, _, unit = charts.series_labels(fit.model)["spawning_biomass"][:-1].partition(" (")
+
+    def interval(series: str, spell: Any) -> str:
+        lower, upper = last[f"{series}_lower"], last[f"{series}_upper"]
+        return "" if pd.isna(lower) else f"95% interval {spell(lower)} to {spell(upper)}"
+
+    lines = [
+        Headline(
+            f"{name} in {year}",
+            readable(last["spawning_biomass"]) + f" {unit}" * (name == "Spawning biomass"),
+            interval("spawning_biomass", readable),
+        ),
+        Headline(
+            f"Depletion in {year}",
+            f"{last['depletion']:.1%}",
+            interval("depletion", "{:.1%}".format),
+        ),
+    ]
+    if "msy" in (points := charts.reference_values(fit)):
+        ratio = last["fishing_mortality"] / points["f_msy"]
+        amount = f"{readable(points['msy'])} {fit.model.biomass_unit}"
+        lines.append(Headline("MSY", amount, f"F in {year} is {ratio:.2f} of F at MSY"))
+    gradient = f"largest gradient {fit.max_gradient:.1e}"
+    return [*lines, Headline("Objective", f"{fit.nll:,.3f}", gradient)]
+
+
+def _time_series(fit: "AssessmentFit") -> Listing:
+    table, labels = fit.timeseries(), charts.series_labels(fit.model)
+    columns = {"Year": table["year"]}
+    for name, label in labels.items():
+        columns[label] = table[name]
+        if name == "spawning_biomass":
+            columns["Its SE"] = table[f"{name}_se"]
+    return Listing("Time series", "", pd.DataFrame(columns))
+
+
+def _status_blocks(fit: "AssessmentFit", data: DataCharts) -> list[Block]:
+    return [
+        data.values("catch"),
+        charts.series_chart(fit, "fishing_mortality"),
+        charts.kobe_chart(fit),
+        charts.yield_chart(fit),
+        _reference_points(fit),
+    ]
+
+
+def _reference_points(fit: "AssessmentFit") -> Listing:
+    points = fit.reference_points().set_index("name").rename(index={"msy": "yield_msy"})
+    labels, basis = charts.series_labels(fit.model), fit._stored.content.settings.reference_points
+    quantities = {
+        "spawning_biomass": labels["spawning_biomass"],
+        "depletion": labels["depletion"],
+        "total_biomass": labels["total_biomass"],
+        "recruitment": labels["recruitment"],
+        "f": labels["fishing_mortality"],
+        "spr": "Spawning potential ratio",
+        "yield": f"Yield ({fit.model.biomass_unit} a year)",
+    }
+    states = {
+        "unfished": "Unfished",
+        "msy": "MSY",
+        "spr": f"SPR {basis.spr_target:.0%}",
+        "target": f"{basis.biomass_target:.0%} of unfished",
+    }
+    rows = [
+        (state, quantity, *points.loc[f"{stem}_{suffix}", ["estimate", "se"]])
+        for suffix, state in states.items()
+        for stem, quantity in quantities.items()
+        if f"{stem}_{suffix}" in points.index
+    ]
+    table = pd.DataFrame(rows, columns=["State", "Quantity", "Estimate", "SE"])
+    # A target has no error but that of rounding.
+    table["SE"] = table["SE"].mask(table["SE"] < 1e-6 * table["Estimate"].abs())
+    table["State"] = table["State"].mask(table["State"].duplicated(), "")
+    return Listing("Reference points", "Each is an equilibrium.", table)
+
+
+def _data_blocks(fit: "AssessmentFit", data: DataCharts) -> list[Block]:
+    blocks: list[Block] = [data.values(kind) for kind in ("survey", "discard", "mean_size")]
+    with_years = sum(map(data.year_count, data.compositions)) <= _MOST_YEARLY_PANELS
+    for name in data.compositions:
+        blocks += [data.pooled(name), data.means(name)]
+        if data.year_count(name) > 1:
+            blocks += [data.yearly(name) if with_years else None, data.bubbles(name)]
+    components = fit.components | {"total": fit.nll}
+    names = {"fleet": "Fleet", "component": "Data", "rows": "Rows", "francis": "Francis"}
+    names |= {
+        "mcallister_ianelli": "McAllister–Ianelli",
+        "rmse": "RMSE",
+        "added_sd": "SD to add",
+    }
+    return [
+        *blocks,
+        data.sizes_at_age(),
+        Listing(
+            "The objective",
+            "Each part is a negative log likelihood, times its emphasis.",
+            {name: f"{value:,.3f}" for name, value in components.items()},
+        ),
+        Listing(
+            "Weights",
+            "What the residuals suggest: for compositions, a multiplier of the sample sizes in "
+            "use, and for an index its root mean squared residual.",
+            fit.weights()[list(names)].rename(columns=names),
+        ),
+    ]
+
+
+def _analysis_blocks(fit: "AssessmentFit", further: analyses.Analyses) -> list[Block]:
+    blocks: list[Block] = []
+    if further.retrospective is not None:
+        blocks.append(analyses.retrospective_chart(fit, further.retrospective))
+    if further.profile is not None:
+        blocks.append(analyses.profile_chart(fit, further.profile))
+    if further.jitter is not None:
+        caption = "Run 0 is this fit. A change below zero is a better optimum."
+        names = {
+            "run": "Run",
+            "change": "Change in objective",
+            "converged": "Converged",
+            "spawning_biomass": "Last spawning biomass (plug-in)",
+            "depletion": "Last depletion (plug-in)",
+        }
+        table = further.jitter[list(names)].round({"change": 4}).rename(columns=names)
+        blocks.append(Listing("Random starts", caption, table))
+    if further.forecast is not None:
+        labels = charts.series_labels(fit.model)
+        names = {"year": "Year", "catch": f"Catch ({fit.model.biomass_unit})", **labels}
+        blocks.append(analyses.forecast_chart(fit, further.forecast))
+        blocks.append(Listing("Forecast", "", further.forecast[list(names)].rename(columns=names)))
+    return blocks
+
+
+def _parameters(fit: "AssessmentFit") -> Listing:
+    names = {"name": "Parameter", "estimate": "Estimate", "se": "SE"}
+    table = fit.summary()[list(names)].rename(columns=names)
+    caption = "Yearly deviations are left out; they are in the fit's summary."
+    return Listing("Estimated parameters", caption, table[~table["Parameter"].str.endswith("]")])
+
+
+def _settings(fit: "AssessmentFit") -> dict[str, Any]:
+    model, basis = fit.model, fit._stored.content.settings.reference_points
+    surveys = [name for name in model.fleets if name not in model._fisheries]
+    curve, sigma = model.recruitment.curve, model.recruitment.sigma
+    settings = {
+        "Method": _spelled(fit.method.model_dump()),
+        "Fisheries": listed(list(model._fisheries), most=100) or None,
+        "Surveys": listed(surveys, most=100) or None,
+        "Sexes, seasons, areas": f"{model._sexes}, {len(model.seasons)}, {model.areas}",
+        "Removals": model.removals.kind,
+        "Recruitment curve": curve.kind,
+        "σR": _held(sigma),
+    }
+    if (steepness := getattr(curve, "steepness", None)) is not None:
+        settings["Steepness"] = _held(steepness)
+    for name, biology in model.biology.items():
+        if (rate := getattr(biology.natural_mortality, "rate", None)) is not None:
+            settings[f"Natural mortality, {name}"] = _held(rate)
+    settings["Reference points"] = _spelled(basis.model_dump())
+    return settings | {"Time to fit": f"{fit.seconds:.1f} s"}
+
+
+def _held(parameter: Any) -> str:
+    relation = f" relative to {parameter.relative_to}" * bool(parameter.relative_to)
+    return f"{parameter.value:.4g}{relation}, {'held' if parameter.fixed else 'estimated'}"
+
+
+def _spelled(choices: dict[str, Any]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in choices.items() if value is not None)
