@@ -24,7 +24,10 @@ class AbundanceIndex:
         ``"kg"``, ``"t"``, ``"numbers"`` and so on; None where they were not declared.
     estimator : str
         ``"epsilon"`` and ``"quadrature"`` estimate the mean of abundance given the hauls;
-        ``"plugin"`` is abundance at the random effects' modes.
+        ``"plugin"`` is abundance at the random effects' modes. ``"calibrated"`` has epsilon's trend
+        and the design-based level, whose error is in every entry of the covariance.
+    level_warning : str or None
+        Why the series' level should not be taken as absolute, if the hauls contradict it.
     """
 
     years: NDArray[np.int64]
@@ -32,6 +35,7 @@ class AbundanceIndex:
     log_covariance: NDArray[np.float64]
     units: str | None = None
     estimator: str = "epsilon"
+    level_warning: str | None = None
 
     def __post_init__(self) -> None:
         count = len(self.years)
