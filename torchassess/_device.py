@@ -9,6 +9,13 @@ import torch
 from torchassess._errors import InputError
 from torchassess._wording import quoted
 
+_MEMINFO, _GROUP = Path("/proc/meminfo"), Path("/sys/fs/cgroup")
+# A container's limit, and what its processes hold that cannot be reclaimed: cgroups v2 and v1.
+_GROUP_FILES = (
+    ("memory.max", "memory.stat", "anon"),
+    ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"),
+)
+
 
 def resolve_device(device: str | torch.device | None) -> torch.device:
     """Return the device of this name, the CPU by default, if it can hold float64 tensors."""
@@ -24,13 +31,30 @@ def resolve_device(device: str | torch.device | None) -> torch.device:
 
 
 def memory_at_hand(device: torch.device) -> float:
-    """Return the bytes that a computation can use on `device`; infinite if that is unknown."""
-    if device.type == "cuda":
-        return float(torch.cuda.mem_get_info(device)[1])
+    """Return the bytes that are free on `device` now; infinite if that is unknown."""
+    if device.type == "cuda":  # What torch has cached is free to us, though not to the driver.
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return float(torch.cuda.mem_get_info(device)[0] + cached)
     limits = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+    with suppress(OSError, ValueError):
+        limits.append(1024 * _entry(_MEMINFO, "MemAvailable:"))
+    for limit, statistics, held in _GROUP_FILES:
         with suppress(OSError, ValueError):
-            limits.append(float(Path("/sys/fs/cgroup", name).read_text()))
+            used = _entry(_GROUP / statistics, held)
+            limits.append(float((_GROUP / limit).read_text()) - used)
     return min(limits)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether `error` is a failed allocation. On a CPU, torch raises a plain RuntimeError."""
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
+        isinstance(error, RuntimeError)
+        and any(words in str(error) for words in ("DefaultCPUAllocator", "out of memory"))
+    )
+
+
+def _entry(path: Path, name: str) -> float:
+    words = path.read_text().split()
+    return float(words[words.index(name) + 1])

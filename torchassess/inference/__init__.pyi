@@ -35,6 +35,7 @@ from ._lanes import lanes as lanes
 from ._laplace import minimise_section as minimise_section
 from ._optimize import projected_gradient as projected_gradient
 from ._parameters import Values as Values
+from ._torch import standard_gamma as standard_gamma
 from .batched._fits import batches as batches
 from .batched._fits import derived_tables as derived_tables
 from .batched._fits import fit_stack as fit_stack

@@ -5,18 +5,15 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 
+from torchassess._device import is_out_of_memory
 from torchassess._errors import FitWarning
+from torchassess.inference._torch import every_member
 
 
 def is_batched(tensor: Tensor) -> bool:
     """Whether `tensor` stands for a batch of tensors, inside `torch.vmap`."""
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        if _functorch.is_batchedtensor(tensor):
-            return True
-        tensor = _functorch.get_unwrapped(tensor)
-    return False
+    return every_member(tensor).dim() > tensor.dim()
 
 
 def is_settled(residual: Tensor, tolerance: float) -> bool:
@@ -27,9 +24,7 @@ def is_settled(residual: Tensor, tolerance: float) -> bool:
     A recording (see `_replay`) checks each value read by `bool`, but does not see `tolist`. So it
     may run this many rounds where fewer would do, and never where more are needed.
     """
-    while _functorch.is_functorch_wrapped_tensor(residual):
-        residual = _functorch.get_unwrapped(residual)
-    settled = (residual.detach().abs().nan_to_num(0.0, 0.0) < tolerance).all()
+    settled = (every_member(residual).detach().abs().nan_to_num(0.0, 0.0) < tolerance).all()
     return bool(settled.tolist() and settled)
 
 
@@ -48,6 +43,8 @@ class Batched:
             try:
                 return torch.vmap(self._function)(rows)
             except RuntimeError as error:
+                if is_out_of_memory(error):
+                    raise
                 results = self._loop(rows)  # A fault that is not vmap's is raised from here.
                 self._vectorised = False
                 warnings.warn(

@@ -7,9 +7,7 @@ model may branch and iterate on its values, and its cost is shared by all rows o
 import torch
 from torch import Tensor
 
-# torch.autograd.grad imports sympy to compare shapes, and torch.func.grad imports the compiler:
-# one to three seconds, which is longer than many whole fits.
-from torch.autograd.graph import _engine_run_backward
+from torchassess.inference._torch import backward
 
 # Directions in one batched pass. More would save little time and cost memory in proportion.
 _CHUNK = 64
@@ -19,9 +17,7 @@ def pull_back(output: Tensor, source: Tensor, weights: Tensor, *, graph: bool = 
     """The gradient of ``(weights * output).sum()`` in `source`; differentiable if `graph`."""
     if not output.requires_grad:
         return torch.zeros_like(source)
-    (result,) = _engine_run_backward(
-        (output,), (weights,), True, graph, (source,), True, accumulate_grad=False
-    )
+    result = backward(output, source, weights, graph=graph)
     return torch.zeros_like(source) if result is None else result
 
 

@@ -2,13 +2,14 @@
 
 The gradient of a small batched model spends most of its time in Python, `torch.vmap` and autograd,
 deciding to run the same few thousand small kernels as the time before. Recorded below all three,
-that list is a plain function, which TorchScript's interpreter runs with no compiler.
+that list is a plain function, which runs with no compiler.
 
 A function that reads a tensor's value might take another path on other input. So each value read
-is checked on every replay, and if one differs the function itself is run.
+is checked on every replay, and if one differs the function itself is run. Reads through NumPy or
+`tolist` cannot be seen, so whoever replays a user's code must hold the results that matter to the
+function itself, as the sampler does.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -16,8 +17,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+
+from torchassess._device import is_out_of_memory
+from torchassess.inference._torch import intercepting, reads_a_value, scripted
 
 Function = Callable[[Tensor], tuple[Tensor, ...]]
 
@@ -61,7 +63,9 @@ class Replayed:
                 torch.allclose(a, b, rtol=1e-5, atol=1e-5, equal_nan=True)
                 for a, b in zip(found, expected, strict=True)
             )
-        except Exception:  # Only speed is at stake, and TorchScript fails in many ways.
+        except Exception as error:  # Only speed is at stake, and recording fails in many ways.
+            if is_out_of_memory(error):
+                raise
             self.is_recorded = False
 
     def __call__(self, source: Tensor) -> tuple[Tensor, ...]:
@@ -84,7 +88,7 @@ class Replayed:
         return [torch.cat(piece) for piece in pieces], all(same_paths)
 
     def _run(self, source: Tensor) -> tuple[Tensor, ...]:
-        with torch.no_grad(), torch.jit.optimized_execution(False):
+        with torch.no_grad():
             return self._program(source.contiguous())
 
 
@@ -95,20 +99,15 @@ class _Slot:
     number: int
 
 
-class _Recorder(TorchDispatchMode):
+class _Recorder:
     """Lists every kernel called, with its arguments and the slots of its results."""
 
     def __init__(self, source: Tensor) -> None:
-        super().__init__()
         self.calls: list[tuple[Any, Any, list[_Slot | None]]] = []
         self.reads: list[tuple[_Slot, Any]] = []
         self.sparse: dict[_Slot, Tensor] = {}
         self._slots = {id(source): _Slot(0)}
         self._alive = [source]  # So that no id is used twice.
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Otherwise torch imports its compiler, only to switch it off.
 
     def slot(self, tensor: Tensor) -> _Slot | Tensor:
         """The tensor's slot; one that was there before the run is a constant.
@@ -120,19 +119,17 @@ class _Recorder(TorchDispatchMode):
             self.sparse[self._slots[id(tensor)]] = tensor
         return self._slots.get(id(tensor)) or tensor.detach()
 
-    def __torch_dispatch__(
-        self, kernel: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
+    def run(self, kernel: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if kernel is torch.ops.aten.lift_fresh.default:  # A literal, which may be written into.
             kernel, args = torch.ops.aten.clone.default, (args[0],)
-        arguments = tree_map_only(Tensor, self.slot, (args, kwargs or {}))
-        result = kernel(*args, **(kwargs or {}))
+        arguments = _replaced(Tensor, self.slot, (args, kwargs))
+        result = kernel(*args, **kwargs)
         if isinstance(result, bool | int | float):
-            if kernel is not torch.ops.aten._local_scalar_dense.default:
+            if not reads_a_value(kernel):
                 raise NotImplementedError(f"The result of {kernel} cannot be checked.")
             self.reads += [(slot, result) for slot in arguments[0] if isinstance(slot, _Slot)]
         else:
-            self.calls.append((kernel, arguments, list(map(self._keep, tree_leaves(result)))))
+            self.calls.append((kernel, arguments, list(map(self._keep, _flat(result)))))
         return result
 
     def _keep(self, value: Any) -> _Slot | None:
@@ -154,25 +151,39 @@ class _Playback(torch.nn.Module):
     def forward(self, source: Tensor, *sparse: Tensor) -> tuple[Tensor, ...]:
         held = {_Slot(0): source, **dict(zip(self._inputs, sparse, strict=True))}
         for kernel, arguments, slots in self._calls:
-            args, kwargs = tree_map_only(_Slot, held.__getitem__, arguments)
+            args, kwargs = _replaced(_Slot, held.__getitem__, arguments)
             is_alias = kernel is torch.ops.aten.detach.default
-            results = tree_leaves(args[0] if is_alias else kernel(*args, **kwargs))
+            results = _flat(args[0] if is_alias else kernel(*args, **kwargs))
             held |= {slot: value for slot, value in zip(slots, results, strict=True) if slot}
         same_path = torch.ones((), dtype=torch.bool, device=source.device)
         for slot, value in self._reads:
             same_path = same_path & (held[slot].double() == float(value)).all()
-        return *tree_map_only(_Slot, held.__getitem__, self._results), same_path
+        return *_replaced(_Slot, held.__getitem__, self._results), same_path
 
 
 def _record(function: Function, example: Tensor) -> Function:
     source = example.detach().clone(memory_format=torch.contiguous_format)
-    with _Recorder(source) as recorder:
+    recorder = _Recorder(source)
+    with intercepting(recorder.run):
         results = function(source)
-    playback = _Playback(recorder, [recorder.slot(result) for result in results]).eval()
+    playback = _Playback(recorder, [recorder.slot(result) for result in results])
     sparse = tuple(recorder.sparse.values())
-    with torch.no_grad(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        # Freezing folds the constants, and drops repeated and unused kernels.
-        traced = torch.jit.trace(playback, (source.detach(), *sparse), check_trace=False)
-        program = torch.jit.freeze(traced)
+    program = scripted(playback, (source.detach(), *sparse))
     return lambda values: program(values, *sparse)
+
+
+def _replaced(kind: type, replace: Callable[[Any], Any], value: Any) -> Any:
+    """A kernel's arguments, with each of this kind replaced."""
+    if isinstance(value, kind):
+        return replace(value)
+    if isinstance(value, list | tuple):
+        return [_replaced(kind, replace, each) for each in value]
+    if isinstance(value, dict):
+        return {name: _replaced(kind, replace, each) for name, each in value.items()}
+    return value
+
+
+def _flat(result: Any) -> list[Any]:
+    if isinstance(result, list | tuple):
+        return [leaf for each in result for leaf in _flat(each)]
+    return [result]

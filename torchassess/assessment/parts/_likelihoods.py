@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchassess.assessment.parts._base import NonNegative, Part, Positive
 from torchassess.assessment.parts._parameters import Parameter
+from torchassess.inference import standard_gamma
 
 #: Keeps the logarithm of an expected value finite where nothing is expected.
 TINY = 1e-20
@@ -34,7 +35,7 @@ class Error(Part):
         if self.degrees_of_freedom is None:
             return noise
         half = torch.full_like(like, self.degrees_of_freedom / 2)
-        return noise * (half / torch._standard_gamma(half, generator=generator)).sqrt()
+        return noise * (half / standard_gamma(half, generator)).sqrt()
 
 
 def _count(chances: Tensor, size: Tensor, generator: torch.Generator) -> Tensor:
@@ -89,7 +90,7 @@ class DirichletMultinomial(Part):
     def _draw(
         self, expected: Tensor, size: Tensor, generator: torch.Generator, concentration: Tensor
     ) -> Tensor:
-        chances = torch._standard_gamma(concentration[:, None] * expected + TINY, generator)
+        chances = standard_gamma(concentration[:, None] * expected + TINY, generator)
         return _count(chances * (expected > 0), size, generator)
 
 

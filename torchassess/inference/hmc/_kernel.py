@@ -16,7 +16,7 @@ from torchassess.inference.hmc._metric import Metric
 from torchassess.inference.hmc._target import Target
 
 # A trajectory whose energy grows by this much has left the posterior: Stan's threshold.
-_DIVERGENCE = 1000.0
+DIVERGENCE = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,7 @@ class Transition:
     with no excess: the part that depends on the step size.
     """
 
+    proposal: Chains
     acceptance: Tensor
     accuracy: Tensor
     diverging: Tensor
@@ -80,11 +81,11 @@ def transition(
         force = metric.times(gradient)
         momentum = momentum - step_size / 2 * force
         energy = potential + momentum.square().sum(1) / 2
-        diverging = diverging | ~((energy - initial).abs() < _DIVERGENCE)
+        diverging = diverging | ~((energy - initial).abs() < DIVERGENCE)
     end = Chains(position, potential, gradient, target.excess(position))
     gain = torch.where(diverging, -torch.inf, initial - energy)
     acceptance = (gain + start.excess - end.excess).clamp(max=0.0).exp().nan_to_num(0.0)
     accepted = threshold < acceptance
     energy = torch.where(accepted, energy + end.excess, initial + start.excess)
-    outcome = Transition(acceptance, gain.clamp(max=0.0).exp(), diverging, energy)
+    outcome = Transition(end, acceptance, gain.clamp(max=0.0).exp(), diverging, energy)
     return start.replaced(accepted, end), outcome

@@ -42,6 +42,8 @@ class ModuleTarget(Target):
         What is known against the posterior before any draw.
     """
 
+    runs_user_code = True
+
     def __init__(
         self,
         joint: Joint,
@@ -77,9 +79,12 @@ class ModuleTarget(Target):
     @torch.enable_grad()
     def potential(self, position: Tensor) -> tuple[Tensor, Tensor]:
         source = position.detach().requires_grad_()
-        natural, log_jacobian = self.natural(source)
-        value = self._density(natural) - log_jacobian
+        value = self.height(source)
         return value.detach(), gradient(value, source)
+
+    def height(self, position: Tensor) -> Tensor:
+        natural, log_jacobian = self.natural(position)
+        return self._density(natural) - log_jacobian
 
     @torch.no_grad()
     def record(self, position: Tensor) -> dict[str, Tensor]:

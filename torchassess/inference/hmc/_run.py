@@ -14,6 +14,7 @@ import torch
 
 from torchassess._errors import FitError, InputError
 from torchassess.inference._joint import to_numpy
+from torchassess.inference.hmc._audit import Audit
 from torchassess.inference.hmc._checkpoint import Arrays, State, read_checkpoint, write_checkpoint
 from torchassess.inference.hmc._kernel import Chains, transition
 from torchassess.inference.hmc._replayed import replaying
@@ -82,7 +83,7 @@ class Sampler:
         first = _disperse(target, self.chains, np.random.default_rng([self.seed, 0]))
         state, kept = self._begin(target, first)
         with replaying(target, first.position) as quicker:
-            self._finish(quicker, state, kept)
+            self._finish(Audit(target, quicker, state), kept)
         draws = {name: kept[f"draws/{name}"][:, : self.draws] for name in target.labels}
         return draws, {name: kept[f"stats/{name}"][:, : self.draws] for name in _STATS}
 
@@ -105,28 +106,37 @@ class Sampler:
             kept[name][:, : earlier[name].shape[1]] = earlier[name]
         return state, kept
 
-    def _finish(self, target: Target, state: State, kept: Arrays) -> None:
-        saved = -math.inf
+    def _finish(self, audit: Audit, kept: Arrays) -> None:
+        saved, total = -math.inf, self.warmup + self.draws
         try:
-            while state.iteration < self.warmup + self.draws:
-                state = self._iterate(target, state, kept)
-                if time.monotonic() - saved >= self.checkpoint_seconds:
-                    self._save(state, kept)
+            while audit.state.iteration < total:
+                self._iterate(audit, kept)
+                is_due = time.monotonic() - saved >= self.checkpoint_seconds
+                if is_due or audit.is_due or audit.state.iteration == total:
+                    audit.settle()
+                if is_due:
+                    self._save(audit.proved, kept)
                     saved = time.monotonic()
-                self._report(state, kept)
+                self._report(audit.state, kept)
+        except KeyboardInterrupt:
+            audit.settle()
+            raise
         finally:
-            self._save(state, kept)
+            self._save(audit.proved, kept)
 
-    def _iterate(self, target: Target, state: State, kept: Arrays) -> State:
+    def _iterate(self, audit: Audit, kept: Arrays) -> None:
         """One transition. Its random numbers depend on the seed and iteration alone."""
+        target, state = audit.target, audit.state
         iteration, tuning = state.iteration, state.tuning
         random = np.random.default_rng([self.seed, iteration + 1])
         step_size, steps = trajectory(tuning, iteration, self.warmup, random)
         chains, outcome = transition(target, state.chains, tuning.metric, step_size, steps, random)
         if iteration < self.warmup:
             tuning = adapt(tuning, chains, outcome, iteration, self.warmup, self.target_acceptance)
-            return State(iteration + 1, chains, tuning)
-        row = {f"draws/{name}": value for name, value in target.record(chains.position).items()}
+            audit.advance(State(iteration + 1, chains, tuning), outcome.proposal, {})
+            return
+        recorded = target.record(chains.position)
+        row = {f"draws/{name}": value for name, value in recorded.items()}
         row["stats/acceptance_rate"], row["stats/energy"] = outcome.acceptance, outcome.energy
         row["stats/diverging"] = outcome.diverging
         row["stats/lp"] = -chains.potential - chains.excess
@@ -134,7 +144,7 @@ class Sampler:
         for name, value in row.items():
             kept[name][:, draw] = to_numpy(value)
         kept["stats/n_steps"][:, draw], kept["stats/step_size"][:, draw] = steps, step_size
-        return State(iteration + 1, chains, tuning)
+        audit.advance(State(iteration + 1, chains, tuning), outcome.proposal, recorded)
 
     def _save(self, state: State, kept: Arrays) -> None:
         if self.checkpoint is not None:

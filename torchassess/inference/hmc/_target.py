@@ -19,12 +19,15 @@ class Target(ABC):
         the rest.
     labels
         For each recorded quantity, the full name of each of its elements.
+    runs_user_code
+        Whether it calls code that may branch in ways that a recording cannot see.
     """
 
     dimension: int
     dense: int
     device: torch.device
     labels: Mapping[str, Sequence[str]]
+    runs_user_code = False
 
     @abstractmethod
     def potential(self, position: Tensor) -> tuple[Tensor, Tensor]:
@@ -32,6 +35,10 @@ class Target(ABC):
 
         Where the density is zero or cannot be computed, the value is infinite or NaN.
         """
+
+    def height(self, position: Tensor) -> Tensor:
+        """The value that `potential` gives, for a target that is quicker without the gradient."""
+        return self.potential(position)[0]
 
     def excess(self, position: Tensor) -> Tensor:
         """The part (chains,) of minus the log density that `potential` leaves out; usually zero.
