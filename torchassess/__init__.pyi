@@ -11,9 +11,9 @@ from .api._load import load as load
 from .api.assessment._fit import AssessmentFit as AssessmentFit
 from .api.assessment._model import Assessment as Assessment
 from .api.example._write import write_example as write_example
-from .api.index._diagnostics import compare_models as compare_models
+from .api.index._comparison import compare_models as compare_models
 from .api.index._fit import IndexFit as IndexFit
-from .api.index._model import Barrier as Barrier
+from .api.index._geometry import Barrier as Barrier
 from .api.index._model import IndexModel as IndexModel
 from .api.index._regressor import IndexRegressor as IndexRegressor
 from .api.index._result import Index as Index

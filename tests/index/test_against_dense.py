@@ -115,7 +115,7 @@ def test_objective_derivatives_and_index(name):
     fitted = at_the_start(model)
     estimate = fitted.estimate
     grid = prepare_grid(
-        model._glmm, model._conventions, make_grid(5), GridOptions(strata="side"), None
+        model._glmm, model._setup.conventions, make_grid(5), GridOptions(strata="side"), None
     )
     dense_model = Model(Joint(fitted, grid.cells), random=["u"])
     dense = dense_model.at(covariance=estimate.covariance.numpy())
@@ -160,7 +160,9 @@ def test_the_grid_is_predicted_as_the_hauls_are(name):
     for part in glmm.parts:
         for effect in part.of_kind("intercept"):
             modes[part.model][effect.index] = 0
-    grid = prepare_grid(glmm, model._conventions, model._hauls, GridOptions(area=None), None)
+    grid = prepare_grid(
+        glmm, model._setup.conventions, model._setup.hauls, GridOptions(area=None), None
+    )
     cells = predict_cells(fitted, grid.cells, grid.years).sort_values("cell")
     predicted = cells[[f"{part.name}.predictor" for part in glmm.parts]].to_numpy().T
     np.testing.assert_allclose(predicted, fitted.haul_predictors(modes), atol=1e-10)

@@ -22,9 +22,9 @@ def load(
     folder = Path(folder).expanduser()
     kind = read_json(folder / "fit.json").get("kind")
     if kind == "index":
-        from torchassess.api.index._fit import IndexFit
+        from torchassess.api.index._fit import load_survey_fit
 
-        return IndexFit._load(folder, resolve_device(device))
+        return load_survey_fit(folder, resolve_device(device))
     if kind == "assessment":
         from torchassess.api.assessment._fit import AssessmentFit
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchassess.api.index._fit import IndexFit, write_survey_fit
 from torchassess.inference import Posterior
 from torchassess.io import format_header, read_csv, read_json, write_csv, write_json
 
@@ -29,7 +30,10 @@ def write_posterior(
 
     A failed run marks the folder as not converged, unless it is the fit's own (`in_place`).
     """
-    fit._write(folder)
+    if isinstance(fit, IndexFit):
+        write_survey_fit(folder, fit)
+    else:
+        fit._write(folder)
     summary = posterior.summary()
     write_csv(summary, folder / "posterior.csv")
     added = summary.drop_duplicates("name").set_index("name")[list(_COLUMNS)]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchassess._errors import FitError, InputError
 from torchassess._wording import quoted, suggest
-from torchassess.api import IndexFit, IndexModel
+from torchassess.api import IndexFit, IndexModel, checked_fit, model_setup
 from torchassess.batch._results import Fits
 from torchassess.batch._surveys import most_members, search_together, structure
 from torchassess.index import FittedGLMM, SpatialGLMM
@@ -44,7 +44,7 @@ def fit_indices(
         raise InputError(f"Each member must be an IndexModel, not a {type(model).__name__}.")
     if starts is not None and len(starts) != len(models):
         raise InputError(f"There are {len(models)} models but {len(starts)} starts: give one each.")
-    glmms = [model._glmm for model in models]
+    glmms = [model_setup(model).glmm for model in models]
     points = [_start(glmm, starts[at] if starts else {}) for at, glmm in enumerate(glmms)]
     results: dict[int, IndexFit | FitError] = {}
     for group in grouped(glmms, structure):
@@ -80,11 +80,11 @@ def _start(glmm: SpatialGLMM, given: Mapping[str, float]) -> Tensor:
 
 def _finish(model: IndexModel, theta: Tensor, modes: Modes, seconds: float) -> IndexFit | FitError:
     """The single search, which has nothing left to do unless a variance is collapsing."""
-    started, glmm = time.perf_counter() - seconds, model._glmm
+    started, glmm = time.perf_counter() - seconds, model_setup(model).glmm
     pairs = zip(glmm.parameters, theta.tolist(), strict=True)
     parameters = [replace(parameter, start=value) for parameter, value in pairs]
     try:
         estimate = fit_models(glmm.models, parameters, modes=modes)
-        return model._checked(FittedGLMM(glmm, estimate), started)
+        return checked_fit(model_setup(model), FittedGLMM(glmm, estimate), started)
     except FitError as error:
         return error

@@ -15,13 +15,13 @@ def is_assessment(result: Any) -> bool:
 
 def survey_result(result: Any) -> "tuple[IndexFit, Index | None]":
     """A survey's fit, and its index if one was given or was saved with it."""
-    from torchassess.api import Index, IndexFit
+    from torchassess.api import Index, IndexFit, index_origin, saved_index
 
     if isinstance(result, Index):
-        return IndexFit(result._fit), result
+        return IndexFit(index_origin(result)), result
     if not isinstance(result, IndexFit):
         raise InputError(f"A fit or an index is needed here, not {type(result).__name__}.")
-    return result, None if result._saved is None else Index(result._saved, result._record)
+    return result, saved_index(result)
 
 
 def survey_index(result: Any) -> "Index":

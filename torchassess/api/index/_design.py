@@ -1,20 +1,18 @@
 """The design-based estimate, from the same hauls and grid as a model's index."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchassess._errors import InputError
+from torchassess.api.index._setup import Setup
 from torchassess.index import Cells, Integers, stratified_estimate
 from torchassess.io import GridOptions, index_units, open_grid, read_cells
 
-if TYPE_CHECKING:
-    from torchassess.api.index._model import IndexModel
-
 
 def stratified_index(
-    model: "IndexModel",
+    setup: Setup,
     grid: Any = None,
     *,
     area: str = "area_km2",
@@ -23,36 +21,25 @@ def stratified_index(
     units: str | None = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
-    """Return the design-based estimate, the strata's mean densities times their areas.
-
-    The arguments are those of `IndexFit.index`. A haul's stratum is read from the hauls' own column
-    `strata` if there is one, and is otherwise that of the nearest cell.
-
-    Returns
-    -------
-    DataFrame
-        `year`, `stratum`, `hauls`, `estimate`, `se`, `log_se`, `lower`, `upper`, `note`, `units`.
-        A stratum with no haul has no estimate, and one with a single haul no error; nor then has
-        that year's total, whose note names the stratum.
-    """
-    source, survey = model._grid if grid is None else grid, model._glmm.survey
+    """The table that `IndexModel.stratified_index` describes."""
+    source, survey = setup.grid if grid is None else grid, setup.glmm.survey
     if source is None:
         raise InputError("A grid is needed. Pass one here, or as grid= to IndexModel.")
     if not 0 < level < 1:
         raise InputError(f"The level must lie between 0 and 1, such as 0.95, not {level}.")
-    scale, units = index_units(model._conventions.units, units)
+    scale, units = index_units(setup.conventions.units, units)
     options = GridOptions(area, strata, strata_polygons)
-    cells = read_cells(open_grid(source), options, model._conventions, survey, [], [])
-    table = stratified_estimate(survey, _haul_strata(model, cells, strata), cells, scale, level)
+    cells = read_cells(open_grid(source), options, setup.conventions, survey, [], [])
+    table = stratified_estimate(survey, _haul_strata(setup, cells, strata), cells, scale, level)
     if table.empty:
         raise InputError("The grid has a year column, but none of the hauls' years.")
     return table.assign(units=units or "")
 
 
-def _haul_strata(model: "IndexModel", cells: Cells, column: str | None) -> Integers:
+def _haul_strata(setup: Setup, cells: Cells, column: str | None) -> Integers:
     from scipy.spatial import cKDTree
 
-    hauls, points = model._hauls, model._glmm.survey.points
+    hauls, points = setup.hauls, setup.glmm.survey.points
     distances, nearest = cKDTree(cells.points).query(points)
     if np.median(distances) > max(np.hypot(*np.ptp(points, axis=0)), cells.area.max() ** 0.5):
         raise InputError(

@@ -1,10 +1,11 @@
 """A fitted survey index model, as users question it."""
 
 import os
+import time
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,18 +16,17 @@ from torchassess._units import parse_unit
 from torchassess.api._notebook import fit_html
 from torchassess.api.index._diagnostics import residuals
 from torchassess.api.index._grid import Grid, prepare_grid
-from torchassess.api.index._result import Index
-from torchassess.api.index._sampling import sample
+from torchassess.api.index._result import Index, index_record, own_index, sum_index
+from torchassess.api.index._setup import Setup
 from torchassess.index import (
-    abundance_index,
+    FittedGLMM,
     aic,
-    check_index,
+    check_fit,
     choice,
     distribution,
-    notes_as_check,
     predict_cells,
 )
-from torchassess.inference import Check
+from torchassess.inference import Check, Prior, Progress
 from torchassess.io import (
     FitRecord,
     GridOptions,
@@ -39,6 +39,9 @@ from torchassess.io import (
     write_csv,
     write_index_fit,
 )
+
+if TYPE_CHECKING:
+    from torchassess.inference import Options, Posterior
 
 
 class IndexFit:
@@ -130,9 +133,9 @@ class IndexFit:
             units = self._saved.units
         scale, units = index_units(self._record.conventions.units, units)
         ready = self._prepare(grid, GridOptions(area, strata, strata_polygons, at), years)
-        index = self._index(ready, scale, units, level)
-        if self.converged and not index._record.check.ok:
-            warnings.warn(str(index._record.check), FitWarning, stacklevel=2)
+        index = sum_index(self._record, ready, scale, units, level)
+        if self.converged and not (check := index_record(index).check).ok:
+            warnings.warn(str(check), FitWarning, stacklevel=2)
         return index
 
     def predict(
@@ -197,13 +200,50 @@ class IndexFit:
         catches = {number: self._fitted.simulate(rng, effects) for number in range(count)}
         return pd.DataFrame(catches, index=self._fitted.glmm.survey.covariates.index)
 
-    residuals = residuals
-    sample = sample
+    def residuals(self, *, seed: int | None = None) -> pd.DataFrame:
+        """Return each haul's randomized quantile `residual`, from one draw of the random effects.
+
+        They are standard normal if the model is right. `fitted` is the mean catch at the random
+        effects' modes; the other columns are the haul's year, position and `catch`.
+        """
+        return residuals(self._record, seed=seed)
+
+    def sample(
+        self,
+        grid: "Index | TableSource | None" = None,
+        *,
+        random_only: bool = False,
+        priors: Mapping[str, Prior] | None = None,
+        **options: "Unpack[Options]",
+    ) -> "Posterior":
+        """Draw from the posterior by Hamiltonian Monte Carlo.
+
+        Parameters
+        ----------
+        grid
+            A grid, or an `Index` of this fit, whose cells, strata, years and units are then used.
+            By default, the model's grid or the saved index.
+        random_only
+            Hold the fixed effects at their estimates, as the fast estimators do.
+        priors
+            By name in `summary`, on the natural scale. They replace the weak defaults.
+        **options
+            As for `torchassess.inference.Fit.sample`.
+        """
+        from torchassess.api.index._sampling import sample
+        from torchassess.inference import Sampler
+
+        sampler, index = Sampler(**options), self._saved
+        if isinstance(grid, Index):
+            index = own_index(self._record, grid)
+        elif grid is not None or self._grid is not None:
+            index = index_record(self.index(grid))
+        return sample(self._record, index, sampler, random_only=random_only, priors=priors)
 
     def save(self, folder: str | os.PathLike[str], *, index: Index | None = None) -> None:
         """Write the fit, and an `index` made from it, to a folder that `torchassess.load` opens."""
         with output_folder(folder) as fresh:
-            self._write(fresh, index)
+            write_survey_fit(fresh, self, index)
 
     def __repr__(self) -> str:
         return f"{self._heading()}\n{self.summary().to_string(index=False)}\n{self.check()}"
@@ -218,24 +258,53 @@ class IndexFit:
             f"{len(glmm.years)} years: objective {self.nll:.4f}"
         )
 
-    def _index(self, ready: Grid, scale: float, units: str | None, level: float = 0.95) -> Index:
-        values = abundance_index(self._fitted, ready.cells, ready.years, scale, level)
-        values.table["units"] = units or ""
-        check = check_index(values.table) + notes_as_check("grid", ready.notes)
-        record = IndexRecord(values, ready.cells, scale, units, level, check, ready.inputs)
-        return Index(record, self._record)
-
-    def _write(self, folder: Path, index: Index | None = None) -> None:
-        if index is not None and index._fit is not self._record:
-            raise InputError("This index came from another fit. Save it with that one.")
-        write_index_fit(folder, self._record, self._saved if index is None else index._record)
-        write_csv(self.summary(), folder / "parameters.csv")
-
-    @classmethod
-    def _load(cls, folder: Path, device: torch.device) -> "IndexFit":
-        record, saved = read_index_fit(folder, device)
-        return cls(record, saved=saved)
-
     def _prepare(self, grid: Any, options: GridOptions, years: Iterable[int] | None) -> Grid:
         source = next((each for each in (grid, self._grid, self._saved) if each is not None), None)
         return prepare_grid(self._fitted.glmm, self._record.conventions, source, options, years)
+
+
+def fit_record(fit: IndexFit) -> FitRecord:
+    """What a fit holds, for the package's own use."""
+    return fit._record
+
+
+def saved_index(fit: IndexFit) -> Index | None:
+    """The index that was saved with a fit, if there was one."""
+    return None if fit._saved is None else Index(fit._saved, fit._record)
+
+
+def fit_setup(setup: Setup, progress: Callable[[str], None] | None = None) -> IndexFit:
+    """Fit a model, and warn if the checks fail."""
+    started = time.perf_counter()
+    fitted = FittedGLMM.fit(setup.glmm, lambda step: progress(_line(step)) if progress else None)
+    fit = checked_fit(setup, fitted, started)
+    if not fit.converged:
+        warnings.warn(str(fit.check()), FitWarning, stacklevel=3)
+    return fit
+
+
+def checked_fit(setup: Setup, fitted: FittedGLMM, started: float) -> IndexFit:
+    """The estimate with its findings. `started` is the search's start by `time.perf_counter`."""
+    check, inputs = check_fit(fitted) + setup.check, {setup.hauls.name: setup.hauls.sha256}
+    record = FitRecord(fitted, setup.conventions, check, time.perf_counter() - started, inputs)
+    return IndexFit(record, grid=setup.grid)
+
+
+def write_survey_fit(folder: Path, fit: IndexFit, index: Index | None = None) -> None:
+    """Write a fit, with `index` or the one that it was loaded with, into an empty folder."""
+    record, index = fit_record(fit), saved_index(fit) if index is None else index
+    write_index_fit(folder, record, None if index is None else own_index(record, index))
+    write_csv(fit.summary(), folder / "parameters.csv")
+
+
+def load_survey_fit(folder: Path, device: torch.device) -> IndexFit:
+    """Open what `write_survey_fit` wrote."""
+    record, saved = read_index_fit(folder, device)
+    return IndexFit(record, saved=saved)
+
+
+def _line(step: Progress) -> str:
+    line = f"{step.stage.capitalize()}: evaluation {step.evaluations}"
+    if np.isfinite(step.value):
+        line += f", objective {step.value:.4f}, largest gradient {step.max_gradient:.2g}"
+    return line

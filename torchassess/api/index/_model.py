@@ -1,42 +1,35 @@
 """The survey index model as users build it."""
 
 import os
-import time as clock
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import numpy as np
+import pandas as pd
 import torch
+from numpy.typing import ArrayLike
 
 import spatial
 from torchassess._device import resolve_device
-from torchassess._errors import FitWarning, InputError
+from torchassess._errors import InputError
 from torchassess._wording import listed, quoted
+from torchassess.api.index._comparison import mesh_sensitivity
 from torchassess.api.index._design import stratified_index
-from torchassess.api.index._diagnostics import mesh_sensitivity
-from torchassess.api.index._fit import IndexFit
+from torchassess.api.index._fit import IndexFit, fit_setup
+from torchassess.api.index._geometry import Barrier, choose_mesh, with_barrier
+from torchassess.api.index._setup import Setup
 from torchassess.api.index._validation import cross_validate, spatial_blocks
 from torchassess.index import (
-    Array,
-    FittedGLMM,
     Formula,
-    Geometry,
     Ingredients,
+    Integers,
     Part,
     SpatialGLMM,
-    check_fit,
     notes_as_check,
     parse_formula,
     specify,
 )
-from torchassess.inference import Progress
 from torchassess.io import (
     Conventions,
-    Coordinates,
-    FitRecord,
-    Table,
     TableSource,
     Units,
     check_units,
@@ -44,31 +37,10 @@ from torchassess.io import (
     establish,
     geometry_errors,
     open_grid,
-    read_polygons,
     read_survey,
     read_table,
     usable_hauls,
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Barrier:
-    """Land, across which the fields carry little correlation.
-
-    Parameters
-    ----------
-    polygons
-        A GeoDataFrame, shapely polygons, or the path of a GeoPackage, shapefile or GeoJSON file.
-    range_share : float
-        The range on land, as a share of the range at sea.
-    """
-
-    polygons: Any
-    range_share: float = 0.1
-
-    def __post_init__(self) -> None:
-        if not 0 < self.range_share <= 1:
-            raise InputError(f"A barrier's range_share lies in (0, 1], not {self.range_share}.")
 
 
 class IndexModel:
@@ -144,26 +116,26 @@ class IndexModel:
         check_units(units, effort is not None, notes)
 
         table = read_table(hauls, role="hauls")
-        self._grid = None if grid is None else open_grid(grid)
-        names, is_degrees = choose_columns([t for t in (table, self._grid) if t], xy, lonlat)
+        cells = None if grid is None else open_grid(grid)
+        names, is_degrees = choose_columns([t for t in (table, cells) if t], xy, lonlat)
         others = [time, *names, *(name for each in formulas for name in each.variables)]
         table = usable_hauls(table, response, effort, others, drop=drop_invalid)
         with geometry_errors(f"{table.name}: "):
             coordinates = establish(table, names, is_degrees, units.coordinates)
-            self._conventions = Conventions(response, time, effort, coordinates, units)
+            conventions = Conventions(response, time, effort, coordinates, units)
             counts = specification.family.distribution.counts
-            survey = read_survey(table, self._conventions, formulas, counts=counts)
+            survey = read_survey(table, conventions, formulas, counts=counts)
         designs = tuple(each.bind(survey.covariates, name=table.name) for each in formulas)
 
-        self._hauls, self._barrier = table, barrier
         geometry = None
         if specification.has_fields:
-            chosen = self._mesh(table, survey.points, knots, mesh)
-            geometry = self._geometry(chosen, notes)
+            chosen = choose_mesh(table, cells, coordinates, survey.points, knots, mesh)
+            geometry = with_barrier(chosen, barrier, coordinates, notes)
         ingredients = Ingredients(survey, specification, designs, geometry)
         self._glmm = SpatialGLMM(ingredients, resolve_device(device))
-        self._inputs = {table.name: table.sha256}
         self.notes = (*table.notes, *coordinates.notes(survey.points), *notes)
+        check = notes_as_check("input", self.notes)
+        self._setup = Setup(self._glmm, conventions, table, cells, barrier, check)
 
     @property
     def mesh(self) -> "spatial.Mesh | None":
@@ -178,25 +150,95 @@ class IndexModel:
         progress : callable, optional
             Given a line of text after each evaluation of the objective; `print` will do.
         """
-        started = clock.perf_counter()
-        fitted = FittedGLMM.fit(
-            self._glmm, lambda step: progress(_line(step)) if progress else None
+        return fit_setup(self._setup, progress)
+
+    def cross_validate(
+        self, cv: Any = 5, *, groups: ArrayLike | None = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """Refit without each fold, on the same mesh, and score its hauls at their own effort.
+
+        Parameters
+        ----------
+        cv : int, scikit-learn splitter, or iterable of (training rows, held-out rows)
+            A number shares `groups` out among that many folds.
+        groups : array_like, optional
+            One label for each haul. Where `cv` needs them, the default is
+            `IndexModel.spatial_blocks`.
+        seed : int
+            Shuffles the groups, when `cv` is a number.
+
+        Returns
+        -------
+        DataFrame
+            One row for each held-out haul: `fold`, `year`, `catch`, `effort`, the `expected` catch,
+            its predictive `log_density`, and whether the fold's fit `converged`. Of two models
+            scored on the same folds, the one with the larger sum of `log_density` predicts better.
+        """
+        return cross_validate(self._setup, cv, groups=groups, seed=seed)
+
+    def spatial_blocks(self, *, block_km: float | None = None) -> Integers:
+        """Number the square block that each haul is in, as `groups` for scikit-learn's splitters.
+
+        Parameters
+        ----------
+        block_km : float, optional
+            The blocks' side; by default a tenth of the diagonal of the box around the hauls.
+        """
+        return spatial_blocks(self._setup, block_km=block_km)
+
+    def mesh_sensitivity(
+        self, grid: Any = None, *, knots: Iterable[int] | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """Fit the model on its own mesh and on others, and set the indices side by side.
+
+        Parameters
+        ----------
+        grid, **options
+            As for `IndexFit.index`.
+        knots : iterable of int, optional
+            The other meshes. By default, about half and twice as many as the model's own has.
+
+        Returns
+        -------
+        DataFrame
+            For each `mesh` (``"own"``, or its knots), its `vertices`, its `edge_km` among the hauls
+            and whether it `converged`; and for each year and stratum `estimate`, `log_se`, the
+            `ratio` to the own mesh's estimate, and `shift`, the log of that ratio in the own mesh's
+            errors.
+        """
+        return mesh_sensitivity(self._setup, grid, knots=knots, **options)
+
+    def stratified_index(
+        self,
+        grid: Any = None,
+        *,
+        area: str = "area_km2",
+        strata: str | None = None,
+        strata_polygons: Any = None,
+        units: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return the design-based estimate, the strata's mean densities times their areas.
+
+        The arguments are those of `IndexFit.index`. A haul's stratum is read from the hauls' own
+        column `strata` if there is one, and is otherwise that of the nearest cell.
+
+        Returns
+        -------
+        DataFrame
+            `year`, `stratum`, `hauls`, `estimate`, `se`, `log_se`, `lower`, `upper`, `note`,
+            `units`. A stratum with no haul has no estimate, and one with a single haul no error;
+            nor then has that year's total, whose note names the stratum.
+        """
+        return stratified_index(
+            self._setup,
+            grid,
+            area=area,
+            strata=strata,
+            strata_polygons=strata_polygons,
+            units=units,
+            level=level,
         )
-        fit = self._checked(fitted, started)
-        if not fit.converged:
-            warnings.warn(str(fit.check()), FitWarning, stacklevel=2)
-        return fit
-
-    def _checked(self, fitted: FittedGLMM, started: float) -> IndexFit:
-        check = check_fit(fitted) + notes_as_check("input", self.notes)
-        seconds = clock.perf_counter() - started
-        record = FitRecord(fitted, self._conventions, check, seconds, self._inputs)
-        return IndexFit(record, grid=self._grid)
-
-    cross_validate = cross_validate
-    spatial_blocks = spatial_blocks
-    mesh_sensitivity = mesh_sensitivity
-    stratified_index = stratified_index
 
     def __repr__(self) -> str:
         glmm = self._glmm
@@ -206,28 +248,10 @@ class IndexModel:
             f"{len(glmm.years)} years{mesh}, about {glmm.memory / 1e9:.1f} GB to fit>"
         )
 
-    def _geometry(self, mesh: "spatial.Mesh", notes: list[str]) -> Geometry:
-        coordinates = self._conventions.coordinates
-        return Geometry(mesh, _range_share(mesh, self._barrier, coordinates, notes))
 
-    def _mesh(self, hauls: Table, points: Array, knots: int | None, mesh: Any) -> "spatial.Mesh":
-        coordinates = self._conventions.coordinates
-        if mesh is None:
-            names = hauls.name if self._grid is None else f"{hauls.name} and {self._grid.name}"
-            with geometry_errors(f"No mesh can be made for {names}. "):
-                cells = None if self._grid is None else coordinates.points(self._grid, [])
-                return spatial.make_mesh(points, cells, knots=knots)
-        if knots is not None:
-            raise InputError("Give either knots or a mesh, not both.")
-        with geometry_errors():
-            given = mesh if isinstance(mesh, spatial.Mesh) else spatial.Mesh.read(mesh)
-            # A mesh that goes with hauls in metres may itself be in metres.
-            in_metres = coordinates.projection is None and coordinates.km_per_unit != 1
-            if in_metres and given.contains(points / coordinates.km_per_unit).all():
-                given = spatial.Mesh(given.vertices * coordinates.km_per_unit, given.triangles)
-        with geometry_errors(f"{hauls.name}: "):
-            given.interpolation(points)
-        return given
+def model_setup(model: IndexModel) -> Setup:
+    """What a model is built of, for the package's own use."""
+    return model._setup
 
 
 def _response(formulas: Sequence[Formula]) -> str:
@@ -237,29 +261,3 @@ def _response(formulas: Sequence[Formula]) -> str:
     if len(responses) > 1:
         raise InputError(f"The parts need one response, not {listed([*map(quoted, responses)])}.")
     return responses[0]
-
-
-def _range_share(
-    mesh: spatial.Mesh, barrier: Barrier | None, coordinates: Coordinates, notes: list[str]
-) -> Array:
-    if barrier is None:
-        return np.ones(len(mesh.triangles))
-    polygons = barrier.polygons
-    if isinstance(polygons, str | os.PathLike):
-        polygons = read_polygons(polygons, role="barrier")
-    with geometry_errors("The barrier: "):
-        land = spatial.barrier_triangles(mesh, polygons, projection=coordinates.projection)
-    if land.all() or not land.any():
-        raise InputError(
-            f"{'Every' if land.any() else 'No'} triangle of the mesh is on the barrier. The "
-            "polygons must be the land, on the hauls' map; narrow land needs more knots."
-        )
-    notes.append(f"{land.sum():,} of {len(land):,} triangles are on the barrier.")
-    return np.where(land, barrier.range_share, 1.0)
-
-
-def _line(step: Progress) -> str:
-    line = f"{step.stage.capitalize()}: evaluation {step.evaluations}"
-    if np.isfinite(step.value):
-        line += f", objective {step.value:.4f}, largest gradient {step.max_gradient:.2g}"
-    return line

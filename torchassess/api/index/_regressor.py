@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from spatial import OutsideMeshError
 from torchassess._errors import InputError
+from torchassess.api.index._fit import fit_record
 from torchassess.api.index._model import IndexModel
 from torchassess.index import Array, NewHauls, parse_formula
 from torchassess.io import geometry_errors, read_survey, read_table, usable_hauls
@@ -91,7 +92,8 @@ class IndexRegressor(RegressorMixin, BaseEstimator):
 
     def _new_hauls(self, hauls: pd.DataFrame, catch: ArrayLike | None) -> NewHauls:
         check_is_fitted(self)
-        fitted, conventions = self.fit_._fitted, self.fit_._record.conventions
+        record = fit_record(self.fit_)
+        fitted, conventions = record.fitted, record.conventions
         table = read_table(self._with_catch(hauls, catch), role="hauls")
         formulas = [design.formula for design in fitted.glmm.ingredients.designs]
         variables = [name for formula in formulas for name in formula.variables]

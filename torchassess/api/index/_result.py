@@ -3,8 +3,10 @@
 import pandas as pd
 
 from torchassess._abundance import AbundanceIndex
+from torchassess._errors import InputError
 from torchassess.api._notebook import fit_html, readable
-from torchassess.index import TOTAL
+from torchassess.api.index._grid import Grid
+from torchassess.index import TOTAL, abundance_index, check_index, notes_as_check
 from torchassess.inference import Check
 from torchassess.io import FitRecord, IndexRecord, select_series
 
@@ -54,3 +56,30 @@ class Index:
 
     def _repr_html_(self) -> str:
         return fit_html("Abundance index", self.check(), {}, self.table)
+
+
+def index_record(index: Index) -> IndexRecord:
+    """What an index holds, for the package's own use."""
+    return index._record
+
+
+def index_origin(index: Index) -> FitRecord:
+    """The fit that an index came from."""
+    return index._fit
+
+
+def own_index(fit: FitRecord, index: Index) -> IndexRecord:
+    """What an index holds, which must have come from `fit`."""
+    if index_origin(index) is not fit:
+        raise InputError("This index came from another fit. Use it with that one.")
+    return index_record(index)
+
+
+def sum_index(
+    fit: FitRecord, grid: Grid, scale: float, units: str | None, level: float = 0.95
+) -> Index:
+    """Sum a fit's density over a grid. `scale` turns catch at unit effort into `units`/km²."""
+    values = abundance_index(fit.fitted, grid.cells, grid.years, scale, level)
+    values.table["units"] = units or ""
+    check = check_index(values.table) + notes_as_check("grid", grid.notes)
+    return Index(IndexRecord(values, grid.cells, scale, units, level, check, grid.inputs), fit)

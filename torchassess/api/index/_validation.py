@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,23 +10,15 @@ from numpy.typing import ArrayLike
 
 from torchassess._errors import FitError, FitWarning, InputError
 from torchassess._wording import listed
+from torchassess.api.index._setup import Setup
 from torchassess.index import FittedGLMM, Integers, NewHauls, SpatialGLMM, Survey, check_fit
-
-if TYPE_CHECKING:
-    from torchassess.api.index._model import IndexModel
 
 _BLOCKS_ACROSS = 10
 
 
-def spatial_blocks(model: "IndexModel", *, block_km: float | None = None) -> Integers:
-    """Number the square block that each haul is in, as `groups` for scikit-learn's splitters.
-
-    Parameters
-    ----------
-    block_km : float, optional
-        The blocks' side; by default a tenth of the diagonal of the box around the hauls.
-    """
-    points = model._glmm.survey.points
+def spatial_blocks(setup: Setup, *, block_km: float | None = None) -> Integers:
+    """Number the square block that each haul is in."""
+    points = setup.glmm.survey.points
     if block_km is None:
         block_km = float(np.hypot(*np.ptp(points, axis=0))) / _BLOCKS_ACROSS or 1.0
     if not 0 < block_km < np.inf:
@@ -36,30 +28,13 @@ def spatial_blocks(model: "IndexModel", *, block_km: float | None = None) -> Int
 
 
 def cross_validate(
-    model: "IndexModel", cv: Any = 5, *, groups: ArrayLike | None = None, seed: int = 0
+    setup: Setup, cv: Any = 5, *, groups: ArrayLike | None = None, seed: int = 0
 ) -> pd.DataFrame:
-    """Refit without each fold, on the same mesh, and score its hauls at their own effort.
-
-    Parameters
-    ----------
-    cv : int, scikit-learn splitter, or iterable of (training rows, held-out rows)
-        A number shares `groups` out among that many folds.
-    groups : array_like, optional
-        One label for each haul. Where `cv` needs them, the default is `IndexModel.spatial_blocks`.
-    seed : int
-        Shuffles the groups, when `cv` is a number.
-
-    Returns
-    -------
-    DataFrame
-        One row for each held-out haul: `fold`, `year`, `catch`, `effort`, the `expected` catch, its
-        predictive `log_density`, and whether the fold's fit `converged`. Of two models scored on
-        the same folds, the one with the larger sum of `log_density` predicts better.
-    """
+    """The table that `IndexModel.cross_validate` describes."""
     tables = []
-    for fold, (training, held_out) in enumerate(_splits(model, cv, groups, seed)):
+    for fold, (training, held_out) in enumerate(_splits(setup, cv, groups, seed)):
         try:
-            table = _score(model._glmm, training, held_out)
+            table = _score(setup.glmm, training, held_out)
         except (InputError, FitError) as error:
             message = f"With fold {fold} held out: {error} Other folds or smaller blocks may do."
             raise type(error)(message) from error
@@ -68,21 +43,21 @@ def cross_validate(
     scores = pd.concat(tables)
     if failed := scores.loc[~scores["converged"], "fold"].unique().tolist():
         message = f"The fit failed its checks with fold {listed(failed)} held out."
-        warnings.warn(f"{message} Try more folds, or a simpler model.", FitWarning, stacklevel=2)
+        warnings.warn(f"{message} Try more folds, or a simpler model.", FitWarning, stacklevel=3)
     return scores
 
 
-def _splits(model: "IndexModel", cv: Any, groups: ArrayLike | None, seed: int) -> list[Any]:
+def _splits(setup: Setup, cv: Any, groups: ArrayLike | None, seed: int) -> list[Any]:
     from sklearn.model_selection import GroupKFold, check_cv
 
-    survey = model._glmm.survey
+    survey = setup.glmm.survey
     try:
         if isinstance(cv, int | np.integer):
             cv = GroupKFold(cv, shuffle=True, random_state=seed)
         splitter = check_cv(cv)
         routing = getattr(splitter, "get_metadata_routing", None)
         if groups is None and routing and routing().consumes("split", ["groups"]):
-            groups = spatial_blocks(model)
+            groups = spatial_blocks(setup)
         # Years stand as the classes, so that a stratified splitter keeps every year in every fold.
         splits = list(splitter.split(survey.points, survey.years, groups))
     except ValueError as error:

@@ -82,7 +82,15 @@ def command(
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Fit survey hauls, and write a bias-corrected abundance index."""
-    from torchassess.api import Barrier, IndexModel, prepare_grid
+    from torchassess.api import (
+        Barrier,
+        IndexModel,
+        fit_record,
+        model_setup,
+        prepare_grid,
+        sum_index,
+        write_survey_fit,
+    )
     from torchassess.cli._index_options import parse_parts, parse_values, parse_years
     from torchassess.io import GridOptions, Units, check_writable, output_folder, write_csv
     from torchassess.io import index_units as check_index_units
@@ -114,7 +122,8 @@ def command(
         drop_invalid=drop_invalid,
         device=device,
     )
-    ready = prepare_grid(model._glmm, model._conventions, model._grid, options, wanted)
+    setup = model_setup(model)
+    ready = prepare_grid(setup.glmm, setup.conventions, setup.grid, options, wanted)
     if not quiet:
         typer.echo(repr(model).strip("<>"), err=True)
 
@@ -122,9 +131,9 @@ def command(
         warnings.simplefilter("ignore", FitWarning)
         fit = model.fit(progress=show)
         show("Summing over the grid")
-        index = fit._index(ready, scale, index_units)
+        index = sum_index(fit_record(fit), ready, scale, index_units)
         with output_folder(out) as folder:
-            fit._write(folder, index)
+            write_survey_fit(folder, fit, index)
             if report:
                 from torchassess.report import add_report
 

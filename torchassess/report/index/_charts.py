@@ -1,13 +1,11 @@
 """Charts of an index's series, and of its fit's residuals."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 import torch
 
 from torchassess._units import parse_unit
-from torchassess.api import residuals as quantile_residuals
+from torchassess.api import Index, IndexFit, fit_record, index_record
 from torchassess.index import TOTAL
 from torchassess.report.charts._chart import (
     BLUE,
@@ -23,9 +21,6 @@ from torchassess.report.charts._chart import (
     Rule,
 )
 
-if TYPE_CHECKING:
-    from torchassess.api import Index, IndexFit
-
 RESIDUAL_LABEL = "Quantile residual (SD)"
 
 
@@ -34,22 +29,22 @@ def unit_label(units: str | None) -> str:
     return parse_unit(units).label if units else "catch per effort × km²"
 
 
-def series_chart(index: "Index") -> Chart:
+def series_chart(index: Index) -> Chart:
     """The whole grid's index."""
-    table = index.table
+    table, level = index.table, index_record(index).level
     hollow = " A hollow point is a year with no survey, or no catch." * bool(
         _is_marked(table).any()
     )
     return Chart(
         "The abundance index",
-        f"Epsilon estimates for the whole grid, with {index._record.level:.0%} intervals.{hollow}",
+        f"Epsilon estimates for the whole grid, with {level:.0%} intervals.{hollow}",
         [Panel(_series(table[table["stratum"] == TOTAL]))],
         "Year",
         f"Index ({unit_label(index.units)})",
     )
 
 
-def strata_chart(index: "Index") -> Chart | None:
+def strata_chart(index: Index) -> Chart | None:
     """Each stratum's index, if there are strata."""
     strata = index.table.groupby("stratum", sort=False)
     panels = [Panel(_series(rows), str(name)) for name, rows in strata if name != TOTAL]
@@ -65,7 +60,7 @@ def strata_chart(index: "Index") -> Chart | None:
     )
 
 
-def estimators_chart(index: "Index") -> Chart:
+def estimators_chart(index: Index) -> Chart:
     """The three estimators, and their ratios to the plug-in."""
     rows = index.table[index.table["stratum"] == TOTAL]
     styles = {
@@ -110,10 +105,10 @@ def _series(rows: pd.DataFrame) -> list[Mark]:
     return marks
 
 
-def haul_residuals(fit: "IndexFit", seed: int = 0) -> pd.DataFrame:
+def haul_residuals(fit: IndexFit, seed: int = 0) -> pd.DataFrame:
     """The fitted hauls' residuals, with their positions `x` and `y` in km."""
-    x, y = fit._fitted.glmm.survey.points.T
-    return quantile_residuals(fit, seed=seed).assign(x=x, y=y).dropna(subset="residual")
+    x, y = fit_record(fit).fitted.glmm.survey.points.T
+    return fit.residuals(seed=seed).assign(x=x, y=y).dropna(subset="residual")
 
 
 def quantile_chart(residuals: pd.DataFrame) -> Chart:

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from torchassess._errors import InputError
 from torchassess._wording import listed
+from torchassess.api import Index, IndexFit, fit_record, index_origin, index_record
 from torchassess.index import chunks
 from torchassess.report.charts._chart import (
     BLUE,
@@ -29,18 +29,15 @@ from torchassess.report.charts._chart import (
 )
 from torchassess.report.index._charts import unit_label
 
-if TYPE_CHECKING:
-    from torchassess.api import Index, IndexFit
-
 _AXES = ("Easting (km)", "Northing (km)")
 _MOST_YEARS = 12
 _PIXELS = 400
 _DECADES = 3
 
 
-def density_chart(index: "Index", years: Iterable[int] | None = None) -> Chart | None:
+def density_chart(index: Index, years: Iterable[int] | None = None) -> Chart | None:
     """Density by cell in some years; None if it is zero in all of them."""
-    cells, every = index._record.cells, index.table["year"].unique()
+    cells, every = index_record(index).cells, index.table["year"].unique()
     spread = np.unique(np.linspace(0, len(every) - 1, _MOST_YEARS).round().astype(int))
     shown = every[spread].tolist() if years is None else sorted(set(years))
     if not shown or not set(shown) <= set(every):
@@ -76,9 +73,9 @@ def density_chart(index: "Index", years: Iterable[int] | None = None) -> Chart |
     )
 
 
-def mesh_chart(fit: "IndexFit") -> Chart:
+def mesh_chart(fit: IndexFit) -> Chart:
     """The hauls, and the mesh if the model has one."""
-    glmm = fit._fitted.glmm
+    glmm = fit_record(fit).fitted.glmm
     caught, points = glmm.survey.catch > 0, glmm.survey.points
     marks: list[Mark] = [
         Points(points[~caught, 0], points[~caught, 1], ORANGE, "No catch", radius=1.1),
@@ -122,14 +119,14 @@ def _edges(vertices: Floats, triangles: NDArray[np.int64]) -> tuple[Floats, Floa
     return path[..., 0].ravel(), path[..., 1].ravel()
 
 
-def _densities(index: "Index", years: Sequence[int]) -> dict[int, Floats]:
+def _densities(index: Index, years: Sequence[int]) -> dict[int, Floats]:
     """For each year, the plug-in density in each row of the grid; NaN in other years' rows."""
-    fitted, cells = index._fit.fitted.covering(years), index._record.cells
+    fitted, cells = index_origin(index).fitted.covering(years), index_record(index).cells
     modes = [state.mode for state in fitted.estimate.states]
     densities = {year: np.full(len(cells.area), np.nan) for year in years}
     for chunk in chunks(fitted.glmm, cells, years):
         mean = fitted.glmm.family.mean(chunk.predictors(fitted.estimate.theta, modes))
-        scale = 0.0 if fitted.is_empty([chunk.year])[0] else index._record.scale
+        scale = 0.0 if fitted.is_empty([chunk.year])[0] else index_record(index).scale
         densities[chunk.year][chunk.patches.rows] = mean.numpy(force=True) * scale
     return densities
 

@@ -1,20 +1,17 @@
 """What the report of a survey index holds."""
 
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from torchassess._wording import listed
-from torchassess.api import readable
+from torchassess.api import Index, IndexFit, fit_record, index_record, readable
 from torchassess.index import TOTAL
 from torchassess.report._page import Block, Headline, Listing, Page
 from torchassess.report._provenance import provenance
 from torchassess.report.index import _charts as charts
 from torchassess.report.index import _maps as maps
-
-if TYPE_CHECKING:
-    from torchassess.api import Index, IndexFit
 
 _COLUMNS = {
     "year": "Year",
@@ -29,11 +26,11 @@ _COLUMNS = {
 }
 
 
-def index_page(fit: "IndexFit", index: "Index | None", command: str | None) -> Page:
+def index_page(fit: IndexFit, index: Index | None, command: str | None) -> Page:
     """The report of a fit and, if there is one, of its index."""
-    record, glmm = fit._record, fit._fitted.glmm
+    record, glmm = fit_record(fit), fit_record(fit).fitted.glmm
     years, residuals = glmm.survey_years, charts.haul_residuals(fit)
-    inputs = {**record.inputs, **(index._record.inputs if index else {})}
+    inputs = {**record.inputs, **(index_record(index).inputs if index else {})}
     return Page(
         title=f"Survey index: {listed(list(record.inputs)[:1])}",
         subtitle=(
@@ -66,7 +63,7 @@ def index_page(fit: "IndexFit", index: "Index | None", command: str | None) -> P
     )
 
 
-def _headlines(fit: "IndexFit", index: "Index | None") -> list[Headline]:
+def _headlines(fit: IndexFit, index: Index | None) -> list[Headline]:
     gradient = f"largest gradient {fit.max_gradient:.1e}"
     objective = Headline("Negative log likelihood", f"{fit.nll:,.3f}", gradient)
     if index is None:
@@ -79,7 +76,7 @@ def _headlines(fit: "IndexFit", index: "Index | None") -> list[Headline]:
         Headline(
             f"Index in {last['year']}",
             readable(last["estimate"]) + unit,
-            f"{index._record.level:.0%} interval {interval}",
+            f"{index_record(index).level:.0%} interval {interval}",
         ),
         Headline(
             "Bias correction",
@@ -90,7 +87,7 @@ def _headlines(fit: "IndexFit", index: "Index | None") -> list[Headline]:
     ]
 
 
-def _index_blocks(index: "Index") -> list[Block]:
+def _index_blocks(index: Index) -> list[Block]:
     table = index.table[list(_COLUMNS)].rename(columns=_COLUMNS)
     if not table["Note"].any():
         table = table.drop(columns="Note")
@@ -105,13 +102,13 @@ def _index_blocks(index: "Index") -> list[Block]:
     ]
 
 
-def _hauls_by_year(fit: "IndexFit") -> pd.DataFrame:
-    survey = fit._fitted.glmm.survey
+def _hauls_by_year(fit: IndexFit) -> pd.DataFrame:
+    survey = fit_record(fit).fitted.glmm.survey
     by_year = pd.Series(survey.catch > 0).groupby(pd.Index(survey.years, name="Year"))
     return pd.DataFrame({"Hauls": by_year.size(), "With a catch": by_year.sum()}).reset_index()
 
 
-def _parameters(fit: "IndexFit") -> Listing:
+def _parameters(fit: IndexFit) -> Listing:
     caption = (
         "Coefficients are on the link scale, and ranges in km. A parameter that is held, or is on "
         "a bound, has no standard error."
@@ -120,8 +117,8 @@ def _parameters(fit: "IndexFit") -> Listing:
     return Listing("Parameters", caption, fit.summary()[list(names)].rename(columns=names))
 
 
-def _settings(fit: "IndexFit", index: "Index | None") -> dict[str, Any]:
-    glmm, conventions = fit._fitted.glmm, fit._record.conventions
+def _settings(fit: IndexFit, index: Index | None) -> dict[str, Any]:
+    glmm, conventions = fit_record(fit).fitted.glmm, fit_record(fit).conventions
     specification = glmm.specification
     settings: dict[str, Any] = {"Family": specification.family_name}
     for name, part in zip(glmm.family.parts, specification.parts, strict=True):
@@ -139,13 +136,13 @@ def _settings(fit: "IndexFit", index: "Index | None") -> dict[str, Any]:
         mesh = glmm.geometry.mesh
         settings["Mesh"] = f"{len(mesh.vertices):,} vertices, {len(mesh.triangles):,} triangles"
     if index is not None:
-        cells = index._record.cells
+        cells = index_record(index).cells
         rows = slice(None) if cells.years is None else cells.years == cells.years.max()
         area = cells.area[rows]
         settings["Grid"] = f"{len(area):,} cells, {readable(area.sum())} km²"
         constant = [name for name, column in cells.covariates.items() if column.nunique() == 1]
         settings |= {f"Predicted at {name}": cells.covariates[name].iloc[0] for name in constant}
-    return settings | {"Time to fit": f"{fit._record.seconds:.1f} s"}
+    return settings | {"Time to fit": f"{fit_record(fit).seconds:.1f} s"}
 
 
 def _spelled(choices: dict[str, Any]) -> str:

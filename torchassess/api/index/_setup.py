@@ -1,0 +1,35 @@
+"""What an index model is built of, as one plain value."""
+
+from dataclasses import dataclass, replace
+
+import spatial
+from torchassess.api.index._geometry import Barrier, with_barrier
+from torchassess.index import SpatialGLMM
+from torchassess.inference import Check
+from torchassess.io import Conventions, Table
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A model ready to be fitted, and the inputs that it came from.
+
+    Attributes
+    ----------
+    hauls
+        The rows that are fitted, with all their columns.
+    check
+        What was chosen, left out or doubted while reading.
+    """
+
+    glmm: SpatialGLMM
+    conventions: Conventions
+    hauls: Table
+    grid: Table | None
+    barrier: Barrier | None
+    check: Check
+
+    def on_mesh(self, mesh: spatial.Mesh) -> "Setup":
+        """The same model on another mesh."""
+        geometry = with_barrier(mesh, self.barrier, self.conventions.coordinates, [])
+        ingredients = replace(self.glmm.ingredients, geometry=geometry)
+        return replace(self, glmm=SpatialGLMM(ingredients, self.glmm.device))
