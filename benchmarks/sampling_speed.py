@@ -23,9 +23,10 @@ WARMUP, DRAWS, ACCEPTANCE = 200, 400, 0.8
 
 def unconstrained(fit):
     """The density that torchassess samples, before any whitening, and its mode."""
-    from torchassess.assessment._sampling import AssessmentTarget
+    from torchassess.api import stock_record
+    from torchassess.assessment import AssessmentTarget
 
-    inner = AssessmentTarget(fit._estimate, random_only=False)._inner
+    inner = AssessmentTarget(stock_record(fit).estimate, random_only=False)._inner
     return inner._module, inner._expansion.point
 
 
@@ -33,7 +34,9 @@ def run_torchassess(fit) -> tuple[np.ndarray, int, float]:
     started = time.process_time()
     posterior = fit.sample(warmup=WARMUP, draws=DRAWS, target_acceptance=ACCEPTANCE)
     seconds = time.process_time() - started
-    names = [name for name, _ in fit._estimate.module.named_parameters()]
+    from torchassess.api import stock_record
+
+    names = [name for name, _ in stock_record(fit).estimate.module.named_parameters()]
     draws = np.concatenate([posterior.draws[name] for name in names], axis=2)
     return draws, posterior.divergences, seconds
 

@@ -14,6 +14,7 @@ from tests.assessment.small_stock import (
     penalized,
 )
 from torchassess import Assessment, FitWarning, InputError
+from torchassess.api.assessment._fit import stock_record
 from torchassess.assessment import ControlRule
 
 
@@ -46,7 +47,7 @@ def test_reference_points_and_their_errors_are_the_closed_forms():
     found = points.loc[["f_msy", "msy", "spawning_biomass_msy"]]
     assert np.allclose(found.estimate, at_msy(theta), rtol=1e-6)
     slopes = np.array([at_msy(theta + h) - at_msy(theta - h) for h in 0.005 * np.eye(2)]).T / 0.01
-    covariance = fit._estimate.fit.covariance.loc[names, names].to_numpy()
+    covariance = stock_record(fit).estimate.fit.covariance.loc[names, names].to_numpy()
     assert np.allclose(found.se, np.sqrt(np.diag(slopes @ covariance @ slopes.T)), rtol=2e-3)
     assert equilibrium(*theta, points.estimate["f_spr"])[2] == pytest.approx(0.4)
     assert points.estimate["depletion_target"] == pytest.approx(0.4)

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from tests.assessment import small_stock
 from tests.assessment.small_stock import CATCH, SIGMA, held_sigma, laplace, penalized, simulated
 from torchassess import Assessment, FitError, FitWarning, InputError
+from torchassess.api.assessment._fit import stock_record
+from torchassess.api.assessment._model import stock_content
 from torchassess.assessment import BiasRamp, ImportanceSampling, Laplace, Penalized
 from torchassess.assessment.fitting._bias import fit_ramp
 
@@ -33,7 +35,7 @@ def test_laplace_recovers_the_stock_and_corrects_recruitment_upward():
 
 def test_importance_sampling_agrees_with_laplace():
     fit = Assessment(laplace().model).fit(ImportanceSampling(draws=200, seed=1))
-    assert fit._estimate.fit.effective_sample_size > 100
+    assert stock_record(fit).estimate.fit.effective_sample_size > 100
     assert fit.nll == pytest.approx(laplace().nll, abs=0.1)
     ratio = fit.timeseries().recruitment / laplace().timeseries().recruitment
     assert np.allclose(ratio, 1, atol=0.04)
@@ -47,7 +49,7 @@ def test_laplace_names_each_departure_from_the_model():
         "recruitment.deviations.values": (),
         "recruitment.deviations.sum_to_zero": True,
     }
-    model, notes = Laplace(estimate_sigma=True)._prepare(held_sigma().edit(changes).model)
+    model, notes = Laplace(estimate_sigma=True).prepare(held_sigma().edit(changes).model)
     for words in ("ramp", "sum to zero", "normal density", "σR is estimated", "(2001–2020)"):
         assert words in " ".join(notes)
     part = model.recruitment
@@ -64,7 +66,7 @@ def test_a_correction_that_is_too_large_for_first_order_is_flagged():
 def test_sigma_is_estimated_if_left_out_and_held_if_given():
     model = small_stock.truth()
     del model["recruitment"]["sigma"]
-    assert Assessment(model)._using(None).settings.method.estimate_sigma
+    assert stock_content(Assessment(model)).settings.method.estimate_sigma
     assert "σR is held at 0.6." in held_sigma().evaluate().notes
 
 
@@ -89,9 +91,9 @@ def test_a_ramp_is_found_from_its_own_shares(gaps, height):
     names = ("rise_start", "rise_end", "fall_start", "fall_end")
     ramp = BiasRamp(**dict(zip(names, 1960 + np.cumsum(gaps), strict=True)), maximum=height)
     years = np.arange(1960, 2012)
-    shares = np.array([ramp._at(year) for year in years])
+    shares = np.array([ramp.at(year) for year in years])
     found = fit_ramp(years, shares)
-    assert np.allclose([found._at(year) for year in years], shares, atol=1e-9)
+    assert np.allclose([found.at(year) for year in years], shares, atol=1e-9)
 
 
 def test_the_three_ways_to_settle_sigma():

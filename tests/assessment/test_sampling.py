@@ -8,6 +8,7 @@ from scipy import stats
 import torchassess as ta
 from tests.assessment.calibration import CHAINS, ranks
 from tests.assessment.population.stocks import YEARS, age_model, free
+from torchassess.api.assessment._fit import stock_record
 from torchassess.assessment._sampling import AssessmentTarget
 from torchassess.inference._replay import Replayed
 
@@ -47,7 +48,7 @@ def test_the_bias_adjustment_is_whole_and_deviations_are_reported_as_such(penali
 
 
 def test_the_gradient_of_an_assessment_is_replayed(penalized):
-    target = AssessmentTarget(penalized._estimate, random_only=False)
+    target = AssessmentTarget(stock_record(penalized).estimate, random_only=False)
     example, other = torch.tensor(np.random.default_rng(0).normal(size=(2, 4, target.dimension)))
     replayed = Replayed(target.potential, example, other)
     for found, expected in zip(replayed(other / 2), target.potential(other / 2), strict=True):

@@ -141,16 +141,16 @@ def test_epsilon_removes_the_bias_of_the_multipliers(monkeypatch):
 
 def test_the_studys_looser_importance_fit_agrees_with_the_full_method():
     (case,) = (case for case in maunder._cases([0], 0) if case.scenario == "all ages")
-    laplace = Laplace()._fit(maunder._nearer(case.model), Context())
+    laplace = Laplace().fit(maunder._nearer(case.model), Context())
     method = ImportanceSampling(draws=maunder._IMPORTANCE_DRAWS, seed=1)
-    full = method._fit(laplace.model, Context(), warm=True).fit
+    full = method.fit(laplace.model, Context(), warm=True).fit
     expected = full.derived(lambda module: {"kept": maunder._recorded(module)}, errors=False)
     assert maunder.importance_means(laplace, 1) == pytest.approx(expected["estimate"], rel=0.01)
 
 
 def test_holding_one_year_for_all_gives_the_full_likelihood_estimate():
     (case,) = (case for case in maunder._cases([0], 0) if case.scenario == "all ages")
-    single = FullLikelihood()._fit(maunder._nearer(case.model), Context())
+    single = FullLikelihood().fit(maunder._nearer(case.model), Context())
     (found,) = fit_freely([case.model], maunder._recorded)
     assert found[1:] == pytest.approx(single.apply(maunder._recorded)[1:].numpy(), rel=1e-2)
 

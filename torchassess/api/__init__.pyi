@@ -6,8 +6,13 @@ from ._notebook import table_html as table_html
 from ._notebook import verdict_html as verdict_html
 from ._posterior_files import write_posterior as write_posterior
 from .assessment._fit import AssessmentFit as AssessmentFit
+from .assessment._fit import stock_record as stock_record
+from .assessment._fit import write_stock_fit as write_stock_fit
 from .assessment._model import Assessment as Assessment
 from .assessment._model import MethodLike as MethodLike
+from .assessment._model import as_fit as as_fit
+from .assessment._model import stock_content as stock_content
+from .assessment._record import StockRecord as StockRecord
 from .example._write import write_example as write_example
 from .index._fit import IndexFit as IndexFit
 from .index._fit import checked_fit as checked_fit

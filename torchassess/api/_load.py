@@ -26,7 +26,7 @@ def load(
 
         return load_survey_fit(folder, resolve_device(device))
     if kind == "assessment":
-        from torchassess.api.assessment._fit import AssessmentFit
+        from torchassess.api.assessment._model import load_stock_fit
 
-        return AssessmentFit._load(folder, resolve_device(device))
+        return load_stock_fit(folder, resolve_device(device))
     raise InputError(f"{folder / 'fit.json'} does not describe a saved fit. Check the path.")

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchassess.api.assessment._fit import write_stock_fit
 from torchassess.api.index._fit import IndexFit, write_survey_fit
 from torchassess.inference import Posterior
 from torchassess.io import format_header, read_csv, read_json, write_csv, write_json
@@ -33,7 +34,7 @@ def write_posterior(
     if isinstance(fit, IndexFit):
         write_survey_fit(folder, fit)
     else:
-        fit._write(folder)
+        write_stock_fit(folder, fit)
     summary = posterior.summary()
     write_csv(summary, folder / "posterior.csv")
     added = summary.drop_duplicates("name").set_index("name")[list(_COLUMNS)]

@@ -88,8 +88,8 @@ from .parts._selectivity import MaleRatio as MaleRatio
 from .parts._selectivity import Mirror as Mirror
 from .parts._selectivity import RandomWalk as RandomWalk
 from .parts._selectivity import Window as Window
-from .parts._stock import Fleet as Fleet
 from .parts._stock import StockModel as StockModel
+from .parts._structure import Fleet as Fleet
 
 # isort: split
 # For the other packages of torchassess.

@@ -86,7 +86,7 @@ def _chosen_years(
     keep = np.isin(have, wanted)
     if not keep.any():
         raise InputError("Choose at least one year of the index.")
-    if (outside := keep & ~np.isin(have, model._years)).any():
+    if (outside := keep & ~np.isin(have, model.years)).any():
         raise InputError(
             f"The index has {listed(have[outside].tolist())}, outside the model's years, "
             f"{model.first_year}–{model.last_year}. Extend the model, or choose the index's years "

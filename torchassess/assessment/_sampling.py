@@ -46,7 +46,7 @@ class AssessmentTarget(Target):
     """
 
     def __init__(self, estimate: Estimate, *, random_only: bool) -> None:
-        prepared, _ = Laplace()._prepare(estimate.model)
+        prepared, _ = Laplace().prepare(estimate.model)
         holds_sigma = random_only or prepared.recruitment.sigma.fixed
         runs = {
             name: part
@@ -69,7 +69,7 @@ class AssessmentTarget(Target):
         for name, emphasis in self._withheld.items():
             module.terms[name].emphasis -= emphasis
         self._direct = {
-            f"{name}.values": [module.deviation_years.index(year) for year in part._years]
+            f"{name}.values": [module.deviation_years.index(year) for year in part.years]
             for name, part in runs.items()
         }
         self.dimension, self.dense, self.device = inner.dimension, inner.dense, inner.device
@@ -130,7 +130,7 @@ def _with_true_medians(model: StockModel) -> StockModel:
 
 
 def _years(module: Population) -> Mapping[str, Sequence[int]]:
-    years = list(module.specification._years)
+    years = list(module.specification.years)
     series = {name: years for name, values in module.derived().items() if values.ndim == 1}
     return series | {"recruitment_deviation": module.deviation_years}
 
@@ -148,10 +148,10 @@ def _departures(fitted: StockModel, sampled: StockModel) -> Check:
         "the bias adjustment is 1 in every year": before.bias_adjustment != after.bias_adjustment,
         "recruitment deviations have their normal density": before.penalty != after.penalty
         or before.emphasis != after.emphasis,
-        "they need not sum to zero": [run.sum_to_zero for run in before._runs]
-        != [run.sum_to_zero for run in after._runs],
-        "deviations have no bounds": [(run.lower, run.upper) for run in before._runs]
-        != [(run.lower, run.upper) for run in after._runs],
+        "they need not sum to zero": [run.sum_to_zero for run in before.runs]
+        != [run.sum_to_zero for run in after.runs],
+        "deviations have no bounds": [(run.lower, run.upper) for run in before.runs]
+        != [(run.lower, run.upper) for run in after.runs],
     }
     if made := [change for change, applies in changes.items() if applies]:
         return report("model", "note", f"Unlike in the fit, {listed(made)}.")

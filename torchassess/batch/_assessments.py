@@ -9,7 +9,14 @@ import torch
 
 from torchassess._device import resolve_device
 from torchassess._errors import FitError, InputError
-from torchassess.api import Assessment, AssessmentFit, MethodLike
+from torchassess.api import (
+    Assessment,
+    AssessmentFit,
+    MethodLike,
+    StockRecord,
+    as_fit,
+    stock_content,
+)
 from torchassess.assessment import (
     Context,
     Estimate,
@@ -68,7 +75,7 @@ def fit_assessments(
     """
     started, context = time.perf_counter(), Context(resolve_device(device))
     contents = [_content(each, method) for each in assessments]
-    recipes = [c.settings.method._recipe(c.model, context, warm=warm) for c in contents]
+    recipes = [c.settings.method.recipe(c.model, context, warm=warm) for c in contents]
     with explained("The model, as this method needs it,"):
         estimates = _follow(recipes, context, errors, batch_size, progress)
     seconds = (time.perf_counter() - started) / max(1, len(contents))
@@ -83,7 +90,7 @@ def fit_assessments(
 def _content(assessment: Assessment, method: MethodLike | None) -> ModelFile:
     if not isinstance(assessment, Assessment):
         raise InputError(f"Each member must be an Assessment, not a {type(assessment).__name__}.")
-    return assessment._using(method)
+    return stock_content(assessment, method)
 
 
 def _follow(
@@ -125,7 +132,5 @@ def _fit(
         check = _NO_ERRORS + check_gradient(fit._gradient, fit._names) + check_catches(estimate)
         covariance = None
     stored = StoredFit(content, fit.nll, errors, seconds, check, covariance)
-    result = AssessmentFit(estimate, stored, context.device)
-    if isinstance(estimate, MemberEstimate) and estimate.derived is not None:
-        result._derived = estimate.derived
-    return result
+    known = estimate.derived if isinstance(estimate, MemberEstimate) else None
+    return as_fit(StockRecord(estimate, stored, context.device, known))

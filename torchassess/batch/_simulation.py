@@ -58,4 +58,4 @@ def simulate_and_fit(
 def _true_series(member: int, stock: Assessment) -> pd.DataFrame:
     derived = Population(stock.model).derived()
     columns = {f"{name}_true": derived[name].numpy(force=True) for name in SERIES}
-    return pd.DataFrame({"member": member, "year": stock.model._years, **columns})
+    return pd.DataFrame({"member": member, "year": stock.model.years, **columns})

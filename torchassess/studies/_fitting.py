@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from torchassess._errors import FitError
-from torchassess.api import Assessment
+from torchassess.api import Assessment, stock_record
 from torchassess.assessment import Estimate, Method, StockModel
 from torchassess.batch import fit_assessments
 from torchassess.studies._replicates import Row
@@ -17,7 +17,10 @@ def fit_stocks(
 ) -> list[Estimate | None]:
     """Fit the models in batches; `errors` and `warm` are as for `fit_assessments`."""
     fits = fit_assessments(map(Assessment, models), method, errors=errors, warm=warm)
-    return [None if isinstance(f, FitError) or not f.converged else f._estimate for f in fits]
+    return [
+        None if isinstance(f, FitError) or not f.converged else stock_record(f).estimate
+        for f in fits
+    ]
 
 
 def row(

@@ -234,7 +234,7 @@ def test_constant_fishing_holds_the_initial_equilibrium(curve, movement):
 @pytest.mark.parametrize("kind", ["beverton_holt", "ricker"])
 def test_steepness_is_the_share_of_recruitment_at_a_fifth_of_the_stock(kind):
     curve = age_model(recruitment__curve={"kind": kind, "steepness": 0.7}).recruitment.curve
-    relative = curve._log_relative(torch.tensor([0.2, 1.0]), torch.tensor(0.7)).exp()
+    relative = curve.log_relative(torch.tensor([0.2, 1.0]), torch.tensor(0.7)).exp()
     assert_allclose(relative, [0.7, 1], rtol=1e-6)
 
 

@@ -149,15 +149,15 @@ def test_gathering_bins_keeps_every_fish_and_their_order(row, tail, top_bins, un
 
 def test_percent_correct_and_percent_agreement():
     ages, bins = range(30), tuple(range(30))
-    assert NormalAgeing(correct=[0.7])._matrix(ages, bins)[15, 15] == pytest.approx(0.7)
-    matrix = NormalAgeing(agreement=[0.8, 0.51])._matrix(ages, bins)
+    assert NormalAgeing(correct=[0.7]).matrix(ages, bins)[15, 15] == pytest.approx(0.7)
+    matrix = NormalAgeing(agreement=[0.8, 0.51]).matrix(ages, bins)
     assert (matrix[10] ** 2).sum() == pytest.approx(0.7, abs=1e-8)
     assert_allclose(matrix.sum(1), 1)
 
 
 def test_the_plus_groups_discount():
     ages, bins = range(8), tuple(range(8))
-    row = NormalAgeing(sd=[1.0], plus_group_discount=0.4)._matrix(ages, bins)[-1]
+    row = NormalAgeing(sd=[1.0], plus_group_discount=0.4).matrix(ages, bins)[-1]
     older = np.arange(100)
     too_young = np.average(stats.norm.cdf(7, 7.5 + older), weights=np.exp(-0.4 * older))
     assert row[:-1].sum() == pytest.approx(too_young)

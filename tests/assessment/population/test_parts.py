@@ -124,5 +124,5 @@ def test_a_truncated_model_has_the_same_past(last_year):
 )
 def test_priors_are_their_densities_but_for_a_constant(prior, density):
     points = np.array([0.3, 0.6, 0.8])
-    penalty = TypeAdapter(Prior).validate_python(prior)._penalty(torch.tensor(points))
+    penalty = TypeAdapter(Prior).validate_python(prior).penalty(torch.tensor(points))
     np.testing.assert_allclose(np.diff(penalty), -np.diff(density(points)), atol=2e-3)

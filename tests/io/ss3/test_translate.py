@@ -49,7 +49,7 @@ def test_components_and_spawning_biomass_at_the_estimates(shared, name):
     expected = {ours: theirs.get(label, (0,))[0] for ours, label in COMPONENTS.items()}
     assert components == pytest.approx(expected, abs=0.02)
     assert sum(components.values()) == pytest.approx(theirs["TOTAL_LogL"][0], abs=0.02)
-    reported = [year for year in model._years if f"SSB_{year}" in theirs]
+    reported = [year for year in model.years if f"SSB_{year}" in theirs]
     assert len(reported) > 20
     ours = spawning[np.array(reported) - model.first_year]
     assert_allclose(ours, [theirs[f"SSB_{year}"][0] for year in reported], rtol=1e-4)

@@ -5,22 +5,18 @@ import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
 
 from torchassess._errors import FitWarning, InputError
 from torchassess.api._notebook import fit_html, readable
-from torchassess.api.assessment._sampling import sample
+from torchassess.api.assessment._record import StockRecord, checked_record
 from torchassess.assessment import (
     Context,
     ControlRule,
-    Device,
-    Estimate,
-    Levels,
     Method,
     Plan,
     PlannedCatch,
@@ -28,69 +24,34 @@ from torchassess.assessment import (
     Retrospective,
     StockModel,
     catches_by_fleet,
-    check_catches,
-    check_estimate,
     derived_quantities,
     deviation_table,
     explained,
     forecast_table,
     parameter_table,
-    reference_quantities,
     residual_table,
     suggested_weights,
     timeseries_table,
     yield_curve,
 )
-from torchassess.inference import Check, Finding
+from torchassess.inference import Check
 from torchassess.io import (
     ModelFile,
-    StoredFit,
     output_folder,
-    read_assessment_fit,
     write_assessment_fit,
 )
 
 if TYPE_CHECKING:
-    from torchassess.api.assessment._model import Assessment
+    from torchassess.inference import Options, Posterior
 
 Progress = Callable[[str], None] | None
-
-_NOT_FITTED = Finding(
-    "evaluation", "note", "The model was evaluated at its given values, so it has no errors."
-)
 
 
 class AssessmentFit:
     """The result of `Assessment.fit`, `Assessment.evaluate` or `torchassess.load`."""
 
-    def __init__(self, estimate: Estimate, stored: StoredFit, device: Device) -> None:
-        self._estimate, self._stored, self._device = estimate, stored, device
-
-    @classmethod
-    def _new(
-        cls, estimate: Estimate, given: ModelFile, device: Device, started: float, *, fitted: bool
-    ) -> "AssessmentFit":
-        notes = tuple(dict.fromkeys(given.notes + estimate.notes))
-        content = replace(given, model=estimate.model, notes=notes)
-        check = (
-            check_estimate(estimate) if fitted else Check((_NOT_FITTED,)) + check_catches(estimate)
-        )
-        covariance = estimate.fit.covariance if fitted else None
-        seconds = time.perf_counter() - started
-        stored = StoredFit(content, estimate.fit.nll, fitted, seconds, check, covariance)
-        return cls(estimate, stored, device)
-
-    @classmethod
-    def _load(cls, folder: Path, device: Device) -> "AssessmentFit":
-        stored = read_assessment_fit(folder)
-        method, model = stored.content.settings.method, stored.content.model
-        estimate = method._evaluate(model, Context(device), stored.covariance)
-        if not abs(estimate.fit.nll - stored.nll) < 1e-3:
-            raise InputError(
-                f"The model in {folder} gives an objective of {estimate.fit.nll:.4f}, not the "
-                f"saved {stored.nll:.4f}, so it was changed after the fit. Fit it again."
-            )
-        return cls(estimate, stored, device)
+    def __init__(self, record: StockRecord, as_assessment: Callable[[ModelFile], Any]) -> None:
+        self._record, self._as_assessment = record, as_assessment
 
     def __repr__(self) -> str:
         facts = "\n".join(f"{name}: {value}" for name, value in self._facts().items())
@@ -103,12 +64,15 @@ class AssessmentFit:
         return fit_html(title, self.check(), self._facts(), self.summary())
 
     def _facts(self) -> dict[str, str]:
-        last, year = self._derived.groupby("quantity")["estimate"].last(), self.model.last_year
+        last, year = (
+            self._record.derived.groupby("quantity")["estimate"].last(),
+            self.model.last_year,
+        )
         unit = self.model.biomass_unit
         if any(one.fecundity is not None for one in self.model.biology.values()):
             unit = "(spawning output)"
         return {
-            "Method": self._stored.content.settings.method.kind,
+            "Method": self._record.settings.method.kind,
             "Objective": f"{self.nll:.4f}, largest gradient {self.max_gradient:.1e}",
             "σR": f"{self.model.recruitment.sigma.value:.3f}",
             f"Spawning biomass in {year}": f"{readable(last['spawning_biomass'])} {unit}",
@@ -118,57 +82,55 @@ class AssessmentFit:
     @property
     def model(self) -> StockModel:
         """The model as the method fitted it, with the estimates as its values."""
-        return self._stored.content.model
+        return self._record.stored.content.model
 
     @property
     def method(self) -> Method:
         """How recruitment was treated."""
-        return self._stored.content.settings.method
+        return self._record.settings.method
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What was adjusted in reading the inputs, and where the method departed from them."""
-        return self._stored.content.notes
+        return self._record.stored.content.notes
 
     @property
     def nll(self) -> float:
         """The objective: marginal where deviations are integrated out, and otherwise joint."""
-        return self._estimate.fit.nll
+        return self._record.estimate.fit.nll
 
     @property
     def components(self) -> dict[str, float]:
         """The parts of the objective. ``integration`` is what integrating the deviations adds."""
-        parts = dict(self._estimate.components)
-        if self._estimate.fit.model.random:
+        parts = dict(self._record.estimate.components)
+        if self._record.estimate.fit.model.random:
             parts["integration"] = self.nll - sum(parts.values())
         return parts
 
     @property
     def max_gradient(self) -> float:
         """The largest size of the objective's gradient, but for bounds that hold."""
-        return self._estimate.fit.max_gradient
+        return self._record.estimate.fit.max_gradient
 
     @property
     def converged(self) -> bool:
         """Whether the gradient is near zero and no check failed."""
-        return self._estimate.fit.converged and self.check().ok
+        return self._record.estimate.fit.converged and self.check().ok
 
     @property
     def seconds(self) -> float:
         """The time that the fit and its Hessian took."""
-        return self._stored.seconds
-
-    @property
-    def _provenance(self) -> dict[str, str]:
-        return self._stored.content.inputs
+        return self._record.stored.seconds
 
     def check(self) -> Check:
         """What looks wrong with the fit, and what to try."""
-        return self._stored.check
+        return self._record.stored.check
 
     def summary(self) -> pd.DataFrame:
         """``name``, ``estimate`` and ``se`` of each estimated parameter and deviation."""
-        return parameter_table(self._estimate, self._derived, errors=self._stored.fitted)
+        return parameter_table(
+            self._record.estimate, self._record.derived, errors=self._record.stored.fitted
+        )
 
     def timeseries(self, *, errors: Literal["delta", "epsilon"] = "delta") -> pd.DataFrame:
         """Spawning and total biomass, recruitment, depletion and fishing mortality, by year.
@@ -184,17 +146,19 @@ class AssessmentFit:
         """
         if errors not in ("delta", "epsilon"):
             raise InputError(f"errors is 'delta' or 'epsilon', not {errors!r}.")
-        exact = errors == "epsilon" and self._stored.fitted
-        quantities = derived_quantities(self._estimate, "epsilon") if exact else self._derived
-        return timeseries_table(self._estimate, quantities)
+        exact = errors == "epsilon" and self._record.stored.fitted
+        quantities = (
+            derived_quantities(self._record.estimate, "epsilon") if exact else self._record.derived
+        )
+        return timeseries_table(self._record.estimate, quantities)
 
     def recruitment_deviations(self) -> pd.DataFrame:
         """By year: ``estimate``, ``se``, the ``bias_adjustment`` used and the one ``suggested``."""
-        return deviation_table(self._estimate, self._derived)
+        return deviation_table(self._record.estimate, self._record.derived)
 
     def residuals(self) -> pd.DataFrame:
         """Each observation or bin, its expected value, and its standardized (Pearson) residual."""
-        return residual_table(self._estimate)
+        return residual_table(self._record.estimate)
 
     def weights(self) -> pd.DataFrame:
         """What the residuals of each index and set of compositions say of its weight.
@@ -202,14 +166,14 @@ class AssessmentFit:
         ``francis`` and ``mcallister_ianelli`` multiply the sample sizes in use. ``rmse`` is an
         index's root mean squared residual, and ``added_sd`` what that exceeds its mean SD by.
         """
-        return suggested_weights(self._estimate)
+        return suggested_weights(self._record.estimate)
 
     def reference_points(self) -> pd.DataFrame:
         """``name``, ``estimate`` and ``se`` of the unfished, MSY, SPR and biomass-target states.
 
         A target that no fishing reaches has no rows, as with MSY where yield never turns down.
         """
-        table = self._management.droplevel("element").rename_axis("name").reset_index()
+        table = self._record.management.droplevel("element").rename_axis("name").reset_index()
         return table[~table["name"].str.contains("_over_")].reset_index(drop=True)
 
     def status(self) -> pd.DataFrame:
@@ -217,10 +181,10 @@ class AssessmentFit:
 
         Biomass is corrected for bias as in `timeseries`.
         """
-        columns, series = {"year": np.array(self.model._years)}, self.timeseries()
-        for name in self._management.index.unique("quantity"):
+        columns, series = {"year": np.array(self.model.years)}, self.timeseries()
+        for name in self._record.management.index.unique("quantity"):
             if "_over_" in name:
-                rows = self._management.loc[name]
+                rows = self._record.management.loc[name]
                 ratio = rows["estimate"].to_numpy()
                 source = "spawning_biomass" if name.startswith("b") else "fishing_mortality"
                 if (plugin := series.get(f"{source}_plugin")) is not None:
@@ -230,8 +194,8 @@ class AssessmentFit:
 
     def yield_curve(self, *, points: int = 50) -> pd.DataFrame:
         """Equilibrium yield, biomass, recruitment and SPR against fishing mortality."""
-        basis = self._stored.content.settings.reference_points
-        return self._estimate.apply(lambda module: yield_curve(module, basis, points))
+        basis = self._record.settings.reference_points
+        return self._record.estimate.apply(lambda module: yield_curve(module, basis, points))
 
     def forecast(
         self,
@@ -255,12 +219,12 @@ class AssessmentFit:
         rule
             Lowers `f` as the stock falls.
         """
-        catches = catches_by_fleet(catch, list(self.model._fisheries), years)
+        catches = catches_by_fleet(catch, list(self.model.fisheries), years)
         given = {"years": years, "f": f, "catch": catches, "rule": rule}
         with explained("The forecast", given):
             plan = Plan.model_validate(given)
         table, short = forecast_table(
-            self._estimate, self._levels, plan, errors=self._stored.fitted
+            self._record.estimate, self._record.levels, plan, errors=self._record.stored.fitted
         )
         if short:
             warnings.warn(short, FitWarning, stacklevel=2)
@@ -304,60 +268,66 @@ class AssessmentFit:
         started = time.perf_counter()
         estimate = self._refitter(progress).reweight(compositions, indices, rounds)
         ways = " and ".join(filter(None, [compositions, "the indices' RMSE" * indices]))
-        content = replace(self._stored.content, notes=(*self.notes, f"Reweighted by {ways}."))
-        return self._new(estimate, content, self._device, started, fitted=True)
+        content = replace(
+            self._record.stored.content, notes=(*self.notes, f"Reweighted by {ways}.")
+        )
+        record = checked_record(estimate, content, self._record.device, started, fitted=True)
+        return AssessmentFit(record, self._as_assessment)
 
-    def simulate(self, *, seed: int, deviations: bool = False) -> "Assessment":
-        """New data from the fitted stock or, with `deviations`, from a new history of it."""
-        from torchassess.api.assessment._model import Assessment
+    def simulate(self, *, seed: int, deviations: bool = False) -> Any:
+        """An `Assessment` of new data from this stock or, with `deviations`, a new history."""
+        stock = self._as_assessment(self._record.stored.content)
+        return stock.simulate(seed=seed, deviations=deviations)
 
-        return Assessment._of(self._stored.content).simulate(seed=seed, deviations=deviations)
+    def sample(self, *, random_only: bool = False, **options: "Unpack[Options]") -> "Posterior":
+        """Draw from the posterior by Hamiltonian Monte Carlo.
 
-    sample = sample
+        Parameters
+        ----------
+        random_only
+            Sample the deviations, and hold all other parameters at their estimates.
+        **options
+            As for `torchassess.inference.Fit.sample`, but `target_acceptance` is 0.9 by default.
+        """
+        from torchassess.api.assessment._sampling import sample
+
+        return sample(self._record, options, random_only=random_only)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the results as ``torchassess assess`` does; `torchassess.load` opens them."""
         with output_folder(folder) as staging:
-            self._write(staging)
-
-    def _write(self, folder: Path) -> None:
-        tables = {
-            "timeseries": self.timeseries(),
-            "parameters": self.summary(),
-            "residuals": self.residuals(),
-        }
-        facts: dict[str, Any] = {
-            "converged": self.converged,
-            "max_gradient": self.max_gradient,
-            "method": self.method.model_dump(),
-            "components": self.components,
-            "units": {"biomass": self.model.biomass_unit, "numbers": self.model.numbers_unit},
-        }
-        if (size := self._estimate.fit.effective_sample_size) is not None:
-            facts["effective_sample_size"] = size
-        if self.model._fisheries:
-            points = tables["reference_points"] = self.reference_points()
-            tables["status"] = self.status()
-            facts["reference_points"] = dict(zip(points["name"], points["estimate"], strict=True))
-        write_assessment_fit(folder, self._stored, facts, tables)
-
-    @cached_property
-    def _derived(self) -> pd.DataFrame:
-        return derived_quantities(self._estimate, "delta" if self._stored.fitted else None)
-
-    @cached_property
-    def _levels(self) -> Levels:
-        return Levels(self._estimate, self._stored.content.settings.reference_points)
-
-    @cached_property
-    def _management(self) -> pd.DataFrame:
-        levels = self._levels
-        return self._estimate.delta(
-            lambda module: reference_quantities(module, levels),
-            errors=self._stored.fitted,
-        )
+            write_stock_fit(staging, self)
 
     def _refitter(self, progress: Progress) -> Refitter:
-        if not self._stored.fitted:
+        if not self._record.stored.fitted:
             raise InputError("This model was only evaluated. Fit it first.")
-        return Refitter(self._estimate, self.method, Context(self._device, progress))
+        return Refitter(self._record.estimate, self.method, Context(self._record.device, progress))
+
+
+def stock_record(fit: AssessmentFit) -> StockRecord:
+    """What a fit holds, for the package's own use."""
+    return fit._record
+
+
+def write_stock_fit(folder: Path, fit: AssessmentFit) -> None:
+    """Fill an empty folder with a fit's results."""
+    record = stock_record(fit)
+    tables = {
+        "timeseries": fit.timeseries(),
+        "parameters": fit.summary(),
+        "residuals": fit.residuals(),
+    }
+    facts: dict[str, Any] = {
+        "converged": fit.converged,
+        "max_gradient": fit.max_gradient,
+        "method": fit.method.model_dump(),
+        "components": fit.components,
+        "units": {"biomass": fit.model.biomass_unit, "numbers": fit.model.numbers_unit},
+    }
+    if (size := record.estimate.fit.effective_sample_size) is not None:
+        facts["effective_sample_size"] = size
+    if fit.model.fisheries:
+        points = tables["reference_points"] = fit.reference_points()
+        tables["status"] = fit.status()
+        facts["reference_points"] = dict(zip(points["name"], points["estimate"], strict=True))
+    write_assessment_fit(folder, record.stored, facts, tables)

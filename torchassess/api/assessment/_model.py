@@ -15,8 +15,10 @@ from torchassess._device import resolve_device
 from torchassess._errors import FitWarning, InputError
 from torchassess._wording import listed
 from torchassess.api.assessment._fit import AssessmentFit
+from torchassess.api.assessment._record import StockRecord, checked_record, read_record
 from torchassess.assessment import (
     Context,
+    Device,
     Method,
     ReferenceBasis,
     Settings,
@@ -58,19 +60,22 @@ class Assessment:
 
     def __init__(
         self,
-        model: StockModel | Mapping[str, Any],
+        model: StockModel | Mapping[str, Any] | ModelFile,
         *,
         method: MethodLike | None = None,
         reference_points: ReferenceBasis | Mapping[str, Any] | None = None,
     ) -> None:
-        if not isinstance(model, StockModel | Mapping):
+        if isinstance(model, ModelFile):
+            self._content = model
+        elif isinstance(model, StockModel | Mapping):
+            given = {"method": method, "reference_points": reference_points}
+            document = dict(model) | {k: value for k, value in given.items() if value is not None}
+            self._content = validate_document(document, "The model", Path())
+        else:
             raise InputError(
                 "Give a StockModel or a dict. To read a file, use Assessment.from_file."
             )
-        given = {"method": method, "reference_points": reference_points}
-        document = dict(model) | {name: value for name, value in given.items() if value is not None}
-        self._content = validate_document(document, "The model", Path())
-        self._content.settings.reference_points._check(self.model)
+        self._content.settings.reference_points.require_fit_to(self.model)
 
     @classmethod
     def from_file(cls, path: PathLike, *, use_estimates: bool = False) -> "Assessment":
@@ -88,15 +93,8 @@ class Assessment:
 
             if (found := sorted(folder.glob("*.toml"))) and not any(folder.glob("*.[sS][sS]")):
                 raise InputError(f"{folder} is a folder. Name the model file: {found[0]}.")
-            return cls._of(read_stock_synthesis(folder, use_estimates=use_estimates))
-        return cls._of(read_model_file(path))
-
-    @classmethod
-    def _of(cls, content: ModelFile) -> "Assessment":
-        content.settings.reference_points._check(content.model)
-        assessment = cls.__new__(cls)
-        assessment._content = content
-        return assessment
+            return cls(read_stock_synthesis(folder, use_estimates=use_estimates))
+        return cls(read_model_file(path))
 
     def __repr__(self) -> str:
         model = self.model
@@ -160,7 +158,7 @@ class Assessment:
             model, notes = feed(
                 self.model, fleet, index, absolute=absolute, q_prior=q_prior, years=years
             )
-        return self._of(ModelFile(model, self._content.settings, (*self.notes, *notes), inputs))
+        return type(self)(ModelFile(model, self._content.settings, (*self.notes, *notes), inputs))
 
     def edit(self, changes: Mapping[str, Any]) -> "Assessment":
         """Change settings by their dotted names, as in ``{"recruitment.curve.steepness": 0.8}``."""
@@ -169,12 +167,14 @@ class Assessment:
         settings = self._content.settings
         if {"recruitment", "recruitment.sigma", "recruitment.sigma.fixed"} & set(changes):
             settings = settings.model_copy(update={"provisional_sigma": False})
-        return self._of(replace(self._content, model=model, settings=settings))
+        return type(self)(replace(self._content, model=model, settings=settings))
 
     def simulate(self, *, seed: int, deviations: bool = True) -> "Assessment":
         """Draw new data at the model's values, and unless told not to, new deviations first."""
         model = simulate(self.model, seed=seed, deviations=deviations)
-        return self._of(ModelFile(model, self._content.settings, (f"Simulated with seed {seed}.",)))
+        return type(self)(
+            ModelFile(model, self._content.settings, (f"Simulated with seed {seed}.",))
+        )
 
     def write(self, folder: PathLike, *, name: str = "stock.toml") -> Path:
         """Write the model file and its tables, and return the model file's path."""
@@ -201,11 +201,11 @@ class Assessment:
         progress
             Called with a line of text after each step.
         """
-        started, content = time.perf_counter(), self._using(method)
+        started, content = time.perf_counter(), stock_content(self, method)
         context = Context(resolve_device(device), progress)
         with explained("The model, as this method needs it,"):
-            estimate = content.settings.method._fit(content.model, context)
-        fit = AssessmentFit._new(estimate, content, context.device, started, fitted=True)
+            estimate = content.settings.method.fit(content.model, context)
+        fit = as_fit(checked_record(estimate, content, context.device, started, fitted=True))
         if not fit.check().ok:
             warnings.warn(str(fit.check()), FitWarning, stacklevel=2)
         return fit
@@ -217,19 +217,31 @@ class Assessment:
 
         Deviations that the method integrates out are moved to their mode.
         """
-        started, content = time.perf_counter(), self._using(method)
+        started, content = time.perf_counter(), stock_content(self, method)
         context = Context(resolve_device(device))
         with explained("The model, as this method needs it,"):
-            estimate = content.settings.method._evaluate(content.model, context)
-        return AssessmentFit._new(estimate, content, context.device, started, fitted=False)
+            estimate = content.settings.method.evaluate(content.model, context)
+        return as_fit(checked_record(estimate, content, context.device, started, fitted=False))
 
-    def _using(self, method: MethodLike | None) -> ModelFile:
-        """The content, with this method. Naming the file's own method keeps its options."""
-        settings = self._content.settings
-        if method is not None and method != settings.method.kind:
-            with explained("The method", {"method": method}):
-                settings = Settings.model_validate(dict(settings) | {"method": method})
-        if settings.provisional_sigma and getattr(settings.method, "estimate_sigma", 0) is None:
-            freed = settings.method.model_copy(update={"estimate_sigma": True})
-            settings = settings.model_copy(update={"method": freed})
-        return replace(self._content, settings=settings)
+
+def stock_content(stock: Assessment, method: MethodLike | None = None) -> ModelFile:
+    """What an assessment holds, with this method. Naming its own method keeps its options."""
+    content = stock._content
+    settings = content.settings
+    if method is not None and method != settings.method.kind:
+        with explained("The method", {"method": method}):
+            settings = Settings.model_validate(dict(settings) | {"method": method})
+    if settings.provisional_sigma and getattr(settings.method, "estimate_sigma", 0) is None:
+        freed = settings.method.model_copy(update={"estimate_sigma": True})
+        settings = settings.model_copy(update={"method": freed})
+    return replace(content, settings=settings)
+
+
+def as_fit(record: StockRecord) -> AssessmentFit:
+    """A record as the object that users hold."""
+    return AssessmentFit(record, Assessment)
+
+
+def load_stock_fit(folder: Path, device: Device) -> AssessmentFit:
+    """Open a saved assessment."""
+    return as_fit(read_record(folder, device))

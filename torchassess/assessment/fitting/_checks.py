@@ -30,7 +30,7 @@ def shortfalls(model: StockModel, comparisons: Mapping[str, Comparison]) -> dict
     """By fleet, the years whose catch should set F but is more than the stock can give."""
     found = {}
     for one in comparisons.values():
-        if one.component == "catch" and isinstance(model.fleets[one.fleet]._fishing, FromCatch):
+        if one.component == "catch" and isinstance(model.fleets[one.fleet].f_source, FromCatch):
             taken = (one.expected >= _LEAST_SHARE_TAKEN * one.observed).numpy(force=True)
             if not taken.all():
                 found[one.fleet] = np.unique(np.array(one.year)[~taken]).tolist()

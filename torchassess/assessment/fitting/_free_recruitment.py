@@ -17,7 +17,7 @@ _RUN = "recruitment.deviations"
 class _MeanOfOne(Resolver):
     def stored(self, part: Estimable) -> Tensor:
         numbers = super().stored(part)
-        if part._name != _RUN:
+        if part.dotted_name != _RUN:
             return numbers
         return numbers - numbers.logsumexp(0) + math.log(len(numbers))
 

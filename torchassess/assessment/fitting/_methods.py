@@ -38,7 +38,7 @@ _SIGMA_TOLERANCE, _MOST_TUNINGS = 0.002, 20
 class Method(Part):
     """A treatment of recruitment."""
 
-    def _prepare(self, model: StockModel) -> Prepared:
+    def prepare(self, model: StockModel) -> Prepared:
         """The model as this method fits it, and a note for each departure from the one given."""
         raise NotImplementedError
 
@@ -52,19 +52,19 @@ class Method(Part):
     def _restore(self, fitted: Model, covariance: pd.DataFrame | None) -> Fit:
         return fitted.at(covariance=covariance)
 
-    def _recipe(self, model: StockModel, context: Context, *, warm: bool = False) -> Recipe:
-        prepared, notes = self._prepare(model)
+    def recipe(self, model: StockModel, context: Context, *, warm: bool = False) -> Recipe:
+        prepared, notes = self.prepare(model)
         estimate = yield from self._search(prepared, context, warm)
         return replace(estimate, notes=notes + estimate.notes)
 
-    def _fit(self, model: StockModel, context: Context, *, warm: bool = False) -> Estimate:
-        return follow(self._recipe(model, context, warm=warm), context)
+    def fit(self, model: StockModel, context: Context, *, warm: bool = False) -> Estimate:
+        return follow(self.recipe(model, context, warm=warm), context)
 
-    def _evaluate(
+    def evaluate(
         self, model: StockModel, context: Context, covariance: pd.DataFrame | None = None
     ) -> Estimate:
         """The model at its given values, but for any random effects, which go to their mode."""
-        prepared, notes = self._prepare(model)
+        prepared, notes = self.prepare(model)
         fitted = self._inference_model(prepared, context)
         assert isinstance(fitted.module, Population)
         require_finite(fitted.module)
@@ -92,7 +92,7 @@ class _Marginal(Method):
 
     estimate_sigma: bool | None = None
 
-    def _prepare(self, model: StockModel) -> Prepared:
+    def prepare(self, model: StockModel) -> Prepared:
         part, changes, notes = model.recruitment, dict[str, Any](), []
         runs = {name: run for name, run in _runs(model).items() if not run.fixed}
         if runs and part.bias_adjustment != ConstantBias():
@@ -219,8 +219,8 @@ class Penalized(Method):
     sigma: Literal["given", "estimate", "spread", "spread_and_errors"] = "given"
     tuning_years: tuple[int, int] | None = None
 
-    def _prepare(self, model: StockModel) -> Prepared:
-        if (self.bias, self.sigma) != ("given", "given") and not model.recruitment._runs:
+    def prepare(self, model: StockModel) -> Prepared:
+        if (self.bias, self.sigma) != ("given", "given") and not model.recruitment.runs:
             raise InputError(
                 "A bias adjustment and σR need recruitment deviations, and the model has none."
             )
@@ -290,7 +290,7 @@ class Penalized(Method):
     def _implied(self, estimate: Estimate) -> float:
         with_errors = self.sigma == "spread_and_errors"
         table = _with_errors(estimate) if with_errors else estimate.deviations(errors=False)
-        main = estimate.model.recruitment.deviations or estimate.model.recruitment._runs[0]
+        main = estimate.model.recruitment.deviations or estimate.model.recruitment.runs[0]
         chosen = table[
             table["year"].between(*self.tuning_years or (main.first_year, main.last_year))
         ]
@@ -317,15 +317,15 @@ class FullLikelihood(Method):
 
     kind: Literal["full"] = "full"
 
-    def _prepare(self, model: StockModel) -> Prepared:
+    def prepare(self, model: StockModel) -> Prepared:
         part = model.recruitment
-        if part.deviations is None or len(part.deviations._years) < 2:
+        if part.deviations is None or len(part.deviations.years) < 2:
             raise InputError("Full likelihood needs recruitment.deviations for two years or more.")
         notes = [
             f"Recruitment is free in {part.deviations.first_year}–{part.deviations.last_year}, "
             "with no penalty or bias adjustment, and R0 is its mean."
         ]
-        if len(part._runs) > 1:
+        if len(part.runs) > 1:
             notes.append("The early and late deviations, which only a penalty holds, are left out.")
         shapes = [
             name

@@ -58,7 +58,7 @@ class Refitter:
         tables = [_series(self.base).assign(peel=0, converged=_converged(self.base))]
         for peel in range(1, peels + 1):
             year = self.base.model.last_year - peel
-            estimate = self._try(truncate(model, year), f"Peel {peel}")
+            estimate = self.attempt(truncate(model, year), f"Peel {peel}")
             table = pd.DataFrame({"year": [year]}) if estimate is None else _series(estimate)
             tables.append(table.assign(peel=peel, converged=_converged(estimate)))
             model = estimate.model if estimate and _converged(estimate) else model
@@ -76,7 +76,7 @@ class Refitter:
             model = self.base.model
             for value in side:
                 held = edit(model, {f"{name}.value": value, f"{name}.fixed": True})
-                estimate = self._holding(name)._try(held, f"{name} = {value:g}")
+                estimate = self._holding(name).attempt(held, f"{name} = {value:g}")
                 components = {} if estimate is None else estimate.components
                 rows.append({"value": value, **_outcome(estimate), **components})
                 model = estimate.model if estimate and _converged(estimate) else model
@@ -97,7 +97,9 @@ class Refitter:
                 for name, part in _scalars(self.base.model).items()
                 if not part.fixed
             }
-            rows.append(_outcome(self._try(edit(self.base.model, moved), f"Run {run}", warm=False)))
+            rows.append(
+                _outcome(self.attempt(edit(self.base.model, moved), f"Run {run}", warm=False))
+            )
         table = pd.DataFrame(rows).rename_axis("run").reset_index()
         return table.assign(change=table["nll"] - self.base.fit.nll)
 
@@ -118,7 +120,7 @@ class Refitter:
                     "estimated extra SD."
                 )
             context = self.context.within(f"Round {number}")
-            estimate = self.method._fit(edit(estimate.model, changes), context, warm=True)
+            estimate = self.method.fit(edit(estimate.model, changes), context, warm=True)
         return estimate
 
     def _holding(self, name: str) -> "Refitter":
@@ -129,19 +131,21 @@ class Refitter:
         update = {key: value for key, value in holds.items() if hasattr(self.method, key)}
         return replace(self, method=self.method.model_copy(update=update))
 
-    def _try(self, model: StockModel, task: str, *, warm: bool = True) -> Estimate | None:
+    def attempt(self, model: StockModel, task: str, *, warm: bool = True) -> Estimate | None:
         """A fit, or None if there is none. One that fails from a warm start is begun afresh."""
         try:
-            estimate = self.method._fit(model, self.context.within(task), warm=warm)
+            estimate = self.method.fit(model, self.context.within(task), warm=warm)
         except FitError:
             estimate = None
-        return self._try(model, task, warm=False) if warm and not _converged(estimate) else estimate
+        return (
+            self.attempt(model, task, warm=False) if warm and not _converged(estimate) else estimate
+        )
 
 
 def require_peels(model: StockModel, peels: int) -> None:
     """Stop unless the model has years enough."""
-    if not 1 <= peels < len(model._years) - 1:
-        raise InputError(f"Choose from 1 to {len(model._years) - 2} peels, not {peels}.")
+    if not 1 <= peels < len(model.years) - 1:
+        raise InputError(f"Choose from 1 to {len(model.years) - 2} peels, not {peels}.")
 
 
 def require_parameter(model: StockModel, name: str) -> Parameter:
@@ -163,7 +167,7 @@ def _converged(estimate: Estimate | None) -> bool:
 def _series(estimate: Estimate) -> pd.DataFrame:
     """Corrected for bias where there are random effects."""
     table = estimate.fit.derived(errors=False)["estimate"]
-    return pd.DataFrame({"year": estimate.model._years} | {n: table[n].to_numpy() for n in SERIES})
+    return pd.DataFrame({"year": estimate.model.years} | {n: table[n].to_numpy() for n in SERIES})
 
 
 def _outcome(estimate: Estimate | None) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from torchassess.assessment.fitting._estimate import Estimate
 from torchassess.assessment.parts._likelihoods import DirichletMultinomial
 from torchassess.assessment.parts._observations import Compositions, Index
 from torchassess.assessment.parts._parameters import Parameter
-from torchassess.assessment.parts._tree import walk
+from torchassess.assessment.parts._tree import estimables, walk
 from torchassess.assessment.population._population import Population
 from torchassess.assessment.population._samples import Comparison
 
@@ -63,7 +63,7 @@ def _arrays(one: Comparison) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _sexes(one: Comparison, part: Any) -> np.ndarray:
-    given = np.array(part.data._column("sex", "both"))[:, None]
+    given = np.array(part.data.column("sex", "both"))[:, None]
     halves = np.where(np.arange(len(one.bins)) < len(one.bins) / 2, "female", "male")
     return np.where(given == "split", halves, given)
 
@@ -78,7 +78,7 @@ def _effective_sizes(estimate: Estimate, name: str, part: Compositions) -> np.nd
     rows = np.array(one.year) - estimate.model.first_year
 
     def resolve(module: Population) -> np.ndarray:
-        named = module._store.parts[f"{name}.likelihood.log_theta"]
+        named = estimables(module.named_model)[f"{name}.likelihood.log_theta"]
         assert isinstance(named, Parameter)
         value = module.resolver()(named).numpy(force=True)
         return value[rows] if value.ndim else value

@@ -24,7 +24,7 @@ def derived_quantities(
 
 def timeseries_table(estimate: Estimate, quantities: pd.DataFrame) -> pd.DataFrame:
     """One row a year."""
-    columns = {"year": np.array(estimate.model._years)}
+    columns = {"year": np.array(estimate.model.years)}
     for name in SERIES:
         rows = quantities.loc[name]
         value, error, plugin = (rows[key].to_numpy() for key in ("estimate", "se", "plugin"))
@@ -59,7 +59,7 @@ def deviation_table(estimate: Estimate, quantities: pd.DataFrame) -> pd.DataFram
             "year": np.array(years, dtype=np.int64),
             "estimate": rows["plugin"].to_numpy(),
             "se": error,
-            "bias_adjustment": [part.bias_adjustment._at(year) for year in years],
+            "bias_adjustment": [part.bias_adjustment.at(year) for year in years],
             "suggested": suggested_shares(error, part.sigma.value),
         }
     )
@@ -76,8 +76,8 @@ def parameter_table(estimate: Estimate, quantities: pd.DataFrame, *, errors: boo
         run = getattr(estimate.model.recruitment, f"{prefix}deviations")
         if run is not None and not run.fixed:
             stems.append(f"recruitment.{prefix}deviations[")
-            names = [f"{stems[-1]}{year}]" for year in run._years]
-            tables.append(deviations.loc[run._years, ["estimate", "se"]].assign(name=names))
+            names = [f"{stems[-1]}{year}]" for year in run.years]
+            tables.append(deviations.loc[run.years, ["estimate", "se"]].assign(name=names))
     table = table[[not name.startswith(tuple(stems)) for name in table["name"]]]
     return pd.concat([table, *tables], ignore_index=True)
 

@@ -41,7 +41,7 @@ class ControlRule(Part):
             raise ValueError("limit must be below threshold")
         return self
 
-    def _multiplier(self, depletion: Tensor) -> Tensor:
+    def multiplier(self, depletion: Tensor) -> Tensor:
         share = (depletion - self.limit) / (self.threshold - self.limit)
         if self.ramp == "catch":
             share = share * self.threshold / depletion
@@ -108,7 +108,7 @@ def _shortfalls(estimate: Estimate, levels: Levels, plan: Plan) -> str:
     limited = (f > 0.9 * model.removals.maximum).any(1)
     return " ".join(
         f"The stock cannot give the catch of {quoted(name)} in {listed(years)}."
-        for column, name in enumerate(model._fisheries)
+        for column, name in enumerate(model.fisheries)
         if (
             years := [
                 model.last_year + 1 + row
@@ -127,7 +127,7 @@ def _path(
     if plan.f != "recent":
         level = levels.level(outlook, plan.f) if isinstance(plan.f, str) else plan.f
     unfished = outlook.run.drivers.unfished[0]
-    fisheries = list(module.specification._fisheries)
+    fisheries = list(module.specification.fisheries)
     # A year's catch is spread over the seasons as its fleet's F is.
     weights = outlook.pattern.detach() + 1e-300
     spread = weights / weights.sum(0)
@@ -135,7 +135,7 @@ def _path(
     def harvest(year: int, spawning: Tensor) -> Harvest:
         f = level * outlook.pattern
         if plan.rule is not None:
-            f = f * plan.rule._multiplier(spawning / unfished)
+            f = f * plan.rule.multiplier(spawning / unfished)
         f = f + outlook.held
         given = [plan.catch.get(name, ())[year : year + 1] for name in fisheries]
         amounts = f.new_tensor([sum(one) for one in given])
@@ -165,7 +165,7 @@ def _project(
 @torch.enable_grad()
 def _recruitment_variance(module: Population, levels: Levels, plan: Plan) -> np.ndarray:
     """The variance of each projected value from future deviations, to first order."""
-    values, part = module.resolver(), module._model.recruitment
+    values, part = module.resolver(), module.named_model.recruitment
     sigma = values(part.sigma).detach()
     shifts = sigma.new_zeros(plan.years).requires_grad_()
     flat = torch.cat(list(_project(module, levels, plan, shifts).values()))

@@ -77,9 +77,9 @@ class ReferenceBasis(Part):
     rescale_curve: bool = False
     target_of_first_year: bool = False
 
-    def _check(self, model: StockModel) -> None:
+    def require_fit_to(self, model: StockModel) -> None:
         first_year, last_year, seasons = model.first_year, model.last_year, len(model.seasons)
-        fisheries = list(model._fisheries)
+        fisheries = list(model.fisheries)
         if unknown := sorted(set(self.bycatch) - set(fisheries)):
             raise InputError(f"reference_points.bycatch names {listed(unknown)}, not a fishery.")
         spans = {name: span for name, span in self if name.endswith("_years")}
@@ -108,7 +108,7 @@ class Outlook:
 
     def __init__(self, module: Population, basis: ReferenceBasis) -> None:
         self.module, self.basis, self.run = module, basis, module.run()
-        if not module.specification._fisheries:
+        if not module.specification.fisheries:
             raise InputError("Reference points and forecasts need a fishery; the model has none.")
         self.conditions = module.reference_schedule(
             self.run, biology_years=basis.biology_years, selectivity_years=basis.selectivity_years
@@ -131,7 +131,7 @@ class Outlook:
     def _bycatch(self) -> tuple[Tensor, Tensor, Tensor]:
         """The F that is held (seasons, fisheries), and which fisheries are steered and counted."""
         held = torch.zeros_like(self.run.seasons.f[0])
-        names = list(self.module.specification._fisheries)
+        names = list(self.module.specification.fisheries)
         parts = [self.basis.bycatch.get(name, Bycatch(in_yield=True)) for name in names]
         for column, one in zip(torch.eye(len(names)).to(held), parts, strict=True):
             held = held + column * (self._mean_f(one.years) if one.years else one.f or 0.0)
@@ -147,7 +147,7 @@ class Outlook:
         recent = self.level(shares)
         if (given := self.basis.fleet_shares) is not None:
             idle = (0.0,) * len(model.seasons)
-            shares = shares.new_tensor([given.get(name, idle) for name in model._fisheries]).T
+            shares = shares.new_tensor([given.get(name, idle) for name in model.fisheries]).T
         elif not recent > 0:  # Closed in those years: share it as over the whole history.
             shares = self.run.seasons.f.mean(0) + 1e-12
         shares = shares * self.steered

@@ -70,7 +70,7 @@ class NormalAgeing(Part):
             low, high = np.where(too_good, middle, low), np.where(too_good, high, middle)
         return low
 
-    def _matrix(self, ages: range, bins: tuple[float, ...]) -> _Array:
+    def matrix(self, ages: range, bins: tuple[float, ...]) -> _Array:
         """Return chances of shape (ages, bins). The outer bins are open-ended."""
         mean, sd = np.array(self.mean or [age + 0.5 for age in ages]), self._sd(len(ages))
         edges = np.array([-np.inf, *bins[1:], np.inf])
@@ -95,7 +95,7 @@ class AgeingMatrix(Table):
                 raise ValueError(f"row {number} sums to {sum(row):.4g}, but should sum to one")
         return self
 
-    def _matrix(self, ages: range, bins: tuple[float, ...]) -> _Array:
+    def matrix(self, ages: range, bins: tuple[float, ...]) -> _Array:
         return np.array(self.values)
 
 

@@ -51,7 +51,7 @@ class Table(Part):
     def __len__(self) -> int:
         return next(len(column) for _, column in self if isinstance(column, tuple))
 
-    def _column(self, name: str, default: Any) -> tuple[Any, ...]:
+    def column(self, name: str, default: Any) -> tuple[Any, ...]:
         """Return an optional column, filled with `default` if it was left out."""
         return getattr(self, name) or (default,) * len(self)
 
@@ -75,5 +75,5 @@ class YearSpan(Part):
         return self
 
     @property
-    def _years(self) -> range:
+    def years(self) -> range:
         return range(self.first_year, self.last_year + 1)

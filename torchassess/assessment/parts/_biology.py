@@ -34,7 +34,7 @@ class AtAge(Table):
 
     @model_validator(mode="after")
     def _check_unique(self) -> Self:
-        keys = list(zip(*(self._column(n, None) for n in ("year", "season", "sex")), strict=True))
+        keys = list(zip(*(self.column(n, None) for n in ("year", "season", "sex")), strict=True))
         if len(set(keys)) < len(keys):
             raise ValueError("two rows have the same year, season and sex")
         return self
@@ -99,7 +99,7 @@ class WeightAtLength(Part):
     coefficient: Parameter
     exponent: Parameter = held(3.0)
 
-    def _evaluate(self, length: Tensor, values: Values) -> Tensor:
+    def evaluate(self, length: Tensor, values: Values) -> Tensor:
         size = length.dim()
         return values(self.coefficient, size) * length ** values(self.exponent, size)
 
@@ -112,7 +112,7 @@ class LogisticMaturity(Part):
     midpoint: Parameter
     slope: Parameter
 
-    def _evaluate(self, points: Tensor, values: Values) -> Tensor:
+    def evaluate(self, points: Tensor, values: Values) -> Tensor:
         size = points.dim()
         return torch.sigmoid(values(self.slope, size) * (points - values(self.midpoint, size)))
 
@@ -138,7 +138,7 @@ class Fecundity(Part):
     a: Parameter = held(1.0)
     b: Parameter = held(0.0)
 
-    def _evaluate(self, length: Tensor | None, weight: Tensor, values: Values) -> Tensor:
+    def evaluate(self, length: Tensor | None, weight: Tensor, values: Values) -> Tensor:
         size = length if self.form.startswith("length") else weight
         assert size is not None
         a, b = values(self.a, size.dim()), values(self.b, size.dim())
@@ -185,7 +185,7 @@ class Biology(Part):
     def _check_growth(self) -> Self:
         by_length = {
             "weight": isinstance(self.weight, WeightAtLength),
-            "maturity": self._matures_by_length,
+            "maturity": self.matures_by_length,
             "fecundity": isinstance(self.fecundity, Fecundity) and "length" in self.fecundity.form,
             "natural_mortality": isinstance(self.natural_mortality, LorenzenMortality),
         }
@@ -199,7 +199,7 @@ class Biology(Part):
         return self
 
     @property
-    def _matures_by_length(self) -> bool:
+    def matures_by_length(self) -> bool:
         if isinstance(self.maturity, LogisticMaturity):
             return self.maturity.by == "length"
         return isinstance(self.maturity, MaturityAtLength)

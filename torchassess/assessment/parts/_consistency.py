@@ -1,9 +1,7 @@
 """The checks that concern more than one part of a model."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torchassess._wording import listed, suggest
 from torchassess.assessment.parts._ageing import AgeingMatrix, NormalAgeing
@@ -33,15 +31,13 @@ from torchassess.assessment.parts._parameters import Block, Deviations, Paramete
 from torchassess.assessment.parts._priors import DerivedPrior
 from torchassess.assessment.parts._recruitment import Settlement
 from torchassess.assessment.parts._selectivity import ByAge, BySex, Dogleg, MaleRatio, Mirror
+from torchassess.assessment.parts._structure import Fleet, Structure
 from torchassess.assessment.parts._tree import walk
-
-if TYPE_CHECKING:
-    from torchassess.assessment.parts._stock import Fleet, StockModel
 
 Problems = Iterator[str]
 
 
-def check_consistency(model: StockModel) -> None:
+def check_consistency(model: Structure) -> None:
     """Raise one error that lists every way in which the parts do not fit together."""
     require_increasing("length_bins", model.length_bins)
     parts = dict(walk(model))
@@ -65,7 +61,7 @@ def _varying(node: Any, parts: dict[str, Part]) -> list[Parameter]:
         seen = set()
         while isinstance(part, Parameter) and id(part) not in seen:
             seen.add(id(part))
-            found += [part] if part._varies else []
+            found += [part] if part.varies else []
             part = parts.get(part.relative_to or "", part)
     return found
 
@@ -74,15 +70,15 @@ def _listed(items: Iterable[Any]) -> str:
     return listed(list(dict.fromkeys(items)))
 
 
-def _structure(model: StockModel) -> Problems:
+def _structure(model: Structure) -> Problems:
     if model.last_age < model.first_age + 2:
         yield "the model needs at least three ages"
     if abs(sum(model.seasons) - 12) > 1e-6:
         yield f"seasons sum to {sum(model.seasons):g} months, not 12"
     if model.first_age == 0 and model.spawning_month != 1:
         yield "recruits of age 0 enter on 1 January: set spawning_month to 1, or first_age to 1"
-    sexes = ("female", "male") if model._sexes == 2 else (next(iter(model.biology.values())).sex,)
-    wanted = [(pattern + 1, sex) for pattern in range(model._patterns) for sex in sexes]
+    sexes = ("female", "male") if model.sexes == 2 else (next(iter(model.biology.values())).sex,)
+    wanted = [(pattern + 1, sex) for pattern in range(model.patterns) for sex in sexes]
     if sorted((each.pattern, each.sex) for each in model.biology.values()) != wanted:
         yield "biology: give each pattern 1, 2, … once, or once as 'female' and once as 'male'"
     if len(model.length_bins) == 1:
@@ -93,8 +89,8 @@ def _structure(model: StockModel) -> Problems:
         yield "biology: give all weights at age, or all at length"
     if model.size_selective_survival and not model.length_bins:
         yield "size_selective_survival needs length_bins"
-    for run in model.recruitment._runs:
-        earliest = model.first_year - len(model._ages) + 1
+    for run in model.recruitment.runs:
+        earliest = model.first_year - len(model.ages) + 1
         if run.first_year < earliest or run.last_year > model.last_year:
             yield f"recruitment deviations must lie within {earliest}–{model.last_year}"
     if model.movement is not None and model.areas == 1:
@@ -128,12 +124,12 @@ def _links(parts: dict[str, Part]) -> Problems:
                 yield f"{name}: Lorenzen mortality needs growth that is constant over time"
 
 
-def _dimensions(model: StockModel, part: Part) -> Problems:
-    ages = len(model._ages)
+def _dimensions(model: Structure, part: Part) -> Problems:
+    ages = len(model.ages)
     if isinstance(part, AtAge):
         if len(part.values[0]) != ages:
             yield f"rows have {len(part.values[0])} values, but the model has {ages} ages"
-        if part.sex and model._sexes == 1:
+        if part.sex and model.sexes == 1:
             yield "it has a 'sex' column, but the model has one sex"
     if isinstance(part, MortalityByAge) and part.ages is None and len(part.rates) != ages:
         yield f"there are {len(part.rates)} rates, but the model has {ages} ages"
@@ -150,12 +146,12 @@ def _dimensions(model: StockModel, part: Part) -> Problems:
             yield f"give 'mean' for each of {ages} ages"
     if isinstance(part, AgeingMatrix) and len(part) != ages:
         yield f"give a row for each of {ages} ages"
-    if isinstance(part, BySex | MaleRatio | Dogleg) and model._sexes == 1:
+    if isinstance(part, BySex | MaleRatio | Dogleg) and model.sexes == 1:
         yield "selectivity by sex needs a model with two sexes"
 
 
-def _ranges(model: StockModel, part: Part) -> Problems:
-    limits = {"season": len(model.seasons), "pattern": model._patterns}
+def _ranges(model: Structure, part: Part) -> Problems:
+    limits = {"season": len(model.seasons), "pattern": model.patterns}
     limits |= dict.fromkeys(("area", "source", "destination"), model.areas)
     for field, limit in limits.items():
         given = vars(part).get(field) or 1
@@ -171,19 +167,19 @@ def _ranges(model: StockModel, part: Part) -> Problems:
         years = (part.first_year, part.last_year)
     elif isinstance(part, DerivedPrior) and part.year is not None:
         years = (part.year,)
-    elif isinstance(part, Block) and not set(part._years) & set(model._years):
+    elif isinstance(part, Block) and not set(part.years) & set(model.years):
         years = () if part.value.fixed else (part.first_year,)
-    if outside := [year for year in years if year not in model._years]:
+    if outside := [year for year in years if year not in model.years]:
         yield f"{_listed(outside)} lies outside the years {model.first_year}–{model.last_year}"
-    if isinstance(part, LorenzenMortality) and part.reference_age not in model._ages:
+    if isinstance(part, LorenzenMortality) and part.reference_age not in model.ages:
         yield f"reference_age {part.reference_age} is not one of the model's ages"
-    if isinstance(part, Route) and part.sex and model._sexes == 1:
+    if isinstance(part, Route) and part.sex and model.sexes == 1:
         yield "a route for one sex needs a model with two"
     if isinstance(part, Settlement) and isinstance(model.movement, Apportionment) and part.area > 1:
         yield "with apportionment, settlements share out patterns only; leave 'area' out"
 
 
-def _fleet(model: StockModel, name: str, fleet: Fleet) -> Problems:
+def _fleet(model: Structure, name: str, fleet: Fleet) -> Problems:
     yield from _fishing(model, fleet)
     by_length = fleet.retention is not None and fleet.retention.by == "length"
     if not model.length_bins:
@@ -191,7 +187,7 @@ def _fleet(model: StockModel, name: str, fleet: Fleet) -> Problems:
             yield "selectivity, retention or market categories by length need length_bins"
         if fleet.lengths or fleet.sizes_at_age:
             yield "length data need length_bins"
-    for field, count in (("age", len(model._ages)), ("length", len(model.length_bins))):
+    for field, count in (("age", len(model.ages)), ("length", len(model.length_bins))):
         curve, chain = getattr(fleet, f"{field}_selectivity"), [name]
         for _, part in walk(curve):
             if isinstance(part, ByAge) and len(part.values) > count:
@@ -204,8 +200,8 @@ def _fleet(model: StockModel, name: str, fleet: Fleet) -> Problems:
             curve = getattr(model.fleets[curve.fleet], f"{field}_selectivity")
 
 
-def _fishing(model: StockModel, fleet: Fleet) -> Problems:
-    fishing = fleet._fishing
+def _fishing(model: Structure, fleet: Fleet) -> Problems:
+    fishing = fleet.f_source
     if fishing is None:
         effort = fleet.index is not None and fleet.index.measure == "effort"
         if fleet.initial or fleet.discards or effort:
@@ -219,33 +215,33 @@ def _fishing(model: StockModel, fleet: Fleet) -> Problems:
         yield "it keeps nothing, so its F cannot come from its catch"
     if isinstance(fishing, FromCatch | FromEffort):
         source = fishing if isinstance(fishing, FromEffort) else fleet.catches
-        given = set() if source is None else set(source.data._times)
-        if missing := [time[0] for time in model._fished_times(fleet) if time not in given]:
+        given = set() if source is None else set(source.data.times)
+        if missing := [time[0] for time in model.fished_times(fleet) if time not in given]:
             what = "effort" if isinstance(fishing, FromEffort) else "catch"
             yield (
                 f"the {what} is missing in {_listed(missing)}. Missing is not zero: give every "
                 "year and season, with 0 where there was no fishing, or estimate F"
             )
     if isinstance(fishing, EstimatedF) and fishing.values:
-        count = len(model._fished_times(fleet))
+        count = len(model.fished_times(fleet))
         if len(fishing.values) != count:
             yield f"'fishing' has {len(fishing.values)} values, but {count} seasons are fished"
 
 
-def _samples(model: StockModel, fleet: Fleet, part: Any) -> Problems:
+def _samples(model: Structure, fleet: Fleet, part: Any) -> Problems:
     data = part.data
     timed = data.month is not None or fleet.month is not None
     sampled = isinstance(part, Compositions | SizeAtAge | MeanSize)
     sampled = sampled or (isinstance(part, Index) and part.measure in ("biomass", "numbers"))
-    if sampled and not timed and fleet._fishing is None:
+    if sampled and not timed and fleet.f_source is None:
         yield "a survey needs a 'month', on the fleet or in this table"
     if sampled and data.season and fleet.month is not None:
         yield "the table has a 'season' column, but the fleet has a 'month'"
-    if not timed and not data.season and len(model.seasons) > 1 and fleet._fishing is not None:
+    if not timed and not data.season and len(model.seasons) > 1 and fleet.f_source is not None:
         yield "the model has seasons, so give a 'season' or 'month' column"
-    if model._sexes == 1 and set(getattr(data, "sex", None) or ()) - {"both"}:
+    if model.sexes == 1 and set(getattr(data, "sex", None) or ()) - {"both"}:
         yield "it has rows by sex, but the model has one sex"
-    if model._sexes == 1 and getattr(part, "mis_sexing", None) is not None:
+    if model.sexes == 1 and getattr(part, "mis_sexing", None) is not None:
         yield "mis_sexing needs a model with two sexes"
     markets = len(fleet.market_categories) + bool(fleet.market_categories)
     known = {"all", "retained", *(f"market_{number + 1}" for number in range(markets))}
@@ -261,9 +257,9 @@ def _samples(model: StockModel, fleet: Fleet, part: Any) -> Problems:
         yield from _bins(model, part, markets)
 
 
-def _bins(model: StockModel, part: Any, markets: int) -> Problems:
+def _bins(model: Structure, part: Any, markets: int) -> Problems:
     width = len(part.data.values[0])
-    default = len(model.length_bins) if isinstance(part, LengthCompositions) else len(model._ages)
+    default = len(model.length_bins) if isinstance(part, LengthCompositions) else len(model.ages)
     if isinstance(part, MarketCompositions):
         if width != markets:
             yield f"rows have {width} values, but the fleet has {markets} market categories"
@@ -272,7 +268,7 @@ def _bins(model: StockModel, part: Any, markets: int) -> Problems:
     if isinstance(part, Compositions) and (part.top_bins >= width or part.unsexed_bins > width):
         yield "top_bins or unsexed_bins is more than the bins allow"
     if isinstance(part, AgeCompositions | SizeAtAge):
-        for label in dict.fromkeys(part.data._column("ageing", part.ageing)):
+        for label in dict.fromkeys(part.data.column("ageing", part.ageing)):
             error = model.ageing_errors.get(label)
             if label is not None and error is None:
                 yield f"there is no ageing error '{label}'.{suggest(label, model.ageing_errors)}"

@@ -23,13 +23,13 @@ class Baranov(Part):
     kind: Literal["baranov"] = "baranov"
     maximum: Positive = 4.0
 
-    def _mortality(self, fished: Tensor, natural: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+    def mortality(self, fished: Tensor, natural: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
         """Return a season's total mortality, and its exposure: catch per fish and unit of F."""
         rate = natural + fished
         total = rate * span
         return total, -torch.expm1(-total) / rate
 
-    def _exposure_slope(self, total: Tensor, span: Tensor) -> Tensor:
+    def exposure_slope(self, total: Tensor, span: Tensor) -> Tensor:
         """Return the derivative of log exposure in `fished`."""
         return span * (1 / torch.expm1(total) - 1 / total)
 
@@ -43,19 +43,19 @@ class Pope(Part):
     kind: Literal["pope"] = "pope"
     maximum: Annotated[float, Field(gt=0, lt=1)] = 0.9
 
-    def _allowed(self, fished: Tensor) -> Tensor:
+    def allowed(self, fished: Tensor) -> Tensor:
         """Return the part of the fleets' joint demand on an age that the maximum lets through."""
         return (1 + (fished / self.maximum) ** SHARPNESS) ** (-1 / SHARPNESS)
 
-    def _mortality(self, fished: Tensor, natural: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+    def mortality(self, fished: Tensor, natural: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
         """Return a season's total mortality, and its exposure: catch per fish and unit of F."""
         loss = natural * span
-        total = loss - torch.log1p(-fished * self._allowed(fished))
+        total = loss - torch.log1p(-fished * self.allowed(fished))
         return total, torch.exp(-0.5 * loss).expand_as(total)
 
-    def _total_slope(self, fished: Tensor) -> Tensor:
+    def total_slope(self, fished: Tensor) -> Tensor:
         """Return the derivative of total mortality in `fished`."""
-        allowed = self._allowed(fished)
+        allowed = self.allowed(fished)
         return allowed ** (SHARPNESS + 1) / (1 - fished * allowed)
 
 
@@ -71,15 +71,15 @@ class SeasonTable(Table):
     @model_validator(mode="after")
     def _check_unique(self) -> Self:
         seen = set()
-        for time in self._times:
+        for time in self.times:
             if time in seen:
                 raise ValueError(f"year {time[0]}, season {time[1]} has more than one row")
             seen.add(time)
         return self
 
     @property
-    def _times(self) -> list[tuple[int, int]]:
-        return list(zip(self.year, self._column("season", 1), strict=True))
+    def times(self) -> list[tuple[int, int]]:
+        return list(zip(self.year, self.column("season", 1), strict=True))
 
 
 class CatchData(SeasonTable):
@@ -178,7 +178,7 @@ class LogisticShare(Part):
     asymptote_logit: Parameter | None = None
     male_offset: Parameter = held(0.0)
 
-    def _evaluate(self, points: Tensor, male: Tensor, values: Values) -> Tensor:
+    def evaluate(self, points: Tensor, male: Tensor, values: Values) -> Tensor:
         """Return a tensor that broadcasts to (years, sexes, points); `male` is (sexes, 1)."""
         midpoint = values(self.midpoint, 3) + male * values(self.male_offset, 3)
         share = torch.sigmoid((points - midpoint) / values(self.width, 3))
@@ -208,13 +208,13 @@ class Retention(Part):
     discard_mortality: Parameter = held(1.0)
     survival_ramp: LogisticShare | None = None
 
-    def _evaluate(self, points: Tensor, male: Tensor, values: Values) -> tuple[Tensor, Tensor]:
+    def evaluate(self, points: Tensor, male: Tensor, values: Values) -> tuple[Tensor, Tensor]:
         """Return the shares kept and killed; each broadcasts to (years, sexes, points)."""
         arguments: tuple[Any, ...] = (points, male, values)
-        kept = torch.zeros_like(points) if self.kept is None else self.kept._evaluate(*arguments)
+        kept = torch.zeros_like(points) if self.kept is None else self.kept.evaluate(*arguments)
         if self.dome is not None:
-            kept = kept * (1 - self.dome._evaluate(*arguments))
+            kept = kept * (1 - self.dome.evaluate(*arguments))
         survival = 1 - values(self.discard_mortality, 3)
         if self.survival_ramp is not None:
-            survival = survival * self.survival_ramp._evaluate(*arguments)
+            survival = survival * self.survival_ramp.evaluate(*arguments)
         return kept, 1 - (1 - kept) * survival

@@ -124,7 +124,7 @@ class VonBertalanffy(GrowthCurve):
     k: Parameter
     power: Parameter | None = None
 
-    def _shape(self, current: Current) -> _Saturating:
+    def shape(self, current: Current) -> _Saturating:
         young, limit, rate = current(self.young_length), current(self.old_length), current(self.k)
         power = None if self.power is None else current(self.power)
         if power is not None:
@@ -174,7 +174,7 @@ class GrowthCessation(GrowthCurve):
             raise ValueError("growth cessation takes neither young_age nor old_age")
         return self
 
-    def _shape(self, current: Current) -> _Ceasing:
+    def shape(self, current: Current) -> _Ceasing:
         limit, rate = current(self.old_length), current(self.max_rate)
         steepness = current(self.steepness)
         span = (limit - current(self.young_length)) * steepness / rate

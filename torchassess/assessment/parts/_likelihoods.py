@@ -24,13 +24,13 @@ class Error(Part):
     scale: Literal["log", "cv", "natural"] = "log"
     degrees_of_freedom: Positive | None = None
 
-    def _misfit(self, standardized: Tensor) -> Tensor:
+    def misfit(self, standardized: Tensor) -> Tensor:
         freedom = self.degrees_of_freedom
         if freedom is None:
             return 0.5 * standardized.square()
         return 0.5 * (freedom + 1) * torch.log1p(standardized.square() / freedom)
 
-    def _noise(self, like: Tensor, generator: torch.Generator) -> Tensor:
+    def noise(self, like: Tensor, generator: torch.Generator) -> Tensor:
         noise = torch.empty_like(like).normal_(generator=generator)
         if self.degrees_of_freedom is None:
             return noise
@@ -56,11 +56,11 @@ class Multinomial(Part):
 
     kind: Literal["multinomial"] = "multinomial"
 
-    def _terms(self, observed: Tensor, expected: Tensor, used: Tensor, size: Tensor) -> Tensor:
+    def terms(self, observed: Tensor, expected: Tensor, used: Tensor, size: Tensor) -> Tensor:
         best = torch.xlogy(observed, observed).sum(-1)
         return size * (best - (observed * (expected + TINY).log()).sum(-1))
 
-    def _draw(self, expected: Tensor, size: Tensor, generator: torch.Generator) -> Tensor:
+    def draw(self, expected: Tensor, size: Tensor, generator: torch.Generator) -> Tensor:
         return _count(expected, size, generator)
 
 
@@ -75,10 +75,10 @@ class DirichletMultinomial(Part):
     log_theta: Parameter
     linear: bool = True
 
-    def _concentration(self, log_theta: Tensor, size: Tensor) -> Tensor:
+    def concentration(self, log_theta: Tensor, size: Tensor) -> Tensor:
         return log_theta.exp() * (size if self.linear else torch.ones_like(size))
 
-    def _terms(
+    def terms(
         self, observed: Tensor, expected: Tensor, used: Tensor, size: Tensor, concentration: Tensor
     ) -> Tensor:
         counts = size[:, None] * observed
@@ -87,7 +87,7 @@ class DirichletMultinomial(Part):
         whole = (size + concentration).lgamma() - concentration.lgamma()
         return constant + whole + (weight.lgamma() - (counts + weight).lgamma()).sum(-1)
 
-    def _draw(
+    def draw(
         self, expected: Tensor, size: Tensor, generator: torch.Generator, concentration: Tensor
     ) -> Tensor:
         chances = standard_gamma(concentration[:, None] * expected + TINY, generator)
@@ -106,7 +106,7 @@ class RobustNormal(Part):
     added: Positive = 0.1
     floor: NonNegative = 0.01
 
-    def _terms(self, observed: Tensor, expected: Tensor, used: Tensor, size: Tensor) -> Tensor:
+    def terms(self, observed: Tensor, expected: Tensor, used: Tensor, size: Tensor) -> Tensor:
         share = observed if self.variance == "observed" else expected
         variance = (share * (1 - share) + self.added / used.sum(-1, keepdim=True)) / size[:, None]
         misfit = 0.5 * (observed - expected).square() / variance
@@ -114,7 +114,7 @@ class RobustNormal(Part):
             misfit = -(torch.exp(-misfit) + self.floor).log()
         return (used * (0.5 * variance.log() + misfit)).sum(-1)
 
-    def _draw(self, expected: Tensor, size: Tensor, generator: torch.Generator) -> Tensor:
+    def draw(self, expected: Tensor, size: Tensor, generator: torch.Generator) -> Tensor:
         return _count(expected, size, generator)
 
 

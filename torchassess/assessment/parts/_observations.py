@@ -199,12 +199,12 @@ class CompositionData(SampleTable):
 
     @model_validator(mode="after")
     def _check_rows(self) -> Self:
-        sexes = self._column("sex", "both")
+        sexes = self.column("sex", "both")
         if "split" in sexes and self.male_values is None:
             raise ValueError("rows with sex 'split' need 'male_values'")
         if self.male_values and len(self.male_values[0]) != len(self.values[0]):
             raise ValueError("'values' and 'male_values' must have the same number of bins")
-        rows = zip(self.year, sexes, self.values, self._column("male_values", ()), strict=True)
+        rows = zip(self.year, sexes, self.values, self.column("male_values", ()), strict=True)
         for year, sex, values, males in rows:
             if sex != "split" and any(males):
                 raise ValueError(f"a row of {year} has 'male_values', so its sex must be 'split'")

@@ -33,8 +33,16 @@ class Estimable(Part):
     fixed: bool = False
     phase: Ordinal = 1
 
-    # Its path in the model; set on the population model's own copy.
     _name: str = PrivateAttr("")
+
+    @property
+    def dotted_name(self) -> str:
+        """Its path in the model. Only the population model's own copy of a part knows it."""
+        return self._name
+
+    def label(self, dotted_name: str) -> None:
+        """Tell a copy where in the model it stands."""
+        self._name = dotted_name
 
     def _check_within_bounds(self, numbers: tuple[float, ...]) -> None:
         for number in () if self.fixed else numbers:
@@ -90,7 +98,7 @@ class Parameter(Estimable):
         return self
 
     @property
-    def _varies(self) -> bool:
+    def varies(self) -> bool:
         return bool(self.blocks or self.covariates or self.deviations)
 
 
@@ -123,8 +131,8 @@ class Series(Estimable, YearSpan):
 
     @model_validator(mode="after")
     def _check_values(self) -> Self:
-        if self.values and len(self.values) != len(self._years):
-            raise ValueError(f"{len(self.values)} values were given for {len(self._years)} years")
+        if self.values and len(self.values) != len(self.years):
+            raise ValueError(f"{len(self.values)} values were given for {len(self.years)} years")
         self._check_within_bounds(self.values)
         return self
 

@@ -19,7 +19,7 @@ class NormalPrior(Part):
     mean: float
     sd: Positive
 
-    def _penalty(self, value: Tensor) -> Tensor:
+    def penalty(self, value: Tensor) -> Tensor:
         return 0.5 * ((value - self.mean) / self.sd).square()
 
 
@@ -30,7 +30,7 @@ class LognormalPrior(Part):
     median: Positive
     log_sd: Positive
 
-    def _penalty(self, value: Tensor) -> Tensor:
+    def penalty(self, value: Tensor) -> Tensor:
         return 0.5 * ((value.log() - math.log(self.median)) / self.log_sd).square()
 
 
@@ -49,7 +49,7 @@ class BetaPrior(Part):
             raise ValueError("no beta distribution has this mean and SD between these limits")
         return self
 
-    def _penalty(self, value: Tensor) -> Tensor:
+    def penalty(self, value: Tensor) -> Tensor:
         below, above = self.mean - self.lower, self.upper - self.mean
         precision = (below * above / self.sd**2 - 1) / (self.upper - self.lower)
         left = ((value - self.lower + _MARGIN) / (below + _MARGIN)).log()
@@ -71,7 +71,7 @@ class SymmetricBetaPrior(Part):
             raise ValueError("upper must be above lower")
         return self
 
-    def _penalty(self, value: Tensor) -> Tensor:
+    def penalty(self, value: Tensor) -> Tensor:
         return self.strength * edge_penalty(value, self.lower, self.upper)
 
 
@@ -82,7 +82,7 @@ class GammaPrior(Part):
     mean: Positive
     sd: Positive
 
-    def _penalty(self, value: Tensor) -> Tensor:
+    def penalty(self, value: Tensor) -> Tensor:
         scale = self.sd**2 / self.mean
         shape = self.mean / scale
         constant = shape * math.log(scale) + math.lgamma(shape)

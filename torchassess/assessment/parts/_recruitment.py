@@ -21,13 +21,13 @@ class BevertonHolt(Part):
     kind: Literal["beverton_holt"] = "beverton_holt"
     steepness: Parameter
 
-    def _log_relative(self, depletion: Tensor, steepness: Tensor) -> Tensor:
+    def log_relative(self, depletion: Tensor, steepness: Tensor) -> Tensor:
         return (4 * steepness * depletion / (1 - steepness + (5 * steepness - 1) * depletion)).log()
 
-    def _elasticity(self, depletion: Tensor, steepness: Tensor) -> Tensor:
+    def elasticity(self, depletion: Tensor, steepness: Tensor) -> Tensor:
         return (1 - steepness) / (1 - steepness + (5 * steepness - 1) * depletion)
 
-    def _equilibrium(self, ratio: Tensor, steepness: Tensor) -> Tensor:
+    def equilibrium(self, ratio: Tensor, steepness: Tensor) -> Tensor:
         return (4 * steepness - (1 - steepness) / ratio) / (5 * steepness - 1)
 
 
@@ -50,13 +50,13 @@ class Ricker(Part):
     def _beta(self, shape: Tensor) -> Tensor:
         return shape if self.steepness is None else 1.25 * (5 * shape).log()
 
-    def _log_relative(self, depletion: Tensor, shape: Tensor) -> Tensor:
+    def log_relative(self, depletion: Tensor, shape: Tensor) -> Tensor:
         return depletion.log() + self._beta(shape) * (1 - depletion)
 
-    def _elasticity(self, depletion: Tensor, shape: Tensor) -> Tensor:
+    def elasticity(self, depletion: Tensor, shape: Tensor) -> Tensor:
         return 1 - self._beta(shape) * depletion
 
-    def _equilibrium(self, ratio: Tensor, shape: Tensor) -> Tensor:
+    def equilibrium(self, ratio: Tensor, shape: Tensor) -> Tensor:
         return (1 + ratio.log() / self._beta(shape)) / ratio
 
 
@@ -65,12 +65,12 @@ class MeanRecruitment(Part):
 
     kind: Literal["mean"] = "mean"
 
-    def _log_relative(self, depletion: Tensor, shape: Tensor) -> Tensor:
+    def log_relative(self, depletion: Tensor, shape: Tensor) -> Tensor:
         return torch.zeros_like(depletion)
 
-    _elasticity = _log_relative
+    elasticity = log_relative
 
-    def _equilibrium(self, ratio: Tensor, shape: Tensor) -> Tensor:
+    def equilibrium(self, ratio: Tensor, shape: Tensor) -> Tensor:
         return torch.ones_like(ratio)
 
 
@@ -99,7 +99,7 @@ class RecruitmentDeviations(Series):
 
     @model_validator(mode="after")
     def _check_constraint(self) -> Self:
-        if self.sum_to_zero and (self.direct or len(self._years) < 2):
+        if self.sum_to_zero and (self.direct or len(self.years) < 2):
             raise ValueError("sum_to_zero needs two years or more, and cannot go with 'direct'")
         if self.sum_to_zero and abs(sum(self.values)) > 1e-6:
             raise ValueError(f"the values should sum to zero, but sum to {sum(self.values):.3g}")
@@ -112,7 +112,7 @@ class ConstantBias(Part):
     kind: Literal["constant"] = "constant"
     share: float = 1.0
 
-    def _at(self, year: int) -> float:
+    def at(self, year: int) -> float:
         return self.share
 
 
@@ -126,7 +126,7 @@ class BiasRamp(Part):
     fall_end: float
     maximum: float
 
-    def _at(self, year: int) -> float:
+    def at(self, year: int) -> float:
         if year <= self.rise_start:
             return 0.0
         if year <= self.rise_end:
@@ -145,7 +145,7 @@ class YearlyBias(Table):
     year: tuple[int, ...]
     share: tuple[float, ...]
 
-    def _at(self, year: int) -> float:
+    def at(self, year: int) -> float:
         return self.share[self.year.index(year)] if year in self.year else 0.0
 
 
@@ -204,7 +204,7 @@ class Recruitment(Part):
 
     @model_validator(mode="after")
     def _check_runs(self) -> Self:
-        runs = self._runs
+        runs = self.runs
         for before, after in pairwise(runs):
             if after.first_year <= before.last_year:
                 raise ValueError("early, main and late deviations must follow one another")
@@ -215,12 +215,12 @@ class Recruitment(Part):
         return self
 
     @property
-    def _runs(self) -> list[RecruitmentDeviations]:
+    def runs(self) -> list[RecruitmentDeviations]:
         runs = (self.early_deviations, self.deviations, self.late_deviations)
         return [run for run in runs if run is not None]
 
     @property
-    def _shape(self) -> Parameter | None:
+    def shape(self) -> Parameter | None:
         """The curve's own parameter."""
         return getattr(self.curve, "steepness", None) or getattr(self.curve, "beta", None)
 

@@ -36,7 +36,7 @@ class Window(Part):
     first: float | None = None
     last: float | None = None
 
-    def _evaluate(self, points: Tensor, values: Values) -> Tensor:
+    def evaluate(self, points: Tensor, values: Values) -> Tensor:
         return _indicator(points == points.clamp(self.first or 0.0, self.last))
 
 
@@ -48,7 +48,7 @@ class Logistic(Part):
     width: Parameter
     scale: Parameter | None = None
 
-    def _evaluate(self, points: Tensor, values: Values) -> Tensor:
+    def evaluate(self, points: Tensor, values: Values) -> Tensor:
         slope = math.log(19) / values(self.width, 3)
         curve = torch.sigmoid(slope * (points - values(self.midpoint, 3)))
         return curve if self.scale is None else values(self.scale, 3) * curve
@@ -67,7 +67,7 @@ class DoubleLogistic(Part):
     descending_slope: Parameter
     first: float = 0.0
 
-    def _evaluate(self, points: Tensor, values: Values) -> Tensor:
+    def evaluate(self, points: Tensor, values: Values) -> Tensor:
         rise = values(self.ascending_slope, 3) * (points - values(self.ascending_midpoint, 3))
         fall = values(self.descending_slope, 3) * (values(self.descending_midpoint, 3) - points)
         selected = points >= self.first
@@ -114,7 +114,7 @@ class DoubleNormal(Part):
     last: Positive | None = None
     unselected_until: float | None = None
 
-    def _evaluate(self, points: Tensor, values: Values) -> Tensor:
+    def evaluate(self, points: Tensor, values: Values) -> Tensor:
         first = points[0] if self.first is None else points.new_tensor(self.first)
         last = points[-1] if self.last is None else points.new_tensor(self.last)
         inside = points.clamp(first, last)
@@ -169,7 +169,7 @@ class ConstrainedLogistic(Part):
             raise ValueError("last must be above first")
         return self
 
-    def _evaluate(self, points: Tensor, values: Values) -> Tensor:
+    def evaluate(self, points: Tensor, values: Values) -> Tensor:
         # σ(a) − σ(b) = σ(a) σ(−b) (1 − exp(b − a)), so the share of the rise reached at x is
         # σ(x)/σ(last) × expm1(−slope (x − first)) / expm1(−slope (last − first)). Writing
         # expm1(−t) = −t × decay(t) cancels the slope, which may then pass through zero.
@@ -211,9 +211,9 @@ class ConstrainedDome(Part):
             raise ValueError("give the ascending limb's 'last' and the descending limb's 'first'")
         return self
 
-    def _evaluate(self, points: Tensor, values: Values) -> Tensor:
+    def evaluate(self, points: Tensor, values: Values) -> Tensor:
         assert self.ascending.last is not None
-        rise, fall = (limb._evaluate(points, values) for limb in (self.ascending, self.descending))
+        rise, fall = (limb.evaluate(points, values) for limb in (self.ascending, self.descending))
         return torch.where(points <= self.ascending.last, rise, fall)
 
 
@@ -223,7 +223,7 @@ class ByAge(Part):
     kind: Literal["by_age"] = "by_age"
     values: Annotated[tuple[Parameter, ...], Field(min_length=1)]
 
-    def _evaluate(self, points: Tensor, values: Values) -> Tensor:
+    def evaluate(self, points: Tensor, values: Values) -> Tensor:
         position = torch.arange(len(points), device=points.device)
         return _stack(self.values, values)[..., position.clamp(max=len(self.values) - 1)]
 
@@ -240,7 +240,7 @@ class RandomWalk(Part):
     first: float | None = None
     last: float | None = None
 
-    def _evaluate(self, points: Tensor, values: Values) -> Tensor:
+    def evaluate(self, points: Tensor, values: Values) -> Tensor:
         ages = self.start_age + torch.arange(len(self.changes), device=points.device)
         level = _stack(self.changes, values) @ _indicator(points > ages[:, None])
         curve = (level - level.amax(-1, keepdim=True)).exp()
@@ -272,8 +272,8 @@ class BySex(Part):
     female: Curve
     male: Curve
 
-    def _evaluate(self, points: Tensor, values: Values) -> Tensor:
-        return _pair(self.female._evaluate(points, values), self.male._evaluate(points, values))
+    def evaluate(self, points: Tensor, values: Values) -> Tensor:
+        return _pair(self.female.evaluate(points, values), self.male.evaluate(points, values))
 
 
 class MaleRatio(Part):
@@ -288,8 +288,8 @@ class MaleRatio(Part):
     ratio: Parameter
     power: Parameter = held(1.0)
 
-    def _evaluate(self, points: Tensor, values: Values) -> Tensor:
-        female, start = self.curve._evaluate(points, values), values(self.start, 3)
+    def evaluate(self, points: Tensor, values: Values) -> Tensor:
+        female, start = self.curve.evaluate(points, values), values(self.start, 3)
         beyond = points > start
         distance = torch.where(beyond, (points - start) / (points[-1] - start), 1.0)
         change = beyond * distance ** values(self.power, 3) * (values(self.ratio, 3) - 1)
@@ -310,8 +310,8 @@ class Dogleg(Part):
     log_ratio_bend: Parameter
     log_ratio_last: Parameter
 
-    def _evaluate(self, points: Tensor, values: Values) -> Tensor:
-        base, bend = self.curve._evaluate(points, values), values(self.bend, 3)
+    def evaluate(self, points: Tensor, values: Values) -> Tensor:
+        base, bend = self.curve.evaluate(points, values), values(self.bend, 3)
         before = points < bend
         end = torch.where(before, points[0], points[-1] + 1e-9)
         level = torch.where(before, values(self.log_ratio_first, 3), values(self.log_ratio_last, 3))

@@ -102,7 +102,7 @@ def with_names(node: Any, name: str = "") -> Any:
         return _rebuild(node, named)
     copy = node.model_copy(update=named)
     if isinstance(copy, Estimable):
-        copy._name = name
+        copy.label(name)
     return copy
 
 

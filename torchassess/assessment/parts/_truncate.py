@@ -9,7 +9,8 @@ from torchassess.assessment.parts._observations import Discards, SampleTable
 from torchassess.assessment.parts._parameters import Block, Series
 from torchassess.assessment.parts._priors import DerivedPrior
 from torchassess.assessment.parts._recruitment import RecruitmentDeviations
-from torchassess.assessment.parts._stock import Fleet, StockModel
+from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.parts._structure import Fleet
 from torchassess.assessment.parts._tree import select_rows
 
 
@@ -25,7 +26,7 @@ def truncate(model: StockModel, last_year: int) -> StockModel:
 def _shorter_f(model: StockModel, fleet: Fleet, last_year: int) -> Fleet:
     if not isinstance(fleet.fishing, EstimatedF):
         return fleet
-    count = sum(year <= last_year for year, _ in model._fished_times(fleet))
+    count = sum(year <= last_year for year, _ in model.fished_times(fleet))
     fishing = fleet.fishing.model_copy(update={"values": fleet.fishing.values[:count]})
     return fleet.model_copy(update={"fishing": fishing})
 

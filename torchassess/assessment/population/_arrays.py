@@ -109,12 +109,12 @@ def at_age(
 ) -> NDArray[np.float64]:
     """Expand a table for one sex to shape (Y, S, A), for all seasons or for those given."""
     values = np.array(table.values)
-    given = np.array(table._column("year", model.first_year))
-    years = np.array(model._years if len(set(given)) > 1 else [model.first_year])
+    given = np.array(table.column("year", model.first_year))
+    years = np.array(model.years if len(set(given)) > 1 else [model.first_year])
     columns = []
     for season in seasons or range(1, len(model.seasons) + 1):
-        applies = np.array(table._column("season", season)) == season
-        rows = np.flatnonzero(applies & (np.array(table._column("sex", sex)) == sex))
+        applies = np.array(table.column("season", season)) == season
+        rows = np.flatnonzero(applies & (np.array(table.column("sex", sex)) == sex))
         rows = rows[np.argsort(given[rows])]
         if not len(rows) or given[rows[0]] > model.first_year:
             raise InputError(

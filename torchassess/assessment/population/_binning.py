@@ -13,15 +13,15 @@ Integers = NDArray[np.int64]
 
 def age_bins(model: StockModel, part: AgeCompositions | SizeAtAge) -> tuple[float, ...]:
     """Return the lower edges of the data's age bins."""
-    return part.bins or tuple(map(float, model._ages))
+    return part.bins or tuple(map(float, model.ages))
 
 
 def ageing_matrices(model: StockModel, part: AgeCompositions | SizeAtAge) -> Floats:
     """Return the chance of each true age being put in each bin: (R, A, bins), or one for all."""
-    bins, labels = age_bins(model, part), part.data._column("ageing", part.ageing)
-    exact = np.eye(len(bins))[np.searchsorted(bins[1:], np.array(model._ages) + 0.5, side="right")]
+    bins, labels = age_bins(model, part), part.data.column("ageing", part.ageing)
+    exact = np.eye(len(bins))[np.searchsorted(bins[1:], np.array(model.ages) + 0.5, side="right")]
     matrices = {
-        label: exact if label is None else model.ageing_errors[label]._matrix(model._ages, bins)
+        label: exact if label is None else model.ageing_errors[label].matrix(model.ages, bins)
         for label in set(labels)
     }
     return np.stack([matrices[label] for label in (labels if len(matrices) > 1 else labels[:1])])

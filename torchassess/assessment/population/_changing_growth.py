@@ -87,7 +87,7 @@ class ChangingGrowth:
             share = age[0, ..., None] * (1 if length is None else length[0, :, None])
             dead.append(share.expand(key.shape[1:]).flatten(-2))
         fished = fisheries.fished(seasons.f, torch.stack(dead))  # (S, P, G, A × L)
-        total, _ = fisheries.removals._mortality(fished, torch.ones_like(fished), fisheries.span)
+        total, _ = fisheries.removals.mortality(fished, torch.ones_like(fished), fisheries.span)
         survival = torch.exp(-total).unflatten(-1, key.shape[-2:])
         survivors = key * ((seasons.numbers[..., None] + 1e-30) * survival).sum(1)
         midpoints = self._life.lengths.midpoints

@@ -49,10 +49,10 @@ class _CompositionTerm(nn.Module):
         super().__init__()
         self.part, self.emphasis, data = part, part.emphasis, part.data
         self.sampler = Sampler(model, fleet, data, "all")
-        self.row_sexes = data._column("sex", "both")
-        counts = np.zeros((len(data), model._sexes, len(data.values[0])))
+        self.row_sexes = data.column("sex", "both")
+        counts = np.zeros((len(data), model.sexes, len(data.values[0])))
         counts[np.arange(len(data)), [int(sex == "male") for sex in self.row_sexes]] = data.values
-        if data.male_values is not None and model._sexes == 2:
+        if data.male_values is not None and model.sexes == 2:
             counts[:, 1] += data.male_values
         rows = zip(counts, self.row_sexes, strict=True)
         target = np.array([gather_bins(part, row, sex) for row, sex in rows])
@@ -89,7 +89,7 @@ class _CompositionTerm(nn.Module):
         if not isinstance(likelihood := self.part.likelihood, DirichletMultinomial):
             return ()
         log_theta = scene.values.in_year(likelihood.log_theta, self.sampler.year)
-        return (likelihood._concentration(log_theta, self.sample_size),)
+        return (likelihood.concentration(log_theta, self.sample_size),)
 
     def forward(self, scene: Scene) -> Comparison:
         """Compare the proportions with those of the selected fish."""
@@ -101,7 +101,7 @@ class _CompositionTerm(nn.Module):
         if part.added:
             expected = expected + part.added * self.used / total
         fit = (self.observed, expected)
-        terms = part.likelihood._terms(*fit, self.used, self.sample_size, *self._extras(scene))
+        terms = part.likelihood.terms(*fit, self.used, self.sample_size, *self._extras(scene))
         labels = (self.component, sampler.fleet, sampler.years, sampler.seasons)
         return Comparison(
             *labels,
@@ -117,7 +117,7 @@ class _CompositionTerm(nn.Module):
         """Draw new counts, as many in each row as its sample size."""
         numbers = (self._recorded(scene) + TINY) * self.counted
         chances = numbers / numbers.sum(1, keepdim=True)
-        drawn = self.part.likelihood._draw(
+        drawn = self.part.likelihood.draw(
             chances, self.sample_size, generator, *self._extras(scene)
         )
         counts = drawn.unflatten(1, (self.sampler.sexes, -1)).cpu().numpy()
@@ -137,8 +137,8 @@ class AgeTerm(_CompositionTerm):
         super().__init__(model, fleet, part)
         self.bins, data, lengths = age_bins(model, part), part.data, None
         if data.min_length or data.max_length:
-            low = np.array(data._column("min_length", 0.0))[:, None, None]
-            high = np.array(data._column("max_length", np.inf))[:, None, None]
+            low = np.array(data.column("min_length", 0.0))[:, None, None]
+            high = np.array(data.column("max_length", np.inf))[:, None, None]
             edges = np.array(model.length_bins)
             lengths = ((edges >= low) & (edges <= high)).astype(float)
         register(self, ageing=ageing_matrices(model, part), lengths=lengths)
@@ -195,13 +195,13 @@ class SizeAtAgeTerm(nn.Module):
         self.measure, self.emphasis, data = part.measure, part.emphasis, part.data
         self.sampler, self.bins = Sampler(model, fleet, data, "all"), age_bins(model, part)
         used = np.array(data.counts) > 0
-        sexes = [[sex != "male", sex != "female"] for sex in data._column("sex", "both")]
+        sexes = [[sex != "male", sex != "female"] for sex in data.column("sex", "both")]
         register(
             self,
             observed=data.values,
             counts=np.where(used, data.counts, 1.0),
             used=used.astype(float),
-            sexes=np.array(sexes, dtype=float)[:, : model._sexes, None],
+            sexes=np.array(sexes, dtype=float)[:, : model.sexes, None],
             ageing=ageing_matrices(model, part),
         )
 

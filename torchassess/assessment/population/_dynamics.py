@@ -73,7 +73,7 @@ class Dynamics(nn.Module):
         if self.timeline is not None and not year_by_year:
             history = self.timeline(schedule, forcing, order)
         elif self.life.lengths.first_change is None:
-            given = GivenConditions(split_years(schedule, len(self.model._years)))
+            given = GivenConditions(split_years(schedule, len(self.model.years)))
             history = self._loop(given, forcing, order)
         else:
             selective = self.model.size_selective_survival
@@ -105,7 +105,7 @@ class Dynamics(nn.Module):
             unfished = spawning
             initial, spawning = self.per_recruit(schedule, f)
             if model.initial.on_curve:
-                relative = model.recruitment.curve._equilibrium(
+                relative = model.recruitment.curve.equilibrium(
                     spawning / unfished, drivers.shape[0]
                 )
                 recruits = recruits * relative.clamp(min=1e-8)

@@ -19,7 +19,7 @@ def per_recruit(fisheries: Fisheries, schedule: Schedule, f: Tensor | None, lag:
         total = exposure = natural * fisheries.span  # with no F, nothing depends on the exposure
     else:
         fished = fisheries.fished(f, schedule.dead[0])
-        total, exposure = fisheries.removals._mortality(fished, natural, fisheries.span)
+        total, exposure = fisheries.removals.mortality(fished, natural, fisheries.span)
     if schedule.movement is not None:
         return Seasons(_with_movement(total, shares, schedule.movement[0], lag), total, exposure, f)
     annual = total.sum(0)

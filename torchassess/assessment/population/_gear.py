@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchassess.assessment.parts._selectivity import Mirror
-from torchassess.assessment.parts._stock import Fleet, StockModel
+from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.parts._structure import Fleet
 from torchassess.assessment.population._arrays import at_age, padded, register
 from torchassess.assessment.population._lengths import length_edges
 from torchassess.assessment.population._life import Body, over_lengths
@@ -62,10 +63,10 @@ class Gears(nn.Module):
         edges = length_edges(model)
         register(
             self,
-            age_points=np.array(model._ages, dtype=float),
+            age_points=np.array(model.ages, dtype=float),
             length_points=(edges[1:] + edges[:-1]) / 2,
             sex_of_group=[int(sex == "male") for sex in sexes],
-            male=np.arange(model._sexes, dtype=float)[:, None],
+            male=np.arange(model.sexes, dtype=float)[:, None],
         )
         for number, fleet in enumerate(model.fleets.values()):
             weight = None
@@ -88,7 +89,7 @@ class Gears(nn.Module):
                         result = padded(inside.to(points), 3) * (1 if result is None else result)
                 else:
                     result = (
-                        None if curve is None else self._by_group(curve._evaluate(points, values))
+                        None if curve is None else self._by_group(curve.evaluate(points, values))
                     )
                 known[name, axis] = result
             return known[name, axis]
@@ -117,12 +118,12 @@ class Gears(nn.Module):
         shares = dict.fromkeys(("all", "retained", "dead"), selected)
         if (retention := fleet.retention) is not None:
             points = getattr(self, f"{retention.by}_points")
-            kept, killed = retention._evaluate(points, self.male, values)
+            kept, killed = retention.evaluate(points, self.male, values)
             for name, factor in (("retained", kept), ("discarded", 1 - kept), ("dead", killed)):
                 shares[name] = self._times(selected, factor, retention.by)
         rest = shares["retained"]
         for number, curve in enumerate(fleet.market_categories, 1):
-            sorted_out = curve._evaluate(self.length_points, values)
+            sorted_out = curve.evaluate(self.length_points, values)
             shares[f"market_{number}"] = self._times(rest, sorted_out, "length")
             rest = shares[f"market_{number + 1}"] = self._times(rest, 1 - sorted_out, "length")
         return shares

@@ -17,7 +17,8 @@ from torchassess.assessment.parts._fishing import (
     Pope,
     SeasonTable,
 )
-from torchassess.assessment.parts._stock import Fleet, StockModel
+from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.parts._structure import Fleet
 from torchassess.assessment.population._arrays import register, season_spans, stack
 from torchassess.assessment.population._gear import Gear, per_fish
 from torchassess.assessment.population._life import Body
@@ -46,8 +47,8 @@ class Seasons(NamedTuple):
 
 def on_calendar(table: SeasonTable, column: tuple[float, ...], model: StockModel) -> np.ndarray:
     """Spread a column over years and seasons, with zero where it has no row."""
-    grid = np.zeros((len(model._years), len(model.seasons)))
-    for (year, season), value in zip(table._times, column, strict=True):
+    grid = np.zeros((len(model.years), len(model.seasons)))
+    for (year, season), value in zip(table.times, column, strict=True):
         grid[year - model.first_year, season - 1] = value
     return grid
 
@@ -63,14 +64,14 @@ class Fisheries(nn.Module):
 
     def __init__(self, model: StockModel) -> None:
         super().__init__()
-        self.fleets, self.removals, self.areas = model._fisheries, model.removals, model.areas
+        self.fleets, self.removals, self.areas = model.fisheries, model.removals, model.areas
         area = [fleet.area - 1 for fleet in self.fleets.values()] or [0]
         self.one_per_area = area == list(range(model.areas))
-        shape = (len(area), len(model._years), len(model.seasons))
+        shape = (len(area), len(model.years), len(model.seasons))
         effort, catch, position = np.zeros(shape), np.zeros(shape), np.zeros(shape, dtype=np.int64)
         for number, fleet in enumerate(self.fleets.values()):
-            fishing = fleet._fishing
-            for count, (year, season) in enumerate(model._fished_times(fleet), 1):
+            fishing = fleet.f_source
+            for count, (year, season) in enumerate(model.fished_times(fleet), 1):
                 position[number, year - model.first_year, season - 1] = count
             if isinstance(fishing, FromEffort):
                 effort[number] = on_calendar(fishing.data, fishing.data.effort, model)
@@ -87,7 +88,7 @@ class Fisheries(nn.Module):
     def known_f(self, values: Resolver) -> Tensor | None:
         """Return F (Y, S, F) where it does not come from the catch, or None if it always does."""
         fleets = self.fleets.values()
-        if fleets and all(isinstance(fleet._fishing, FromCatch) for fleet in fleets):
+        if fleets and all(isinstance(fleet.f_source, FromCatch) for fleet in fleets):
             return None
         known = [self._known_f(number, fleet, values) for number, fleet in enumerate(fleets)]
         return stack(known or [self.effort[0]], -1)
@@ -153,7 +154,7 @@ class Fisheries(nn.Module):
         """Return the fish (…, P, G, A) that one unit of F really takes, if fully selected."""
         exposed = seasons.numbers * seasons.exposure
         if isinstance(self.removals, Pope):
-            return exposed * self.removals._allowed(self.fished(seasons.f, dead))
+            return exposed * self.removals.allowed(self.fished(seasons.f, dead))
         return exposed
 
     def limited(self, log_f: Tensor) -> Tensor:

@@ -72,7 +72,7 @@ class Jacobian(nn.Module):
         self.moment = moment_of(model, model.spawning_month)
         years, seasons, fleets = fisheries.solved.shape
         self.spawning_times = slice(self.moment.season, None, seasons)
-        ages, f_rows = len(model._ages), np.flatnonzero(fisheries.solved)
+        ages, f_rows = len(model.ages), np.flatnonzero(fisheries.solved)
         time, area = f_rows // fleets, fisheries.area.numpy()[f_rows % fleets]
         age = np.subtract.outer(np.arange(years).repeat(seasons), np.arange(1 - ages, years))
         same_area = area[:, None] == area
@@ -124,9 +124,7 @@ class Jacobian(nn.Module):
             span = fisheries.span.flatten()[self.f_time % len(fisheries.span)]
             caused = fixed.dead_by_cohort * (f * span)[:, None, None]
         else:
-            slope = fisheries.removals._total_slope(
-                fisheries.fished(seasons.f, fixed.schedule.dead)
-            )
+            slope = fisheries.removals.total_slope(fisheries.fished(seasons.f, fixed.schedule.dead))
             caused = self._by_cohort(f[:, None, None] * fixed.dead * self._met(slope), self.f_time)
         caused, blocks = caused.flatten(1).T, []
         if len(self.recruit_rows):
@@ -143,7 +141,7 @@ class Jacobian(nn.Module):
             sums = self._by_cohort(taken, self.f_time) * self._met(alive)
             by_f = (sums.flatten(1) @ caused) * self.earlier
             if isinstance(fisheries.removals, Baranov):  # F also thins the stock within its season
-                slope = fisheries.removals._exposure_slope(seasons.total, fisheries.span)
+                slope = fisheries.removals.exposure_slope(seasons.total, fisheries.span)
                 thinning = (taken * self._met(slope * seasons.numbers)).flatten(1)
                 by_f = by_f - (thinning @ fixed.dead.flatten(1).T) * (self.together * f)
             factor = -fisheries.limit_slope(image.wanted) / (image.available + 1e-30)

@@ -53,7 +53,7 @@ class GroupGrowth(nn.Module):
         super().__init__()
         self.growth, self.last_age = growth, model.last_age
         self.smallest = model.length_bins[0] if model.length_bins else 0.0
-        ages, spans = np.array(model._ages, dtype=float), season_spans(model)[:, None, None]
+        ages, spans = np.array(model.ages, dtype=float), season_spans(model)[:, None, None]
         starts = spans.cumsum(0) - spans
         exact = ages + starts + spans * np.arange(model.growth_steps)[:, None] / model.growth_steps
         base = np.maximum(ages + starts, growth.young_age)
@@ -72,7 +72,7 @@ class GroupGrowth(nn.Module):
 
     def shape(self, values: Resolver, year: int) -> GrowthShape:
         """Return the curve of one year."""
-        return self.growth._shape(lambda parameter: values.in_year(parameter, year))
+        return self.growth.shape(lambda parameter: values.in_year(parameter, year))
 
     def first_year(self, values: Resolver) -> Sizes:
         """Return the lengths of a stock that has always grown as in the first year."""

@@ -66,8 +66,8 @@ class _Group(nn.Module):
         super().__init__()
         self.biology, self.growth = biology, growth
         self.spawning = moment_of(model, model.spawning_month)
-        self.one_sex, self.seasons = model._sexes == 1, len(model.seasons)
-        ages = np.array(model._ages, dtype=float)
+        self.one_sex, self.seasons = model.sexes == 1, len(model.seasons)
+        ages = np.array(model.ages, dtype=float)
         spawns = (ages >= max(biology.first_mature_age, 1)) * float(biology.sex != "male")
         register(self, ages=ages, spawns=spawns[None])
         if isinstance(biology.weight, AtAge):
@@ -111,9 +111,9 @@ class _Group(nn.Module):
         if not isinstance(biology.weight, WeightAtLength):
             weight = self.weights
         elif midpoints is None:
-            weight = biology.weight._evaluate(mean, values)
+            weight = biology.weight.evaluate(mean, values)
         else:
-            weight_at_length = biology.weight._evaluate(midpoints[None], values)
+            weight_at_length = biology.weight.evaluate(midpoints[None], values)
         spawning_weight = weight_at_length
         if weight is not None:
             spawning_weight = weight[:, season, min(step, weight.shape[2] - 1)]
@@ -133,13 +133,13 @@ class _Group(nn.Module):
             return by_age, by_length
         factors = []
         if isinstance(biology.maturity, LogisticMaturity):
-            points = length if biology._matures_by_length else self.ages[None]
+            points = length if biology.matures_by_length else self.ages[None]
             assert points is not None
-            factors.append((biology.maturity._evaluate(points, values), points is length))
+            factors.append((biology.maturity.evaluate(points, values), points is length))
         elif biology.maturity is not None:
-            factors.append((self.maturity, biology._matures_by_length))
+            factors.append((self.maturity, biology.matures_by_length))
         if isinstance(biology.fecundity, Fecundity):
-            eggs = biology.fecundity._evaluate(length, weight, values)
+            eggs = biology.fecundity.evaluate(length, weight, values)
             factors.append((eggs, weight_by_length or "length" in biology.fecundity.form))
         elif biology.fecundity is not None:
             factors.append((self.fecundity, False))

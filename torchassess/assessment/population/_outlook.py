@@ -109,7 +109,7 @@ def equilibrium(
     _, unfished = dynamics.per_recruit(given.schedule, None)
     r0 = run.drivers.log_r0[-1].exp()
     ratio = spawning / (unfished if rescale else run.drivers.unfished[-1] / r0)
-    relative = dynamics.model.recruitment.curve._equilibrium(ratio, run.drivers.shape[-1])
+    relative = dynamics.model.recruitment.curve.equilibrium(ratio, run.drivers.shape[-1])
     recruits = r0 * relative.clamp(min=0)
     biomass, retained, dead = _totals(dynamics, seasons, given)
     return Equilibrium(

@@ -101,10 +101,10 @@ class Population(nn.Module):
     ) -> None:
         super().__init__()
         self.specification, self.derivative_order = model, derivative_order
-        self._model = with_names(model)
-        self._store = Store(self, self._model)
-        self.dynamics = Dynamics(self._model, self._store)
-        self.terms: dict[str, Any] = dict(_terms(self._model))
+        self.named_model = with_names(model)
+        self._store = Store(self, self.named_model)
+        self.dynamics = Dynamics(self.named_model, self._store)
+        self.terms: dict[str, Any] = dict(_terms(self.named_model))
         self._registered = nn.ModuleList(self.terms.values())
         parts = self._store.parts.values()
         self._with_priors = [each for each in parts if isinstance(each, Parameter) and each.prior]
@@ -155,7 +155,7 @@ class Population(nn.Module):
         """
         run = run or self.run()
         spawning, f = run.spawning.sum(-1), run.seasons.f.sum(-1)
-        if not isinstance(self._model.removals, Pope):
+        if not isinstance(self.named_model.removals, Pope):
             f = f * self.dynamics.fisheries.span.flatten()
         biomass = run.seasons.numbers[:, 0] * run.body.weight[:, 0, :1]
         quantities = {
@@ -171,14 +171,14 @@ class Population(nn.Module):
         return quantities
 
     def _penalties(self, run: Run) -> dict[str, Tensor]:
-        model, values, zero = self._model, run.values, run.recruits.new_zeros(())
+        model, values, zero = self.named_model, run.values, run.recruits.new_zeros(())
         priors = [
-            each.prior._penalty(values.stored(each)) for each in self._with_priors if each.prior
+            each.prior.penalty(values.stored(each)) for each in self._with_priors if each.prior
         ]
         derived = self.derived(run) if model.derived_priors else {}
         for each in model.derived_priors:
             year = -1 if each.year is None else each.year - model.first_year
-            priors.append(each.prior._penalty(derived[each.quantity][year]))
+            priors.append(each.prior.penalty(derived[each.quantity][year]))
         found = {"priors": model.prior_emphasis * torch.stack(priors).sum() if priors else zero}
         if self._soft:
             stored = torch.stack([values.stored(each) for each in self._soft])
@@ -238,18 +238,18 @@ class Population(nn.Module):
 
     def _labels(self, part: Estimable) -> list[str]:
         if isinstance(part, Series):
-            return [f"{part._name}[{year}]" for year in part._years]
+            return [f"{part.dotted_name}[{year}]" for year in part.years]
         if isinstance(part, EstimatedF):
-            model, stem = self._model, part._name.removesuffix("fishing") + "log_f"
-            times = model._fished_times(model.fleets[part._name.split(".")[1]])
+            model, stem = self.named_model, part.dotted_name.removesuffix("fishing") + "log_f"
+            times = model.fished_times(model.fleets[part.dotted_name.split(".")[1]])
             seasonal = len(model.seasons) > 1
             return [f"{stem}[{y}, {s}]" if seasonal else f"{stem}[{y}]" for y, s in times]
-        return [part._name]
+        return [part.dotted_name]
 
     def current(self) -> StockModel:
         """Return the model with the parameters' present values."""
         values = self.resolver()
-        present = {part._name: values.stored(part).detach() for part in self._free().values()}
+        present = {part.dotted_name: values.stored(part).detach() for part in self._free().values()}
         return with_values(self.specification, present)
 
     def reference_schedule(
@@ -260,7 +260,7 @@ class Population(nn.Module):
         selectivity_years: Years | None = None,
     ) -> Reference:
         """Return conditions averaged from a first to a last year; by default the last year's."""
-        model = self._model
+        model = self.named_model
         spans = [each or (model.last_year,) * 2 for each in (biology_years, selectivity_years)]
         for first, last in spans:
             if not model.first_year <= first <= last <= model.last_year:

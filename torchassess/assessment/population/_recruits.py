@@ -36,14 +36,14 @@ class Recruits(nn.Module):
     def __init__(self, model: StockModel) -> None:
         super().__init__()
         part = self.part = model.recruitment
-        self.earlier, self.lag = len(model._ages) - 1, model.first_age
-        self.years = [year for run in part._runs for year in run._years]
+        self.earlier, self.lag = len(model.ages) - 1, model.first_age
+        self.years = [year for run in part.runs for year in run.years]
         cohort = np.array(self.years, dtype=np.int64) - model.first_year + self.earlier
-        position = np.zeros(self.earlier + len(model._years), dtype=np.int64)
+        position = np.zeros(self.earlier + len(model.years), dtype=np.int64)
         position[cohort] = 1 + np.arange(len(cohort))
         bias, direct = np.zeros(len(position)), np.zeros(len(position), dtype=bool)
-        bias[cohort] = [part.bias_adjustment._at(year) for year in self.years]
-        direct[cohort] = [run.direct for run in part._runs for _ in run._years]
+        bias[cohort] = [part.bias_adjustment.at(year) for year in self.years]
+        direct[cohort] = [run.direct for run in part.runs for _ in run.years]
         self.any_direct = bool(direct.any())
         #: Marks the years (Y,) whose recruitment depends on the spawning stock.
         self.solved = ~direct[self.earlier :] & (not isinstance(part.curve, MeanRecruitment))
@@ -53,12 +53,12 @@ class Recruits(nn.Module):
             cohort=cohort,
             bias=bias,
             direct=direct,
-            weight=[run.emphasis for run in part._runs for _ in run._years],
+            weight=[run.emphasis for run in part.runs for _ in run.years],
             follows_curve=self.solved,
         )
 
     def _stored(self, values: Resolver) -> Tensor:
-        runs = [values.stored(run) for run in self.part._runs]
+        runs = [values.stored(run) for run in self.part.runs]
         return torch.cat(runs) if runs else self.bias[:0]
 
     def _adjustment(self, values: Resolver) -> Tensor:
@@ -75,7 +75,7 @@ class Recruits(nn.Module):
             offset = torch.where(self.direct, stored, offset)
         initial, later = offset.split([self.earlier, years])
         log_r0 = values(part.log_r0)
-        shape = log_r0.new_zeros(()) if part._shape is None else values(part._shape)
+        shape = log_r0.new_zeros(()) if part.shape is None else values(part.shape)
         fields = (log_r0, log_r0 + later, shape, log_r0.exp() * per_recruit)
         return Drivers._make(each.expand(years) for each in fields), pad(initial.flip(0), (1, 0))
 
@@ -88,12 +88,12 @@ class Recruits(nn.Module):
     def log_relative(self, parents: Tensor, drivers: Drivers) -> Tensor:
         """Return the curve's log(R / R0)."""
         depletion = (parents + self.part.added_spawning) / drivers.unfished
-        return self.part.curve._log_relative(depletion, drivers.shape)
+        return self.part.curve.log_relative(depletion, drivers.shape)
 
     def slope(self, parents: Tensor, drivers: Drivers) -> Tensor:
         """Return d log R / d S."""
         spawning = parents + self.part.added_spawning
-        return self.part.curve._elasticity(spawning / drivers.unfished, drivers.shape) / spawning
+        return self.part.curve.elasticity(spawning / drivers.unfished, drivers.shape) / spawning
 
     def deviations(self, values: Resolver, parents: Tensor, drivers: Drivers) -> Tensor:
         """Return the deviation of each of `years`."""
@@ -129,11 +129,11 @@ class Recruits(nn.Module):
         if part.penalty == "adjusted":
             scale = self.bias.sum() * sigma.log()
         else:
-            free = len(self.years) - sum(run.sum_to_zero for run in part._runs)
+            free = len(self.years) - sum(run.sum_to_zero for run in part.runs)
             scale = scale + free * (sigma.log() + 0.5 * math.log(2 * math.pi))
         squares = self.weight * innovations.square() * (0.5 * part.emphasis / sigma.square())
         if part.late_deviations is not None:
-            late = len(part.late_deviations._years)
+            late = len(part.late_deviations.years)
             squares, last = squares.split([len(squares) - late, late])
             terms["late_recruitment"] = last.sum()
         return {"recruitment": squares.sum() + part.emphasis * scale, **terms}

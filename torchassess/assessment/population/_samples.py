@@ -123,8 +123,8 @@ class Sampler(nn.Module):
     def __init__(self, model: StockModel, fleet: str, table: SampleTable, partition: str) -> None:
         super().__init__()
         self.fleet, self.area = fleet, model.fleets[fleet].area - 1
-        months = table._column("month", None if table.season else model.fleets[fleet].month)
-        times = zip(months, table._column("season", 1), strict=True)
+        months = table.column("month", None if table.season else model.fleets[fleet].month)
+        times = zip(months, table.column("season", 1), strict=True)
         moments = [moment_of(model, month, season) for month, season in times]
         partitions = getattr(table, "partition", None) or (partition,) * len(table)
         self.moments, self.partitions = (
@@ -132,7 +132,7 @@ class Sampler(nn.Module):
             list(dict.fromkeys(partitions)),
         )
         self.years, self.seasons = table.year, tuple(each.season + 1 for each in moments)
-        self.sexes = model._sexes
+        self.sexes = model.sexes
         sexes = [int(each.sex == "male") for each in model.biology.values()]
         self.groups_are_sexes = sexes == list(range(self.sexes))
         register(

@@ -42,12 +42,12 @@ def _with_new_deviations(model: StockModel, generator: torch.Generator) -> Stock
     parts = estimables(model)
     for name, part in parts.items():
         if isinstance(part, Deviations):
-            scores = torch.randn(len(part._years), generator=generator, dtype=torch.float64)
+            scores = torch.randn(len(part.years), generator=generator, dtype=torch.float64)
             changes[f"{name}.values"] = _within(scores, part)
     runs = {name: parts[name] for name in _RUNS if name in parts}
     population = Population(model)
     draws = population.dynamics.recruits.draw(population.resolver(), generator)
-    sizes = [len(run._years) for run in model.recruitment._runs]
+    sizes = [len(run.years) for run in model.recruitment.runs]
     direct = {}
     for (name, run), drawn in zip(runs.items(), draws.split(sizes) if sizes else (), strict=True):
         assert isinstance(run, RecruitmentDeviations)

@@ -24,15 +24,15 @@ class Space(nn.Module):
         self.movement, self.settlements = model.movement, model.recruitment.settlements
         self.groups = list(model.biology.values())
         self.females = {each.pattern: each for each in self.groups if each.sex == "female"}
-        self.two_sexes = model._sexes == 2
+        self.two_sexes = model.sexes == 2
         patterns = np.array([each.pattern for each in self.groups])
         areas = np.arange(1, model.areas + 1)[:, None]
         placement = [(areas == each.area) & (patterns == each.pattern) for each in self.settlements]
-        even = np.ones((1, model.areas, len(patterns))) / (model.areas * model._patterns)
+        even = np.ones((1, model.areas, len(patterns))) / (model.areas * model.patterns)
         seasons = np.arange(len(model.seasons))
         register(
             self,
-            ages=np.array(model._ages, dtype=float),
+            ages=np.array(model.ages, dtype=float),
             placement=np.array(placement, dtype=float) if placement else even,
             stay=np.eye(model.areas),
             last_season=(seasons == seasons[-1]).reshape(-1, 1, 1, 1, 1),
@@ -82,7 +82,7 @@ class Space(nn.Module):
             rate = (young + (values(odds.old, 2) - young) * position).exp()
         else:
             assert route.share is not None
-            rate = route.share._evaluate(self.ages, values)
+            rate = route.share.evaluate(self.ages, values)
         return rate.reshape(-1, len(self.ages)) * (self.ages >= route.first_age)
 
     def _migration(self, movement: Migration, values: Resolver) -> Tensor:
@@ -97,6 +97,6 @@ class Space(nn.Module):
         """Return each area's share of each age, (Y, A, P)."""
         rest, shares = torch.ones_like(self.ages)[None], []
         for curve in movement.shares:
-            shares.append(rest * curve._evaluate(self.ages, values).reshape(-1, len(self.ages)))
+            shares.append(rest * curve.evaluate(self.ages, values).reshape(-1, len(self.ages)))
             rest = rest - shares[-1]
         return stack([*shares, rest], -1)

@@ -43,7 +43,7 @@ class Timeline(nn.Module):
         self.parts = (fisheries, recruits)
         self.moment = moment_of(model, model.spawning_month)
         years, seasons, _ = fisheries.solved.shape
-        ages = len(model._ages)
+        ages = len(model.ages)
         f_rows, recruit_rows = np.flatnonzero(fisheries.solved), np.flatnonzero(recruits.solved)
         self.counts = [len(recruit_rows), len(f_rows)]
         self.jacobian = Jacobian(model, fisheries, recruits)
@@ -100,7 +100,7 @@ class Timeline(nn.Module):
             f = spread if f is None else f + spread
         fished = fisheries.fished(f, schedule.dead)
         natural = schedule.natural[:, :, None]
-        total, exposure = fisheries.removals._mortality(fished, natural, fisheries.span)
+        total, exposure = fisheries.removals.mortality(fished, natural, fisheries.span)
         numbers = self._numbers(self._entrants(born, schedule, forcing), total)
         seasons = Seasons(numbers, total, exposure, f)
         return History(seasons, born, spawning_by_area(seasons, schedule.output, self.moment))

@@ -28,15 +28,15 @@ class CatchTerm(nn.Module):
     def __init__(self, model: StockModel, fleet: str, part: Catches) -> None:
         super().__init__()
         self.fleet, self.part, self.emphasis = fleet, part, part.emphasis
-        self.drives_f = isinstance(model.fleets[fleet]._fishing, FromCatch)
+        self.drives_f = isinstance(model.fleets[fleet].f_source, FromCatch)
         self.rows = np.flatnonzero(part.data.catch)
-        years, seasons = np.array(part.data._times)[self.rows].T
+        years, seasons = np.array(part.data.times)[self.rows].T
         self.years, self.seasons = tuple(years.tolist()), tuple(seasons.tolist())
         register(
             self,
             time=(years - model.first_year) * len(model.seasons) + seasons - 1,
             observed=np.array(part.data.catch)[self.rows],
-            sd=np.array(part.data._column("log_sd", part.log_sd))[self.rows],
+            sd=np.array(part.data.column("log_sd", part.log_sd))[self.rows],
         )
 
     def forward(self, scene: Scene) -> Comparison:
@@ -125,7 +125,7 @@ class _ValueTerm(nn.Module):
 
     def _comparison(self, expected: Tensor, sd: Tensor, terms: Tensor | None = None) -> Comparison:
         if terms is None:
-            terms = self.error._misfit(self._residual(expected) / sd) + sd.log()
+            terms = self.error.misfit(self._residual(expected) / sd) + sd.log()
         sampler = self.sampler
         labels = (self.component, sampler.fleet, sampler.years, sampler.seasons)
         scale = "log" if self.error.scale == "log" else "natural"
@@ -133,7 +133,7 @@ class _ValueTerm(nn.Module):
 
     def _noise(self, fit: Comparison, generator: torch.Generator) -> Tensor:
         assert fit.sd is not None
-        return fit.sd * self.error._noise(fit.sd, generator)
+        return fit.sd * self.error.noise(fit.sd, generator)
 
     def simulate(self, scene: Scene, generator: torch.Generator) -> dict[str, Any]:
         """Draw new values. With a CV they are kept above zero."""
@@ -204,12 +204,12 @@ class IndexTerm(_ValueTerm):
             log_q, measured = values.in_year(part.log_q, year), measured + part.added
         expected = log_q.exp() * measured
         scale = sd if factor is None else factor.diagonal()
-        terms = self.error._misfit(whiten(self._residual(expected) + shift)) + scale.log()
+        terms = self.error.misfit(whiten(self._residual(expected) + shift)) + scale.log()
         return self._comparison(expected, sd, terms)._replace(log_q=log_q)
 
     def _noise(self, fit: Comparison, generator: torch.Generator) -> Tensor:
         assert fit.sd is not None
-        noise = self.error._noise(fit.sd, generator)
+        noise = self.error.noise(fit.sd, generator)
         noise = fit.sd * noise if self.correlation is None else self._factor(fit.sd) @ noise
         return noise - 0.5 * fit.sd.square() if self.part.centre == "mean" else noise
 
@@ -223,7 +223,7 @@ class DiscardTerm(_ValueTerm):
     def __init__(self, model: StockModel, fleet: str, part: Discards) -> None:
         super().__init__(model, fleet, part, "discarded")
         self.part, seasons = part, len(model.seasons)
-        averaging = np.eye(len(model._years) * seasons)[self.time.numpy()]
+        averaging = np.eye(len(model.years) * seasons)[self.time.numpy()]
         for period in part.periods:
             row = part.data.year.index(period.year)
             weights = np.array(period.weights or [1.0] * len(period.years))

@@ -24,10 +24,10 @@ def _starting_numbers(part: Estimable, model: StockModel) -> Any:
     if isinstance(part, Parameter):
         return part.value
     if isinstance(part, EstimatedF):
-        fleet = model.fleets[part._name.split(".")[1]]
-        return part.values or [math.log(part.start)] * len(model._fished_times(fleet))
+        fleet = model.fleets[part.dotted_name.split(".")[1]]
+        return part.values or [math.log(part.start)] * len(model.fished_times(fleet))
     assert isinstance(part, Series)
-    numbers = part.values or [0.0] * len(part._years)
+    numbers = part.values or [0.0] * len(part.years)
     return numbers[:-1] if getattr(part, "sum_to_zero", False) else numbers
 
 
@@ -49,15 +49,15 @@ class _Variation(nn.Module):
         super().__init__()
         block = np.zeros(len(years), dtype=np.int64)
         for number, each in enumerate(parameter.blocks, 1):
-            block[np.isin(years, each._years)] = number
+            block[np.isin(years, each.years)] = number
         tables = [
             dict(zip(each.data.year, each.data.value, strict=True)) for each in parameter.covariates
         ]
         covariates = [[table.get(year, 0.0) for year in years] for table in tables]
         register(self, block=block, covariates=covariates)
         if (deviations := parameter.deviations) is not None:
-            lag = np.subtract.outer(years, deviations._years)
-            reached = (lag >= 0) & np.isin(years, deviations._years)[:, None]
+            lag = np.subtract.outer(years, deviations.years)
+            reached = (lag >= 0) & np.isin(years, deviations.years)[:, None]
             response = reached * deviations.persistence ** np.maximum(lag, 0)
             source = np.minimum(years, deviations.last_year) - years[0]
             register(self, response=response, source=source)
@@ -98,9 +98,9 @@ class Store(nn.Module):
                 holder.register_buffer(leaf_of(part), numbers)
             else:
                 holder.register_parameter(leaf_of(part), nn.Parameter(numbers))
-            if isinstance(part, Parameter) and part._varies:
+            if isinstance(part, Parameter) and part.varies:
                 self.variation_of[name] = len(self.variations)
-                self.variations.append(_Variation(part, model._years))
+                self.variations.append(_Variation(part, model.years))
 
     def reached(self, node: Any) -> list[Estimable]:
         """Return the parameters within `node`, and those to which they are relative."""
@@ -111,7 +111,7 @@ class Store(nn.Module):
 
 def _descend(module: nn.Module, name: str) -> nn.Module:
     for step in name.split("."):
-        if step not in module._modules:
+        if step not in dict(module.named_children()):
             if hasattr(module, step):
                 raise InputError(f"The name '{step}' in {name} is reserved by PyTorch: rename it.")
             module.add_module(step, nn.Module())
@@ -128,16 +128,16 @@ class Resolver:
 
     def stored(self, part: Estimable) -> Tensor:
         """Return a part's own numbers, before any change over time or offset."""
-        numbers: Tensor = getattr(self._store.holders[part._name], leaf_of(part))
+        numbers: Tensor = getattr(self._store.holders[part.dotted_name], leaf_of(part))
         if getattr(part, "sum_to_zero", False):
             return torch.cat([numbers, -numbers.sum(0, keepdim=True)])
         return numbers
 
     def __call__(self, parameter: Parameter, dimensions: int = 1) -> Tensor:
         """Return a scalar, or if it varies a tensor (Y, 1, …) of that many dimensions."""
-        if parameter._name not in self._known:
-            self._known[parameter._name] = self._resolve(parameter)
-        value = self._known[parameter._name]
+        if parameter.dotted_name not in self._known:
+            self._known[parameter.dotted_name] = self._resolve(parameter)
+        value = self._known[parameter.dotted_name]
         if value.dim() == 0 or dimensions == 1:
             return value
         return value.reshape(-1, *(1,) * (dimensions - 1))
@@ -149,8 +149,8 @@ class Resolver:
 
     def _resolve(self, parameter: Parameter) -> Tensor:
         store = self._store
-        if parameter._varies:
-            value = store.variations[store.variation_of[parameter._name]](parameter, self)
+        if parameter.varies:
+            value = store.variations[store.variation_of[parameter.dotted_name]](parameter, self)
         else:
             value = self.stored(parameter)
         if parameter.relative_to is None:

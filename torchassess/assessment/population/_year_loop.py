@@ -120,9 +120,7 @@ class YearLoop(NamedTuple):
             if orders.solved[index].any():
                 season = _Season(numbers, natural, dead, schedule.landed[0, index], span, f)
                 f = self._f_from_catch(season, orders.catch[index], orders.solved[index])
-            total, exposure = fisheries.removals._mortality(
-                fisheries.fished(f, dead), natural, span
-            )
+            total, exposure = fisheries.removals.mortality(fisheries.fished(f, dead), natural, span)
             seasons.append(Seasons(numbers, total, exposure, f))
         return map_tensors(lambda *each: torch.stack(each), *seasons)
 
@@ -134,7 +132,7 @@ class YearLoop(NamedTuple):
 
         def respond(f: Tensor, season: _Season) -> tuple[Tensor, Tensor, Tensor]:
             fished = fisheries.fished(f, season.dead)
-            total, exposure = removals._mortality(fished, season.natural, season.span)
+            total, exposure = removals.mortality(fished, season.natural, season.span)
             exposed = season.numbers * exposure
             return fisheries.available(exposed, season.landed) + 1e-30, total, exposed
 
@@ -153,7 +151,7 @@ class YearLoop(NamedTuple):
         def linearize(x: Tensor) -> tuple[Tensor, Tensor]:
             own = mask * x.exp()
             available, total, exposed = respond(plain.known_f + own, plain)
-            thinning = fisheries.in_own_area(exposed * removals._exposure_slope(total, plain.span))
+            thinning = fisheries.in_own_area(exposed * removals.exposure_slope(total, plain.span))
             slope = (thinning * plain.landed).flatten(1) @ plain.dead.flatten(1).T
             wanted = target - available.log()
             factor = -fisheries.limit_slope(wanted) / available

@@ -63,7 +63,7 @@ def command(
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Fit a stock assessment, and write its time series, parameters and reference points."""
-    from torchassess.api import Assessment
+    from torchassess.api import Assessment, write_stock_fit
     from torchassess.cli._index_options import parse_years
     from torchassess.io import check_writable, output_folder, write_csv
     from torchassess.report import REPORT, add_report
@@ -101,7 +101,7 @@ def command(
         for name, task in tasks.items() if fit.check().ok else ():
             tables |= task(fit, show) if name == "retrospective" else {name: task(fit, show)}
         with output_folder(out) as staging:
-            fit._write(staging)
+            write_stock_fit(staging, fit)
             for name, table in tables.items():
                 write_csv(table, staging / f"{name}.csv")
             if report:
@@ -117,7 +117,9 @@ def command(
 
 def _method(stock: "Assessment", name: _Text, options: dict[str, Any], seed: int) -> dict[str, Any]:
     """The method named, or the model's, with the options that were given."""
-    method = stock._using(name).settings.method.model_dump()
+    from torchassess.api import stock_content
+
+    method = stock_content(stock, name).settings.method.model_dump()
     for option, value in options.items():
         if value is not None:
             if method["kind"] != _METHOD_OF[option]:

@@ -131,7 +131,7 @@ class _Reader:
         """Refuse values at age whose columns are for other ages than the model's."""
         for steps, columns in self.columns.items():
             if _TABLE_KINDS.get(str(steps[-1])) == "at_age":
-                self._require_labels(columns, list(model._ages), "the model's ages")
+                self._require_labels(columns, list(model.ages), "the model's ages")
 
     def _require_labels(self, columns: Columns, expected: Any, what: str) -> None:
         if isinstance(expected, list) and columns.labels != expected:
@@ -226,9 +226,9 @@ class _Writer:
         if isinstance(part, AtAge):
             if len(part) == 1 and not (part.year or part.season or part.sex):
                 return list(part.values[0])
-            labels = self._model._ages
+            labels = self._model.ages
         elif labels is None and isinstance(parent, AgeCompositions | SizeAtAge):
-            labels = self._model._ages
+            labels = self._model.ages
         elif labels is None and isinstance(parent, Compositions) and "lengths" in steps:
             labels = self._model.length_bins
         words = [step for step in steps if step not in ("fleets", "data")]

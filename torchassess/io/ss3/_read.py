@@ -49,7 +49,7 @@ def _reference_basis(files: ModelFiles, model: StockModel) -> tuple[dict[str, ob
         basis["fleet_shares"] = {
             name: [listed.get((season + 1, number), 0.0) for season in range(len(model.seasons))]
             for number, name in names.items()
-            if name in model._fisheries
+            if name in model.fisheries
         }
     rows = files.data.bycatch_settings.tuples("fleet", "in_msy", "f_method", "first", "last")
     bycatch = {}

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchassess.api import stock_record
 from torchassess.assessment import Fecundity, Population, StockModel
 from torchassess.report.charts._chart import (
     BLUE,
@@ -57,7 +58,7 @@ def _spawns_its_weight(fecundity: object) -> bool:
 
 def reference_values(fit: "AssessmentFit") -> dict[str, float]:
     """The reference points by name; none for a model without a fishery."""
-    if not fit.model._fisheries:
+    if not fit.model.fisheries:
         return {}
     return fit.reference_points().set_index("name")["estimate"].to_dict()
 
@@ -74,7 +75,7 @@ def series_chart(fit: "AssessmentFit", name: str) -> Chart:
     if corrected:
         marks.append(Line(year, table[f"{name}_plugin"], ORANGE, "Plug-in", True, width=1.2))
     points, stem = reference_values(fit), "f" if name == "fishing_mortality" else name
-    basis = fit._stored.content.settings.reference_points
+    basis = stock_record(fit).settings.reference_points
     targets = {"msy": (PINK, "At MSY")}
     if stem == "f":
         targets["spr"] = (INK, f"At SPR {basis.spr_target:.0%}")
@@ -104,7 +105,7 @@ def series_chart(fit: "AssessmentFit", name: str) -> Chart:
 
 def kobe_chart(fit: "AssessmentFit") -> Chart | None:
     """Fishing against biomass, each relative to MSY or, failing that, to another target."""
-    status = fit.status() if fit.model._fisheries else pd.DataFrame()
+    status = fit.status() if fit.model.fisheries else pd.DataFrame()
     names = {"msy": "at MSY", "target": "at the biomass target", "spr": "at the SPR target"}
     target = next((name for name in names if f"b_over_b_{name}" in status), None)
     if target is None:
@@ -140,7 +141,7 @@ def kobe_chart(fit: "AssessmentFit") -> Chart | None:
 
 def yield_chart(fit: "AssessmentFit") -> Chart | None:
     """Equilibrium yield against depletion."""
-    if not fit.model._fisheries:
+    if not fit.model.fisheries:
         return None
     curve, points = fit.yield_curve(points=_CURVE_POINTS), reference_values(fit)
     marks: list[Mark] = [Line(curve["depletion"], curve["yield"])]
@@ -171,8 +172,8 @@ def stock_recruitment_chart(fit: "AssessmentFit") -> Chart:
         curve = (first.log_r0 + recruits.log_relative(stock, first)).exp()
         return [each.numpy(force=True) for each in (parents, run.recruits, stock, curve)]
 
-    parents, recruits, stock, curve = fit._estimate.apply(read)
-    years, labels = np.array(fit.model._years), series_labels(fit.model)
+    parents, recruits, stock, curve = stock_record(fit).estimate.apply(read)
+    years, labels = np.array(fit.model.years), series_labels(fit.model)
     marks: list[Mark] = [Line(stock, curve, INK)]
     periods = np.array_split(np.arange(len(years)), min(3, len(years)))
     for number, rows in enumerate(periods):
@@ -220,7 +221,7 @@ def ramp_chart(fit: "AssessmentFit") -> Chart | None:
         Line(table["year"], table["bias_adjustment"], RED, "Used"),
     ]
     caption = "In a penalized fit, the line should follow the points."
-    if fit._estimate.fit.model.random:
+    if stock_record(fit).estimate.fit.model.random:
         caption = (
             "The deviations are integrated out, so the whole adjustment is right. The points "
             "show how much the data say of each year."

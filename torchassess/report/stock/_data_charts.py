@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from torchassess.api import stock_record
 from torchassess.assessment import StockModel, walk
 from torchassess.report.charts._chart import (
     BLUE,
@@ -38,7 +39,7 @@ class DataCharts:
     """Draws from the fit's table of residuals, in which each set of data has its dotted name."""
 
     def __init__(self, fit: "AssessmentFit") -> None:
-        self._model, self._comparisons = fit.model, fit._estimate.comparisons
+        self._model, self._comparisons = fit.model, stock_record(fit).estimate.comparisons
         self._parts = dict(walk(fit.model))
         self._sets = dict(iter(fit.residuals().groupby("data", sort=False)))
         self.compositions = [

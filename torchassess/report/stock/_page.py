@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from torchassess._wording import listed
-from torchassess.api import readable
+from torchassess.api import readable, stock_record
 from torchassess.inference import Check, Finding
 from torchassess.report._page import Block, Headline, Listing, Page
 from torchassess.report._provenance import provenance
@@ -30,8 +30,8 @@ _MOST_YEARLY_PANELS = 160
 def stock_page(fit: "AssessmentFit", further: analyses.Analyses, command: str | None) -> Page:
     """The report of an assessment, and of the analyses that were made of it."""
     model, data, labels = fit.model, DataCharts(fit), charts.series_labels(fit.model)
-    kind = fit._stored.content.settings.method.kind
-    how = _METHODS[kind] if fit._stored.fitted else "evaluated at its given values"
+    kind = stock_record(fit).settings.method.kind
+    how = _METHODS[kind] if stock_record(fit).stored.fitted else "evaluated at its given values"
     notes = Check(tuple(Finding("model", "note", note) for note in fit.notes))
     return Page(
         title=f"Stock assessment: {model.name}",
@@ -50,7 +50,7 @@ def stock_page(fit: "AssessmentFit", further: analyses.Analyses, command: str | 
                 charts.series_chart(fit, "total_biomass"),
                 _time_series(fit),
             ],
-            "Fishing and status": _status_blocks(fit, data) if model._fisheries else [],
+            "Fishing and status": _status_blocks(fit, data) if model.fisheries else [],
             "Recruitment": [
                 charts.series_chart(fit, "recruitment"),
                 charts.deviations_chart(fit),
@@ -63,7 +63,7 @@ def stock_page(fit: "AssessmentFit", further: analyses.Analyses, command: str | 
             "Parameters": [_parameters(fit)],
             "To repeat this run": [
                 Listing("Settings", "The saved fit holds the whole model.", _settings(fit)),
-                *provenance(fit._provenance, command),
+                *provenance(stock_record(fit).stored.content.inputs, command),
             ],
         },
     )
@@ -119,7 +119,7 @@ def _status_blocks(fit: "AssessmentFit", data: DataCharts) -> list[Block]:
 
 def _reference_points(fit: "AssessmentFit") -> Listing:
     points = fit.reference_points().set_index("name").rename(index={"msy": "yield_msy"})
-    labels, basis = charts.series_labels(fit.model), fit._stored.content.settings.reference_points
+    labels, basis = charts.series_labels(fit.model), stock_record(fit).settings.reference_points
     quantities = {
         "spawning_biomass": labels["spawning_biomass"],
         "depletion": labels["depletion"],
@@ -212,14 +212,14 @@ def _parameters(fit: "AssessmentFit") -> Listing:
 
 
 def _settings(fit: "AssessmentFit") -> dict[str, Any]:
-    model, basis = fit.model, fit._stored.content.settings.reference_points
-    surveys = [name for name in model.fleets if name not in model._fisheries]
+    model, basis = fit.model, stock_record(fit).settings.reference_points
+    surveys = [name for name in model.fleets if name not in model.fisheries]
     curve, sigma = model.recruitment.curve, model.recruitment.sigma
     settings = {
         "Method": _spelled(fit.method.model_dump()),
-        "Fisheries": listed(list(model._fisheries), most=100) or None,
+        "Fisheries": listed(list(model.fisheries), most=100) or None,
         "Surveys": listed(surveys, most=100) or None,
-        "Sexes, seasons, areas": f"{model._sexes}, {len(model.seasons)}, {model.areas}",
+        "Sexes, seasons, areas": f"{model.sexes}, {len(model.seasons)}, {model.areas}",
         "Removals": model.removals.kind,
         "Recruitment curve": curve.kind,
         "σR": _held(sigma),

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from torchassess.api import stock_record
 from torchassess.assessment import Population
 from torchassess.report.charts._chart import BLUE, Chart, Floats, Line, Mark, Panel, ramp_colour
 
@@ -29,7 +30,7 @@ def selectivity_chart(fit: "AssessmentFit", by: Literal["age", "length"]) -> Cha
         }
         return getattr(module.dynamics.gears, f"{by}_points").numpy(force=True), curves
 
-    points, curves = fit._estimate.apply(read)
+    points, curves = stock_record(fit).estimate.apply(read)
     sexes, panels = [str(biology.sex) for biology in model.biology.values()], []
     for name in names:
         selected, kept = np.broadcast_arrays(curves[name, "all"], curves[name, "retained"])

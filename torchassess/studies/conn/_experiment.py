@@ -44,6 +44,6 @@ def _estimates(model: StockModel) -> tuple[float, float]:
         return np.nan, np.nan
     if not fit.converged:
         return np.nan, np.nan
-    pairs = Estimate(fit).apply(lambda module: stock_and_recruits(module, model._years))
+    pairs = Estimate(fit).apply(lambda module: stock_and_recruits(module, model.years))
     external = fit_curve(pairs.parents, pairs.recruits).steepness.clip(*STEEPNESS_BOUNDS)
     return float(fit.values["recruitment.curve.steepness.value"]), float(external)

@@ -144,6 +144,6 @@ class InitialDeviation(Population):
         run = run or self.run()
         log_recruits = _initial_log_recruits(run)
         ratio = run.initial_spawning / run.drivers.unfished[0] / log_recruits.exp()
-        expected = self.specification.recruitment.curve._equilibrium(ratio, run.drivers.shape[0])
+        expected = self.specification.recruitment.curve.equilibrium(ratio, run.drivers.shape[0])
         deviation = log_recruits - expected.log()
         return super().components(run) | {"initial_recruitment": deviation.square()}

@@ -70,7 +70,7 @@ class _Case(NamedTuple):
 
 def _recorded(module: Population) -> Tensor:
     """σR, the index's SD, last over first biomass, mean recruitment, and each year's."""
-    run, model = module.run(), module._model
+    run, model = module.run(), module.named_model
     index = model.fleets["fishery"].index
     assert index is not None
     sigma = run.values(model.recruitment.sigma)

@@ -56,7 +56,7 @@ def fit_freely(
     starts: Sequence[StockModel], record: Callable[[Population], Tensor]
 ) -> list[np.ndarray | None]:
     """Each stock's `record` at its full-likelihood estimate, or None if that was not reached."""
-    prepared = [FullLikelihood()._prepare(start)[0] for start in starts]
+    prepared = [FullLikelihood().prepare(start)[0] for start in starts]
     models = [inference_model(each, integrate=False, module=_SameYearHeld) for each in prepared]
     found = {}
     for members, stack in stacks(models, None):

@@ -130,7 +130,7 @@ def run_mcmc(replicates: Sequence[int], seed: int) -> Iterator[Row]:
     """The data-poor stocks, with the whole adjustment and no constraint on the sum."""
     stocks = [_replicate(seed, number) for number in replicates]
     _, first = _first_fits(tuple(replicates), seed, "data-poor")
-    modules = [Population(Laplace()._prepare(adjusted(m, ConstantBias()))[0]) for m in first]
+    modules = [Population(Laplace().prepare(adjusted(m, ConstantBias()))[0]) for m in first]
     streams = [stream(seed, "methot-taylor chain", number) for number in replicates]
     chains = sample_each(modules, ChainPlan(_recorded, _WARMUP, _DRAWS), streams)
     for number, stock, draws in zip(replicates, stocks, chains, strict=True):

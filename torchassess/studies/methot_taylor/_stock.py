@@ -142,8 +142,8 @@ def adjusted(model: StockModel, bias: BiasAdjustment, emphasis: float = 1.0) -> 
     """The penalized model with this adjustment, starting from the same recruitments as `model`."""
     part = model.recruitment
     assert part.deviations is not None
-    years = part.deviations._years
-    shares = np.array([bias._at(year) - part.bias_adjustment._at(year) for year in years])
+    years = part.deviations.years
+    shares = np.array([bias.at(year) - part.bias_adjustment.at(year) for year in years])
     logs = part.log_r0.value + np.array(part.deviations.values) + shares * SIGMA_R**2 / 2
     changes = {
         "log_r0.value": logs.mean(),

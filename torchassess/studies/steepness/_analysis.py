@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchassess._errors import FitError, InputError
-from torchassess.api import AssessmentFit
+from torchassess.api import AssessmentFit, stock_record
 from torchassess.assessment import Context, Estimate, FullLikelihood, StockModel, check_estimate
 from torchassess.inference import Check, Severity, report
 from torchassess.studies._replicates import (
@@ -59,7 +59,7 @@ def analyse_steepness(
     """
     _validate(fit, simulations, resamples, estimator, seed)
     free, span = with_free_steepness(fit.model), _years(fit.model, years)
-    estimate = fit.method._fit(free, Context(fit._device, progress), warm=True)
+    estimate = fit.method.fit(free, Context(stock_record(fit).device, progress), warm=True)
     calibration = Calibration(estimate.model, fit.method, span)
     estimates, pairs = calibration.estimates(estimate), calibration.pairs(estimate)
     resampled = _external.bootstrap(pairs, resamples, stream(seed, "bootstrap", 0))
@@ -97,7 +97,7 @@ def _validate(fit: object, simulations: int, resamples: int, estimator: str, see
         raise InputError(
             "A full-likelihood fit has no recruitment curve. Use the Laplace or penalized method."
         )
-    if not fit.model._fisheries:
+    if not fit.model.fisheries:
         raise InputError("F_MSY needs a fishery, and the model has none.")
     if estimator not in ("internal", "external"):
         raise InputError(f"estimator is 'internal' or 'external', not {estimator!r}.")
@@ -134,7 +134,7 @@ def _predict(
 
 
 def _with_f_msy(table: pd.DataFrame, estimate: Estimate, fit: AssessmentFit) -> pd.DataFrame:
-    basis = fit._stored.content.settings.reference_points
+    basis = stock_record(fit).settings.reference_points
     values, positions = np.unique(table["steepness"], return_inverse=True)
     chunks = np.array_split(values, -(-len(values) // 500))
     found = estimate.apply(lambda module: [f_msy(module, basis, chunk) for chunk in chunks])

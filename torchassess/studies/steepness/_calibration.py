@@ -47,7 +47,7 @@ def with_free_steepness(model: StockModel) -> StockModel:
             "recruitment.curve to kind 'beverton_holt', and fit again."
         )
     given, (lower, upper) = curve.steepness, _WIDEST
-    if given._varies or given.relative_to is not None:
+    if given.varies or given.relative_to is not None:
         raise InputError(
             f"This analysis needs {STEEPNESS} to be one number, the same in all years."
         )
@@ -113,9 +113,9 @@ class Calibration:
         changes: dict[str, tuple[Any, Any]] = {
             "recruitment.bias_adjustment": (ConstantBias(), model.recruitment.bias_adjustment)
         }
-        for at, (name, fleet) in enumerate(model._fisheries.items()):
-            if isinstance(fleet._fishing, FromCatch):
-                times = model._fished_times(fleet)
+        for at, (name, fleet) in enumerate(model.fisheries.items()):
+            if isinstance(fleet.f_source, FromCatch):
+                times = model.fished_times(fleet)
                 logs = [float(f[y - model.first_year, s - 1, at].log()) for y, s in times]
                 changes[f"fleets.{name}.fishing"] = (EstimatedF(values=tuple(logs)), fleet.fishing)
         return changes

@@ -66,7 +66,7 @@ def run(replicates: Sequence[int], seed: int) -> Iterator[Row]:
 
 def _laplace_tables(stocks: Sequence[StockModel]) -> list[pd.DataFrame | None]:
     """The multipliers are not among a fit's usual results, so this asks the batch for them."""
-    prepared = [Laplace()._prepare(stock)[0] for stock in stocks]
+    prepared = [Laplace().prepare(stock)[0] for stock in stocks]
     models = [inference_model(each, integrate=True, module=_Multipliers) for each in prepared]
     found = {}
     for members, stack in stacks(models, None):
@@ -97,7 +97,7 @@ def _uncorrected(table: pd.DataFrame | None) -> _Values | None:
 def _adjusted(fit: Estimate | None) -> _Values | None:
     if fit is None:
         return None
-    shares = np.array([fit.model.recruitment.bias_adjustment._at(year) for year in COHORTS])
+    shares = np.array([fit.model.recruitment.bias_adjustment.at(year) for year in COHORTS])
     logs = fit.plugin["recruitment_deviation"] - shares * _HALF_VARIANCE
     return _Values(np.exp(logs), fit.plugin["depletion"], shares)
 

@@ -98,7 +98,7 @@ def _bias(context: Context, runs: list[Deviations]) -> Fields:
         return {"kind": "constant", "share": 0.0}
     if len(adjusted) == sum((run.years <= context.size.end_year).sum() for run in runs):
         return {"kind": "ramp", **ramp} if share is None else {"kind": "constant", "share": share}
-    shares = [BiasRamp.model_validate(ramp)._at(y) if share is None else share for y in adjusted]
+    shares = [BiasRamp.model_validate(ramp).at(y) if share is None else share for y in adjusted]
     return {"kind": "yearly", "year": adjusted, "share": shares}
 
 

@@ -23,8 +23,8 @@ def check_f_is_clear_of_its_limit(context: Context, model: StockModel) -> None:
     else:
         pull = torch.sigmoid(30 * (f - 0.95 * maximum)) * (maximum - f)
         near = (f > 0.85 * maximum) | (pull > 1e-3 * f.clamp(min=0.05))
-    for name, hit in zip(model._fisheries, (near & solved).any(1).T, strict=True):
-        if years := [year for year, each in zip(model._years, hit, strict=True) if each]:
+    for name, hit in zip(model.fisheries, (near & solved).any(1).T, strict=True):
+        if years := [year for year, each in zip(model.years, hit, strict=True) if each]:
             what = f"an F of {name} near the greatest allowed, in {listed(years)}"
             context.refuse(f"{what}; raise the maximum, or make F a parameter")
     context.stop_if_refused()
@@ -47,7 +47,7 @@ def start_f_from_catch(context: Context, model: StockModel) -> StockModel:
         return model
     starts = {
         f"fleets.{name}.fishing.values": rates[rates > 0].log().clamp(max=estimated[name].upper)
-        for name, rates in zip(model._fisheries, f, strict=True)
+        for name, rates in zip(model.fisheries, f, strict=True)
         if name in estimated
     }
     context.notes.append("F parameters start from the values that yield the catches.")
@@ -63,7 +63,7 @@ def hold_idle_sigma(context: Context, model: StockModel) -> StockModel:
     if model.initial.offset_emphasis:
         return model
     if late is not None:
-        if late.fixed or any(recruitment.bias_adjustment._at(year) for year in late._years):
+        if late.fixed or any(recruitment.bias_adjustment.at(year) for year in late.years):
             return model
         population = Population(edit(model, {_LATE: ()}), derivative_order=1)
         with torch.enable_grad():

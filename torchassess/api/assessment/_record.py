@@ -1,0 +1,91 @@
+"""What a fitted assessment holds, as a plain value."""
+
+import time
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import pandas as pd
+
+from torchassess._errors import InputError
+from torchassess.assessment import (
+    Context,
+    Device,
+    Estimate,
+    Levels,
+    Settings,
+    check_catches,
+    check_estimate,
+    derived_quantities,
+    reference_quantities,
+)
+from torchassess.inference import Check, Finding
+from torchassess.io import ModelFile, StoredFit, read_assessment_fit
+
+_NOT_FITTED = Finding(
+    "evaluation", "note", "The model was evaluated at its given values, so it has no errors."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class StockRecord:
+    """An estimate, what is saved of it, and the costly results that follow from it.
+
+    `known` is the table of `derived`, where a batch has found it already.
+    """
+
+    estimate: Estimate
+    stored: StoredFit
+    device: Device
+    known: pd.DataFrame | None = None
+
+    @property
+    def settings(self) -> Settings:
+        """The method, and the basis of the reference points."""
+        return self.stored.content.settings
+
+    @cached_property
+    def derived(self) -> pd.DataFrame:
+        """The time series and deviations, with errors if the model was fitted."""
+        if self.known is not None:
+            return self.known
+        return derived_quantities(self.estimate, "delta" if self.stored.fitted else None)
+
+    @cached_property
+    def levels(self) -> Levels:
+        """The fishing mortality of each target."""
+        return Levels(self.estimate, self.settings.reference_points)
+
+    @cached_property
+    def management(self) -> pd.DataFrame:
+        """The reference points, and the stock's ratios to them."""
+        levels = self.levels
+        return self.estimate.delta(
+            lambda module: reference_quantities(module, levels), errors=self.stored.fitted
+        )
+
+
+def checked_record(
+    estimate: Estimate, given: ModelFile, device: Device, started: float, *, fitted: bool
+) -> StockRecord:
+    """An estimate with its findings. `started` is the fit's start by `time.perf_counter`."""
+    notes = tuple(dict.fromkeys(given.notes + estimate.notes))
+    content = replace(given, model=estimate.model, notes=notes)
+    check = check_estimate(estimate) if fitted else Check((_NOT_FITTED,)) + check_catches(estimate)
+    covariance = estimate.fit.covariance if fitted else None
+    seconds = time.perf_counter() - started
+    stored = StoredFit(content, estimate.fit.nll, fitted, seconds, check, covariance)
+    return StockRecord(estimate, stored, device)
+
+
+def read_record(folder: Path, device: Device) -> StockRecord:
+    """Open a saved fit, and make sure that its model still gives its objective."""
+    stored = read_assessment_fit(folder)
+    method, model = stored.content.settings.method, stored.content.model
+    estimate = method.evaluate(model, Context(device), stored.covariance)
+    if not abs(estimate.fit.nll - stored.nll) < 1e-3:
+        raise InputError(
+            f"The model in {folder} gives an objective of {estimate.fit.nll:.4f}, not the "
+            f"saved {stored.nll:.4f}, so it was changed after the fit. Fit it again."
+        )
+    return StockRecord(estimate, stored, device)
