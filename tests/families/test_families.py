@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 from torchassess.families._catalogue import FAMILIES
-from torchassess.inference.latent._pointwise import derivative, expand
+from torchassess.inference.problems.latent._pointwise import derivative, expand
 
 DISPERSION = {"tweedie": [1.7, 1.4], "poisson": []}
 each_family = pytest.mark.parametrize("name", FAMILIES)

@@ -8,7 +8,7 @@ import torch
 import torchassess as ta
 from tests.index.surveys import FORMULA, make_grid, make_stations, matern_root, with_catch
 from torchassess.index.model._fitted import FittedGLMM
-from torchassess.inference.latent._parameters import Scale
+from torchassess.inference.parameters._fixed_effect import Scale
 
 YEARS = (2001, 2002, 2003, 2005, 2006, 2007, 2008, 2010)
 WORKING = {

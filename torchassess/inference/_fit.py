@@ -24,9 +24,9 @@ from torchassess.inference._checks import (
 from torchassess.inference._derivatives import gradient
 from torchassess.inference._epsilon import directional_derivatives
 from torchassess.inference._importance import ImportanceMarginal
-from torchassess.inference._joint import Derive, Quantities, Result, to_numpy
 from torchassess.inference._marginal import LaplaceMarginal
 from torchassess.inference._optimize import Array, blocked
+from torchassess.inference.problems.module._joint import Derive, Quantities, Result, to_numpy
 
 if TYPE_CHECKING:
     from torchassess.inference._model import Model

@@ -21,12 +21,12 @@ from torchassess.inference._batching import Batched
 from torchassess.inference._checks import Check, Severity, report
 from torchassess.inference._derivatives import gradient
 from torchassess.inference._epsilon import Function
-from torchassess.inference._joint import Joint, to_numpy
-from torchassess.inference._lanes import lanes
 from torchassess.inference._laplace import Expansion, expand_at_mode
 from torchassess.inference._marginal import LaplaceMarginal
 from torchassess.inference._optimize import Array, Step, projected_gradient, quasi_newton
-from torchassess.inference._priors import HALF_LOG_TWO_PI
+from torchassess.inference.parameters._priors import HALF_LOG_TWO_PI
+from torchassess.inference.problems.module._joint import Joint, to_numpy
+from torchassess.inference.problems.module._lanes import lanes
 
 _LEAST_CHUNK = 128
 _MAX_ROUNDS = 30

@@ -21,7 +21,6 @@ from torch import Tensor
 
 from torchassess._errors import FitError
 from torchassess.inference._derivatives import gradient, identity, pull_back_rows, trace_gradient
-from torchassess.inference._joint import Joint, Section, to_numpy
 from torchassess.inference._optimize import (
     Array,
     Minimum,
@@ -30,7 +29,8 @@ from torchassess.inference._optimize import (
     rank_one_update,
     trust_region_newton,
 )
-from torchassess.inference._priors import HALF_LOG_TWO_PI
+from torchassess.inference.parameters._priors import HALF_LOG_TWO_PI
+from torchassess.inference.problems.module._joint import Joint, Section, to_numpy
 
 _MODE_TOLERANCE = 1e-7
 # A Hessian costs about as much as this many gradients with their steps.

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchassess._errors import FitError
 from torchassess.inference._checks import Check
 from torchassess.inference._epsilon import Function, epsilon_mean, epsilon_variance, hessian_changes
-from torchassess.inference._joint import Joint
 from torchassess.inference._laplace import Expansion, expand, profile_hessian
+from torchassess.inference.problems.module._joint import Joint
 
 # Up to here the third and fourth derivatives are kept for later calls: 128 MB at most.
 _MOST_EFFECTS_KEPT = 200

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchassess._errors import FitError, InputError
 from torchassess.inference._fit import Fit
 from torchassess.inference._importance import ImportanceMarginal, antithetic_normals, maximise
-from torchassess.inference._joint import Joint, Section, to_numpy
 from torchassess.inference._laplace import (
     Expansion,
     LaplaceObjective,
@@ -20,7 +19,8 @@ from torchassess.inference._laplace import (
 )
 from torchassess.inference._marginal import LaplaceMarginal
 from torchassess.inference._optimize import Step, trust_region_newton
-from torchassess.inference._parameters import Layout, Parameter, Values
+from torchassess.inference.parameters._layout import Layout, Parameter, Values
+from torchassess.inference.problems.module._joint import Joint, Section, to_numpy
 
 Progress = Callable[[Step], None] | None
 

@@ -4,9 +4,9 @@ import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from torchassess.inference.latent._cholesky import Cholesky, NotPositiveDefinite
-from torchassess.inference.latent._fronts import Fronts
-from torchassess.inference.latent._pattern import Layout, Pattern
+from torchassess.inference.factors._cholesky import Cholesky, NotPositiveDefinite
+from torchassess.inference.factors._fronts import Fronts
+from torchassess.inference.factors._pattern import Layout, Pattern
 
 
 def random_problem(copies, local, shared, reach, seed):

@@ -8,10 +8,10 @@ from scipy import special, stats
 import spatial
 from torchassess.index._data import Geometry
 from torchassess.index.model._random_effects import _elements
-from torchassess.inference.latent._effect import Effect
-from torchassess.inference.latent._pointwise import derivative
-from torchassess.inference.latent._space import Matern, MaternOperator
-from torchassess.inference.latent._time import Autoregressive, Independent, RandomWalk
+from torchassess.inference.problems.latent._effect import Effect
+from torchassess.inference.problems.latent._pointwise import derivative
+from torchassess.inference.problems.latent._space import Matern, MaternOperator
+from torchassess.inference.problems.latent._time import Autoregressive, Independent, RandomWalk
 
 TIMES = np.array([3, 4, 6, 9])
 

@@ -10,8 +10,6 @@ from torch import Tensor
 from torchassess._errors import FitError, InputError
 from torchassess.inference._derivatives import pull_back
 from torchassess.inference._fit import Fit, _index
-from torchassess.inference._joint import Joint, Quantities, to_numpy
-from torchassess.inference._lanes import lanes
 from torchassess.inference._laplace import _STEPS_PER_HESSIAN, Expansion
 from torchassess.inference._marginal import LaplaceMarginal
 from torchassess.inference._model import Model, _require_within_bounds
@@ -22,6 +20,8 @@ from torchassess.inference.batched._laplace import (
 )
 from torchassess.inference.batched._minimise import minimise, where
 from torchassess.inference.batched._stack import Stack, StackSection, structure
+from torchassess.inference.problems.module._joint import Joint, Quantities, to_numpy
+from torchassess.inference.problems.module._lanes import lanes
 
 _Item = TypeVar("_Item")
 

@@ -7,7 +7,6 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchassess.inference._laplace import _STEPS_PER_HESSIAN, Expansion
-from torchassess.inference._priors import HALF_LOG_TWO_PI
 from torchassess.inference.batched._minimise import (
     largest_size,
     minimise,
@@ -16,6 +15,7 @@ from torchassess.inference.batched._minimise import (
     where,
 )
 from torchassess.inference.batched._stack import Stack, StackSection
+from torchassess.inference.parameters._priors import HALF_LOG_TWO_PI
 
 # The mode is found to this share of the gradient of L, within these limits: far from the
 # estimate a rough mode will do.

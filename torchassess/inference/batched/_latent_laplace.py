@@ -12,11 +12,11 @@ from torch.linalg import vecdot
 
 from torchassess.inference.batched._latent_modes import InnerProblems, LatentStack
 from torchassess.inference.batched._minimise import largest_size, minimise, rank_one_update, times
-from torchassess.inference.latent._cholesky import Cholesky
+from torchassess.inference.factors._cholesky import Cholesky
 from torchassess.inference.latent._fitting import _SCORING_GAIN, _TOLERANCE
 from torchassess.inference.latent._laplace import _PRIOR_STEP
 from torchassess.inference.latent._marginal import _LOOSE, _TIGHT
-from torchassess.inference.latent._pointwise import curvature_times, derivative, expand
+from torchassess.inference.problems.latent._pointwise import curvature_times, derivative, expand
 
 # A member that needs more, as one whose variance is collapsing may, is left to its single search.
 _MOST_STEPS = 30

@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchassess.inference.batched._minimise import largest_size
-from torchassess.inference.latent._cholesky import Cholesky
+from torchassess.inference.factors._cholesky import Cholesky
 from torchassess.inference.latent._mode import _LONGEST_STEP, _MAX_HALVINGS, _SAFE_STEP
-from torchassess.inference.latent._model import LatentModel
-from torchassess.inference.latent._pointwise import curvature_times, expand, made_convex
+from torchassess.inference.problems.latent._model import LatentModel
+from torchassess.inference.problems.latent._pointwise import curvature_times, expand, made_convex
 
 # The whole batch waits for its slowest member, so one that needs more is given up.
 _MAX_NEWTON_STEPS, _PATIENCE = 25, 12

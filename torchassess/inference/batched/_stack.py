@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchassess.inference._derivatives import gradient, identity, pull_back, pull_back_rows
-from torchassess.inference._joint import Joint, _Caller
+from torchassess.inference.problems.module._joint import Joint, _Caller
 
 #: A function of a module and its free elements, on their natural scales.
 Function = Callable[[Any, Tensor], Tensor]

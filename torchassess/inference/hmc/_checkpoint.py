@@ -13,11 +13,11 @@ import torch
 from numpy.typing import NDArray
 
 from torchassess._errors import InputError
-from torchassess.inference._joint import to_numpy
 from torchassess.inference.hmc._kernel import Chains
 from torchassess.inference.hmc._metric import Metric, Moments
 from torchassess.inference.hmc._target import Target
 from torchassess.inference.hmc._warmup import Tuning
+from torchassess.inference.problems.module._joint import to_numpy
 
 Arrays = dict[str, NDArray[Any]]
 

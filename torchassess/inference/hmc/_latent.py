@@ -11,13 +11,13 @@ from torch.nn.functional import logsigmoid
 from torchassess._errors import FitError
 from torchassess.inference._derivatives import gradient, identity, pull_back_rows
 from torchassess.inference._epsilon import Function
-from torchassess.inference._priors import Prior
 from torchassess.inference.hmc._spectral import SpectralRescaling
 from torchassess.inference.hmc._whitening import covariance_root
 from torchassess.inference.latent._estimate import Estimate
 from torchassess.inference.latent._laplace import Laplace
 from torchassess.inference.latent._mode import InnerProblem
-from torchassess.inference.latent._parameters import FixedEffect, Scale
+from torchassess.inference.parameters._fixed_effect import FixedEffect, Scale
+from torchassess.inference.parameters._priors import Prior
 
 
 class LatentRandomEffects:

@@ -14,14 +14,14 @@ from torchassess.inference._batching import Batched
 from torchassess.inference._checks import Check, report
 from torchassess.inference._derivatives import gradient
 from torchassess.inference._fit import Fit
-from torchassess.inference._joint import Derive, Joint, Quantities
 from torchassess.inference._model import Model
-from torchassess.inference._parameters import Parameter, Spread, element_labels
 from torchassess.inference.hmc._posterior import Posterior, check_propriety, check_start
 from torchassess.inference.hmc._run import Sampler
 from torchassess.inference.hmc._target import Target
 from torchassess.inference.hmc._unconstrained import Unconstrained
 from torchassess.inference.hmc._whitening import Rescaling, covariance_root, indices
+from torchassess.inference.parameters._layout import Parameter, Spread, element_labels
+from torchassess.inference.problems.module._joint import Derive, Joint, Quantities
 
 # The most coordinates whose covariance warm-up refines.
 _MOST_DENSE = 600

@@ -13,13 +13,13 @@ import numpy as np
 import torch
 
 from torchassess._errors import FitError, InputError
-from torchassess.inference._joint import to_numpy
 from torchassess.inference.hmc._audit import Audit
 from torchassess.inference.hmc._checkpoint import Arrays, State, read_checkpoint, write_checkpoint
 from torchassess.inference.hmc._kernel import Chains, transition
 from torchassess.inference.hmc._replayed import replaying
 from torchassess.inference.hmc._target import Target
 from torchassess.inference.hmc._warmup import Tuning, adapt, trajectory
+from torchassess.inference.problems.module._joint import to_numpy
 
 _STATS = {
     "acceptance_rate": float,

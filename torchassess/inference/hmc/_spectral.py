@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchassess.inference.hmc._whitening import shrinkage
-from torchassess.inference.latent._effect import Effect
 from torchassess.inference.latent._laplace import Laplace
-from torchassess.inference.latent._space import Exchangeable, Matern
+from torchassess.inference.problems.latent._effect import Effect
+from torchassess.inference.problems.latent._space import Exchangeable, Matern
 
 
 class Waves:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchassess.inference._joint import Joint
+from torchassess.inference.problems.module._joint import Joint
 
 
 class Box:

@@ -9,11 +9,11 @@ import torch
 from numpy.typing import NDArray
 
 from torchassess.inference._optimize import Minimum, quasi_newton
-from torchassess.inference.latent._effect import Effect
 from torchassess.inference.latent._estimate import Estimate
 from torchassess.inference.latent._marginal import Array, Marginal, Modes
-from torchassess.inference.latent._model import LatentModel
-from torchassess.inference.latent._parameters import FixedEffect
+from torchassess.inference.parameters._fixed_effect import FixedEffect
+from torchassess.inference.problems.latent._effect import Effect
+from torchassess.inference.problems.latent._model import LatentModel
 
 SMALLEST_LOG_SD = math.log(0.005)
 """The lower bound of a log standard deviation during the search."""

@@ -13,9 +13,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchassess.inference.latent._cholesky import Cholesky
+from torchassess.inference.factors._cholesky import Cholesky
 from torchassess.inference.latent._mode import InnerProblem
-from torchassess.inference.latent._pointwise import curvature_times, derivative, expand
+from torchassess.inference.problems.latent._pointwise import curvature_times, derivative, expand
 
 _PRIOR_STEP = 1e-6
 

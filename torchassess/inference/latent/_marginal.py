@@ -7,10 +7,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchassess.inference.latent._cholesky import NotPositiveDefinite
+from torchassess.inference.factors._cholesky import NotPositiveDefinite
 from torchassess.inference.latent._laplace import Laplace
 from torchassess.inference.latent._mode import InnerProblem, NoMode
-from torchassess.inference.latent._model import LatentModel
+from torchassess.inference.problems.latent._model import LatentModel
 
 Array = NDArray[np.float64]
 Modes = Mapping[LatentModel, Tensor]

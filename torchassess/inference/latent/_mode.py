@@ -10,9 +10,14 @@ import torch
 from torch import Tensor
 
 from torchassess._errors import FitError
-from torchassess.inference.latent._cholesky import REMEDY, Cholesky, NotPositiveDefinite
-from torchassess.inference.latent._model import LatentModel
-from torchassess.inference.latent._pointwise import Expansion, curvature_times, expand, made_convex
+from torchassess.inference.factors._cholesky import REMEDY, Cholesky, NotPositiveDefinite
+from torchassess.inference.problems.latent._model import LatentModel
+from torchassess.inference.problems.latent._pointwise import (
+    Expansion,
+    curvature_times,
+    expand,
+    made_convex,
+)
 
 _MAX_NEWTON_STEPS = 100
 _MAX_HALVINGS = 30

@@ -19,7 +19,12 @@ import torch
 from torch import Tensor
 
 from torchassess.inference.latent._laplace import Laplace
-from torchassess.inference.latent._pointwise import curvature_times, derivative, expand, pairs
+from torchassess.inference.problems.latent._pointwise import (
+    curvature_times,
+    derivative,
+    expand,
+    pairs,
+)
 
 _EXACT_SIZE = 100
 _GROUPS, _GROUP_SIZE = 8, 16

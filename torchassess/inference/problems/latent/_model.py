@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 from torch import Tensor
 
-from torchassess.inference.latent._effect import Effect
-from torchassess.inference.latent._fronts import Fronts
-from torchassess.inference.latent._pattern import Indices, Layout, Pattern
-from torchassess.inference.latent._pointwise import pairs
-from torchassess.inference.latent._sparse import SymmetricAssembler, compressed_rows
+from torchassess.inference.factors._fronts import Fronts
+from torchassess.inference.factors._pattern import Indices, Layout, Pattern
+from torchassess.inference.factors._sparse import SymmetricAssembler, compressed_rows
+from torchassess.inference.problems.latent._effect import Effect
+from torchassess.inference.problems.latent._pointwise import pairs
 
 
 @dataclass(frozen=True)

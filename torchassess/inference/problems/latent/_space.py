@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from torch import Tensor
 
-from torchassess.inference.latent._cholesky import Cholesky
-from torchassess.inference.latent._fronts import Fronts
-from torchassess.inference.latent._pattern import Indices, Layout, Pattern
+from torchassess.inference.factors._cholesky import Cholesky
+from torchassess.inference.factors._fronts import Fronts
+from torchassess.inference.factors._pattern import Indices, Layout, Pattern
 
 
 class SpacePrecision(Protocol):

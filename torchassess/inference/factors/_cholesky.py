@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from torchassess._errors import FitError
-from torchassess.inference.latent._fronts import Front, Fronts
-from torchassess.inference.latent._triangular import (
+from torchassess.inference.factors._fronts import Front, Fronts
+from torchassess.inference.factors._triangular import (
     inverse_cholesky,
     lower_product,
     subtract_upper,

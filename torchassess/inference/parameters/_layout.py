@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchassess._errors import InputError
 from torchassess._wording import listed
-from torchassess.inference._priors import Prior
-from torchassess.inference._transforms import Transform
+from torchassess.inference.parameters._priors import Prior
+from torchassess.inference.parameters._transforms import Transform
 
 Values = Mapping[str, ArrayLike | Tensor]
 _Option = TypeVar("_Option")

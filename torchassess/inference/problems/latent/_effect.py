@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchassess.inference.latent._pattern import Indices
-from torchassess.inference.latent._space import SpacePrecision
-from torchassess.inference.latent._time import TimeProcess
+from torchassess.inference.factors._pattern import Indices
+from torchassess.inference.problems.latent._space import SpacePrecision
+from torchassess.inference.problems.latent._time import TimeProcess
 
 
 class Effect:

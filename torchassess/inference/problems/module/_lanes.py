@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchassess._device import memory_at_hand
-from torchassess.inference._joint import Joint
+from torchassess.inference.problems.module._joint import Joint
 
 _SHARE_OF_MEMORY = 0.25
 # Third derivatives hold about this many times what a forward pass saves for its backward pass.

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from torch import Tensor
 
-from torchassess.inference.latent._dissection import dissect
-from torchassess.inference.latent._pattern import Indices, Pattern
+from torchassess.inference.factors._dissection import dissect
+from torchassess.inference.factors._pattern import Indices, Pattern
 
 
 class Submatrix:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchassess._errors import InputError
 from torchassess.inference._derivatives import gradient, identity, pull_back_rows
 from torchassess.inference._optimize import Array
-from torchassess.inference._parameters import Layout
+from torchassess.inference.parameters._layout import Layout
 
 Derive = Callable[[Any], Mapping[str, Tensor]]
 Result = TypeVar("Result")

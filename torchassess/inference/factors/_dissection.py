@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torchassess.inference.latent._pattern import Indices
+from torchassess.inference.factors._pattern import Indices
 
 _DIRECTIONS = 6
 _SMALLEST_SHARE = 0.2

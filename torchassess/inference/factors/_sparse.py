@@ -7,7 +7,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchassess.inference.latent._pattern import Indices
+from torchassess.inference.factors._pattern import Indices
 
 
 def compressed_rows(matrix: sparse.sparray, device: torch.device) -> Tensor:

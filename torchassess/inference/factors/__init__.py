@@ -1,0 +1,1 @@
+"""Cholesky factors of one pattern: dense, banded and multifrontal, behind one interface."""

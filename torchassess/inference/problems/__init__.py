@@ -1,0 +1,1 @@
+"""What gives a joint density and its derivatives: a module, or a latent Gaussian model."""

@@ -1,0 +1,1 @@
+"""Latent Gaussian models, whose sparse Hessians are known in closed form."""

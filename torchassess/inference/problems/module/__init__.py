@@ -1,0 +1,1 @@
+"""Any `torch.nn.Module`, whose Hessians come from automatic differentiation."""
