@@ -59,6 +59,10 @@ class ChangingGrowth:
         )
         return self._schedules[year]
 
+    def body(self, year: int) -> Body:
+        """Return the body of a year whose schedule has been asked for."""
+        return self._bodies[year]
+
     def record(self, year: int, seasons: Seasons) -> None:
         """Carry the lengths into the next year."""
         if year < self._first:

@@ -61,14 +61,7 @@ class Dynamics(nn.Module):
 
     def forward(self, values: Resolver, order: int, year_by_year: bool = False) -> Run:
         """Run the model, with derivatives exact up to `order`."""
-        body, gears = self.life.steady_body(values), self.gears(values)
-        schedule = Schedule(
-            self.life.natural_mortality(values),
-            self.fisheries.per_fish(gears, body, "dead", "numbers"),
-            self.fisheries.per_fish(gears, body, "retained"),
-            body.output,
-            *self.space(values),
-        )
+        schedule, body, gears = self.steady(values)
         initial, forcing = self._start(values, schedule)
         if self.timeline is not None and not year_by_year:
             history = self.timeline(schedule, forcing, order)
@@ -86,6 +79,18 @@ class Dynamics(nn.Module):
         start = (forcing.drivers, initial, forcing.spawning)
         seasons, recruits, spawning = history
         return Run(values, schedule, body, gears, *start, seasons, recruits, spawning, deviations)
+
+    def steady(self, values: Resolver) -> tuple[Schedule, Body, dict[str, Gear]]:
+        """Return each year's conditions, for fish that always grow as in the first year."""
+        body, gears = self.life.steady_body(values), self.gears(values)
+        schedule = Schedule(
+            self.life.natural_mortality(values),
+            self.fisheries.per_fish(gears, body, "dead", "numbers"),
+            self.fisheries.per_fish(gears, body, "retained"),
+            body.output,
+            *self.space(values),
+        )
+        return schedule, body, gears
 
     def per_recruit(self, schedule: Schedule, f: Tensor | None) -> tuple[Seasons, Tensor]:
         """Return the equilibrium per recruit under `f` (S, F), and its spawning output."""

@@ -252,6 +252,15 @@ class Population(nn.Module):
         present = {part.dotted_name: values.stored(part).detach() for part in self._free().values()}
         return with_values(self.specification, present)
 
+    def extended(self, years: int) -> tuple[Dynamics, Resolver]:
+        """Return the dynamics and present values of this model with more years at its end."""
+        model = self.named_model
+        longer = model.model_copy(update={"last_year": model.last_year + years})
+        store = Store(nn.Module(), longer)
+        dynamics, device = Dynamics(longer, store), self._soft_limits.device
+        store.to(device).holders = self._store.holders
+        return dynamics.to(device), Resolver(store)
+
     def reference_schedule(
         self,
         run: Run,

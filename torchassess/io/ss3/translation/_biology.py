@@ -20,9 +20,11 @@ _SEXES = ("female", "male")
 def weight_table(context: Context, code: int, sexes: list[int], seasons: int) -> Fields | None:
     """Return a fleet's rows of wtatage.ss, less those that repeat; None if it has gaps."""
     size = context.size
-    weights: Floats = context.files.weights[code][: size.end_year - size.start_year + 1, :seasons]
-    if not (weights[:, :, [sex - 1 for sex in sexes]] >= 0).all():
+    weights: Floats = context.files.weights[code][:, :seasons]
+    given = (weights[:, :, [sex - 1 for sex in sexes]] >= 0).all((1, 2, 3))
+    if not given[: size.end_year - size.start_year + 1].all():
         return None
+    weights = weights[given.cumprod().astype(bool)]  # with the forecast's years, up to any gap
     rows = [
         (size.start_year + year, season + 1, _SEXES[sex - 1], row.tolist())
         for sex in sexes

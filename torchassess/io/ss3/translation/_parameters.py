@@ -156,7 +156,7 @@ class Linker:
         for (first, last), own in zip(variation.blocks, variation.block_parameters, strict=True):
             steps = function == _STEP_FUNCTION and previous is not None
             value = Offset(own, previous) if steps and previous else own
-            if first <= size.end_year and last >= size.start_year:
+            if (first <= size.end_year or own.phase < 0) and last >= size.start_year:
                 span = {"first_year": first, "last_year": last}
                 blocks.append({**span, "value": value, "effect": _BLOCK_EFFECTS[function]})
             elif steps and last < size.start_year:
@@ -175,9 +175,10 @@ class Linker:
         rows = rows.select(rows["variable"] == variation.environment_variable)
         if (rows["year"] < 0).any():
             context.refuse(f"centring of environmental variable {variation.environment_variable}")
-        years = range(context.size.start_year, context.size.end_year + 1)
+        end = context.size.end_year + context.files.forecast.years
+        years = range(context.size.start_year, end + 1)
         table = {year: value for year, value in rows.tuples("year", "value") if year in years}
-        if not table:
+        if min(table, default=end + 1) > context.size.end_year:
             return []
         data = {"year": list(table), "value": list(table.values())}
         effect = "multiply" if link == 1 else "add"
