@@ -83,6 +83,7 @@ class Estimate:
             block[:, places] /= 2
             total += block + block.T
             total[np.ix_(own, own)] += direct - sketch @ sketch.T / 2
+            total[np.ix_(own, own)] += state.model.coefficient_precision
         return total
 
     @cached_property

@@ -104,7 +104,7 @@ class Laplace:
         result[count:, count:] /= 2
         design = model.design.flatten(0, 1)
         weighted = curvature_times(self.curvature, model.design).flatten(0, 1)
-        result[:count, :count] += design.T @ weighted
+        result[:count, :count] += design.T @ weighted + model.coefficient_precision
         if own:
             total = self.rows.value.sum() + self._constant
             slopes = derivative(total, self._theta, further=True)

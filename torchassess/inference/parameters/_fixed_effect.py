@@ -14,6 +14,7 @@ class Scale(Enum):
     LINEAR = "linear"
     LOG = "log"
     CORRELATION = "correlation"
+    ZERO_TO_ONE = "zero to one"
     ONE_TO_TWO = "one to two"
 
 
@@ -38,6 +39,8 @@ class FixedEffect:
                 working = working.exp()
             case Scale.CORRELATION:
                 working = torch.tanh(working / 2)
+            case Scale.ZERO_TO_ONE:
+                working = working.sigmoid()
             case Scale.ONE_TO_TWO:
                 working = 1 + working.sigmoid()
         return working * self.unit
@@ -50,6 +53,8 @@ class FixedEffect:
                 return natural.log()
             case Scale.CORRELATION:
                 return 2 * natural.atanh()
+            case Scale.ZERO_TO_ONE:
+                return natural.logit()
             case Scale.ONE_TO_TWO:
                 return (natural - 1).logit()
         return natural

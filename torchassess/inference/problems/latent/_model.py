@@ -4,8 +4,8 @@ The joint negative log density is Σᵢ ℓᵢ(ηᵢ) + ½u′Qu − ½log|Q| + 
 H = Q + A′WA, where W holds each row's ∇²ℓ.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -30,12 +30,15 @@ class Likelihood:
     constant : theta -> (...)
         It includes any priors on the fixed effects.
     parameters
-        The places in `theta` that the two use.
+        The places in `theta` that the two use, apart from coefficients.
+    precisions
+        The curvature of `constant` in each coefficient that has a normal prior, by place.
     """
 
     kernel: Callable[[Tensor, Tensor], Tensor]
     constant: Callable[[Tensor], Tensor]
     parameters: tuple[int, ...]
+    precisions: Mapping[int, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,8 @@ class LatentModel:
         self.coefficients = [place for each in predictors for place in each.coefficients]
         self.hyperparameters = sorted({place for each in effects for place in each.parameters})
         self.parameters = [*self.coefficients, *likelihood.parameters, *self.hyperparameters]
+        precisions = [likelihood.precisions.get(place, 0.0) for place in self.coefficients]
+        self.coefficient_precision = self._tensor(np.diag(precisions))
         self.offset = self._tensor(np.array([each.offset for each in predictors]))
         self.design = self._tensor(_side_by_side(predictors))
 
