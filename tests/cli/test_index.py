@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -96,3 +98,23 @@ def test_pcod_from_degrees_on_its_own_mesh_is_inside_sdmtmbs_interval(shared, tm
     theirs = pd.read_csv(shared / "reference" / "index" / "pcod_delta_gamma" / "index.csv")
     distance = np.log(pd.read_csv(tmp_path / "index.csv")["estimate"] / theirs["estimate"])
     assert (distance.abs() < 1.96 * theirs["plugin_log_se"]).all()
+
+
+def test_an_index_and_an_assessment_never_replace_each_other(run, tmp_path):
+    def assess():
+        arguments = ["assess", sample / "model" / "model.toml", "--out", tmp_path / "out"]
+        return CliRunner().invoke(build_app(), [str(each) for each in arguments])
+
+    sample, out = Path(__file__).with_name("saved_assessment_1"), tmp_path / "out"
+    assert run("--spatiotemporal", "off", "--no-report").exit_code == 0
+    before = (out / "fit.json").read_bytes()
+    refused = assess()
+    assert refused.exit_code == 2 and "holds a survey index" in refused.output
+    assert (out / "fit.json").read_bytes() == before
+
+    shutil.rmtree(out)
+    shutil.copytree(sample, out)
+    refused = run()
+    assert refused.exit_code == 2 and "holds an assessment" in refused.output
+    assert "Fitting" not in refused.output
+    assert (out / "fit.json").read_bytes() == (sample / "fit.json").read_bytes()

@@ -1,4 +1,6 @@
 import json
+import shutil
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +15,8 @@ from torchassess.io.store._folder import MANIFEST
 from torchassess.io.tables._table import file_sha256, read_table
 
 
-def run(out, files, **options):
-    with output.output_folder(out, **options) as folder:
+def run(out, files, kind="index", **options):
+    with output.output_folder(out, kind=kind, **options) as folder:
         for name, text in files.items():
             (folder / name).parent.mkdir(exist_ok=True)
             (folder / name).write_text(text)
@@ -47,8 +49,48 @@ def test_a_file_that_the_user_changed_is_set_aside(tmp_path):
     assert contents(tmp_path) == expected
 
 
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [*permutations(["index", "assessment", "posterior", "simulation"], 2), ("example", "model")],
+)
+def test_no_run_replaces_another_kinds_results(tmp_path, first, second):
+    run(tmp_path, {"table.csv": "1", "other.csv": "1"}, first)
+    with pytest.raises(InputError, match="another folder"):
+        run(tmp_path, {"table.csv": "2"}, second)
+    assert contents(tmp_path) == {"table.csv": "1", "other.csv": "1"}
+
+
+def test_a_posterior_beside_its_fit_is_not_lost_to_a_new_fit(tmp_path):
+    run(tmp_path, {"index.csv": "1"})
+    run(tmp_path, {"index.csv": "2", "chains.npz": "2"}, "posterior", update=True)
+    with pytest.raises(InputError, match="holds a posterior"):
+        output.check_writable(tmp_path, "index")
+    (tmp_path / "chains.npz").unlink()
+    run(tmp_path, {"index.csv": "3"})
+    assert contents(tmp_path) == {"index.csv": "3"}
+
+
+def test_a_report_that_stands_alone_outlives_a_fit(tmp_path):
+    run(tmp_path, {"mine.html": "1", "report.html": "1"}, "report", update=True)
+    with pytest.warns(UserWarning, match="kept as report.kept-1.html"):
+        run(tmp_path, {"report.html": "2"})
+    assert contents(tmp_path) == {"mine.html": "1", "report.kept-1.html": "1", "report.html": "2"}
+
+
+@pytest.mark.parametrize("has_manifest", [True, False])
+def test_a_released_folder_is_known_for_what_it_holds(tmp_path, has_manifest):
+    sample = Path(__file__).parents[1] / "api" / "samples" / "index_fit_1"
+    shutil.copytree(sample, tmp_path, dirs_exist_ok=True)
+    if not has_manifest:
+        (tmp_path / MANIFEST).unlink()
+    output.check_writable(tmp_path, "index")
+    with pytest.raises(InputError, match="holds a survey index"):
+        output.check_writable(tmp_path, "assessment")
+
+
 def test_a_failed_run_writes_nothing(tmp_path):
-    with pytest.raises(KeyboardInterrupt), output.output_folder(tmp_path / "a" / "b") as folder:
+    out = output.output_folder(tmp_path / "a" / "b", kind="index")
+    with pytest.raises(KeyboardInterrupt), out as folder:
         (folder / "fit.json").write_text("1")
         raise KeyboardInterrupt
     assert not list(tmp_path.iterdir())

@@ -127,7 +127,7 @@ def sum_up(
     for name, parts in wholes.items():
         complete = all(outcomes[part].status in ("done", "failed checks") for part in parts)
         if complete or (out / name).exists():  # An earlier whole must not pass for this one.
-            with output_folder(out / name) as folder:
+            with output_folder(out / name, kind="simulation") as folder:
                 for path in (out / parts[0]).glob("*.csv") if complete else ():
                     tables = [read_csv(out / part / path.name) for part in parts]
                     write_csv(pd.concat(tables), folder / path.name)

@@ -34,6 +34,14 @@ Status = Literal["done", "failed checks", "error", "skipped"]
 
 _STATUSES: dict[int, Status] = {0: "done", 3: "failed checks"}
 _LONGEST_MESSAGE = 500
+# The kinds of result that are not named after their command.
+_KINDS = {
+    "assess": "assessment",
+    "compare": "comparison",
+    "convert": "model",
+    "sample": "posterior",
+    "simulate": "simulation",
+}
 
 
 @dataclass(frozen=True)
@@ -71,7 +79,9 @@ def run_task(task: Task) -> Outcome:
         if (earlier := _finished(task.name, target / RECORD, fingerprint)) is not None:
             return earlier
         (target / RECORD).unlink(missing_ok=True)
-        with output_folder(target) as staging:
+        with output_folder(
+            target, kind=_KINDS.get(task.arguments[0], task.arguments[0])
+        ) as staging:
             status = _run(task, staging)
         seconds = time.perf_counter() - started
         facts = {"arguments": task.arguments, "fingerprint": fingerprint, "status": status}

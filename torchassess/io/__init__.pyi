@@ -23,6 +23,7 @@ from .store._index import read_index as read_index
 from .store._index import read_index_fit as read_index_fit
 from .store._index import select_series as select_series
 from .store._index import write_index_fit as write_index_fit
+from .store._manifest import saved_fit_kind as saved_fit_kind
 from .survey._coordinates import Coordinates as Coordinates
 from .survey._coordinates import choose_columns as choose_columns
 from .survey._coordinates import establish as establish

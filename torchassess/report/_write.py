@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torchassess._errors import InputError
-from torchassess.io import output_folder
+from torchassess.io import output_folder, saved_fit_kind
 from torchassess.report._page import Page, render
 from torchassess.report._results import is_assessment, survey_result
 from torchassess.report.charts._chart import Chart
@@ -62,12 +62,12 @@ def write_report(
         "jitter": jitter,
     }
     analyses = {name: value for name, value in given.items() if value is not None}
-    return _publish(_page(result, analyses, posterior, None), file)
+    return _publish(_page(result, analyses, posterior, None), file, result)
 
 
 def write_saved_report(fit: Result, folder: Path, path: Path) -> Path:
     """The report of a fit that was loaded from `folder`, with the analyses saved beside it."""
-    return _publish(_page(fit, _saved_analyses(fit, folder), None, None), _report_file(path))
+    return _publish(_page(fit, _saved_analyses(fit, folder), None, None), _report_file(path), fit)
 
 
 def add_report(
@@ -131,8 +131,12 @@ def _report_file(path: str | os.PathLike[str]) -> Path:
     return file
 
 
-def _publish(page: Page, file: Path) -> Path:
-    with output_folder(file.parent, update=True) as folder:
+def _publish(page: Page, file: Path, result: Result) -> Path:
+    kind = "assessment" if is_assessment(result) else "index"
+    held = saved_fit_kind(file.parent) if file.name == REPORT else None
+    if held not in (None, kind):
+        raise InputError(f"{file} is the report of the {held} in that folder. Name another file.")
+    with output_folder(file.parent, kind=held or "report", update=True) as folder:
         _write_text(folder / file.name, render(page))
     return file
 

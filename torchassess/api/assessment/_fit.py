@@ -295,7 +295,7 @@ class AssessmentFit:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the results as ``torchassess assess`` does; `torchassess.load` opens them."""
-        with output_folder(folder) as staging:
+        with output_folder(folder, kind="assessment") as staging:
             write_stock_fit(staging, self)
 
     def _refitter(self, progress: Progress) -> Refitter:

@@ -242,7 +242,7 @@ class IndexFit:
 
     def save(self, folder: str | os.PathLike[str], *, index: Index | None = None) -> None:
         """Write the fit, and an `index` made from it, to a folder that `torchassess.load` opens."""
-        with output_folder(folder) as fresh:
+        with output_folder(folder, kind="index") as fresh:
             write_survey_fit(fresh, self, index)
 
     def __repr__(self) -> str:

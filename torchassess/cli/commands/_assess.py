@@ -68,7 +68,7 @@ def command(
     from torchassess.io import check_writable, output_folder, write_csv
     from torchassess.report import REPORT, add_report
 
-    check_writable(out)
+    check_writable(out, "assessment")
     stock = Assessment.from_file(model, use_estimates=no_fit)
     if not index and (absolute is not None or q_prior or index_years or stratum != "total"):
         raise InputError("The options about an index need --index FLEET=DIR.")
@@ -100,7 +100,7 @@ def command(
         tables: dict[str, Any] = {}
         for name, task in tasks.items() if fit.check().ok else ():
             tables |= task(fit, show) if name == "retrospective" else {name: task(fit, show)}
-        with output_folder(out) as staging:
+        with output_folder(out, kind="assessment") as staging:
             write_stock_fit(staging, fit)
             for name, table in tables.items():
                 write_csv(table, staging / f"{name}.csv")

@@ -95,7 +95,7 @@ def command(
     from torchassess.io import GridOptions, Units, check_writable, output_folder, write_csv
     from torchassess.io import index_units as check_index_units
 
-    check_writable(out)
+    check_writable(out, "index")
     units = Units(catch=catch_units, effort=effort_units, area=area_units, coordinates=xy_units)
     scale, index_units = check_index_units(units, index_units)
     options, wanted = (
@@ -132,7 +132,7 @@ def command(
         fit = model.fit(progress=show)
         show("Summing over the grid")
         index = sum_index(fit_record(fit), ready, scale, index_units)
-        with output_folder(out) as folder:
+        with output_folder(out, kind="index") as folder:
             write_survey_fit(folder, fit, index)
             if report:
                 from torchassess.report import add_report

@@ -51,7 +51,8 @@ def command(
     if target_acceptance is not None:
         options["target_acceptance"] = target_acceptance
     Sampler(**options)
-    check_writable(out)
+    in_place = out.resolve() == fit_dir.expanduser().resolve()
+    check_writable(out, None if in_place else "posterior")
     fit = load(fit_dir, device=device)
     reopened = extend and not checkpoint.exists()
     if reopened:
@@ -72,9 +73,8 @@ def command(
             checkpoint.unlink()
         raise
 
-    in_place = out.resolve() == fit_dir.expanduser().resolve()
     settings = {"random_only": random_only, "seed": seed, "warmup": warmup}
-    with output_folder(out, update=in_place) as folder:
+    with output_folder(out, kind="posterior", update=in_place) as folder:
         facts = settings | {"seconds": time.perf_counter() - started}
         shown = write_posterior(folder, fit, posterior, facts, in_place=in_place)
         shutil.copyfile(checkpoint, folder / _FINISHED)

@@ -28,7 +28,7 @@ def command(
     from torchassess.batch import simulate_and_fit
     from torchassess.io import check_writable, output_folder, write_csv
 
-    check_writable(out)
+    check_writable(out, "simulation")
     truth = Assessment.from_file(model, use_estimates=True)
     with progress_lines(quiet=quiet) as show:
         tables = simulate_and_fit(
@@ -40,7 +40,7 @@ def command(
             device=device,
             progress=show,
         )
-    with output_folder(out) as folder:
+    with output_folder(out, kind="simulation") as folder:
         for name, table in tables.items():
             write_csv(table, folder / f"{name}.csv")
     converged = tables["fits"]["converged"].sum()

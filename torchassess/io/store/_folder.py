@@ -2,11 +2,10 @@
 
 A run writes into a hidden staging folder, which is published only when the run has finished. A
 manifest records the hash of each published file. A later run replaces or removes only files
-that still have their recorded hash; any other file is the user's.
+of its own kind that still have their recorded hash; a file that is not listed is the user's.
 """
 
 import itertools
-import json
 import os
 import shutil
 import uuid
@@ -16,36 +15,37 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from torchassess._errors import InputError
+from torchassess.io.store._manifest import MANIFEST, read_manifest, refuse_rivals, write_manifest
 from torchassess.io.tables._bytes import file_sha256
 
-MANIFEST = ".torchassess-files.json"
-_MANIFEST_VERSION = 1
 # A saved fit is recognised by this file, so it is the first to go and the last to arrive.
 _KEYSTONE = "fit.json"
 
-_Manifest = dict[str, dict[str, str]]  # kind of run -> relative path -> sha256
 
-
-def check_writable(out: str | os.PathLike[str]) -> None:
-    """Refuse, before any long work, a folder that results could not be written to."""
-    _make_staging(Path(out).expanduser()).rmdir()
+def check_writable(out: str | os.PathLike[str], kind: str | None = None) -> None:
+    """Refuse, before any long work, a folder that results of this kind could not be written to."""
+    target = Path(out).expanduser()
+    if kind is not None:
+        refuse_rivals(target, kind, read_manifest(target))
+    _make_staging(target).rmdir()
 
 
 @contextmanager
 def output_folder(
-    out: str | os.PathLike[str], *, update: bool = False, kind: str = "results"
+    out: str | os.PathLike[str], *, kind: str, update: bool = False
 ) -> Iterator[Path]:
     """Give an empty folder to write into, and publish it as `out` if no error is raised.
 
     Parameters
     ----------
-    update
-        Keep the files of an earlier run that this run does not write again.
     kind
-        Only earlier files of the same kind are removed, so that results can share a folder with
-        the example or the converted model that they came from.
+        Only earlier files of the same kind are replaced or removed, so that results can share a
+        folder with the example or the converted model that they came from.
+    update
+        Add to the run that is there: its files may be written again, and none is removed.
     """
     target = Path(out).expanduser()
+    check_writable(target, None if update else kind)
     staging = _make_staging(target)
     try:
         fresh = staging / "new"
@@ -83,21 +83,29 @@ def _publish(fresh: Path, target: Path, old: Path, *, update: bool, kind: str) -
         for path in sorted(fresh.rglob("*"))
         if path.is_file() and path.name != MANIFEST
     }
-    earlier = _unchanged_files(target)
+    earlier = read_manifest(target)
+    owners = {name: run for run, files in earlier.items() for name in files}
     stale = set() if update else set(earlier.get(kind, {})) - set(written)
+    # A report that stands alone gives way to a run's own, and is set aside like a user's file.
+    ours = {MANIFEST, *(name for name in owners if update or owners[name] == kind)}
+    for name in sorted(written.keys() & owners.keys() - ours):
+        if owners[name] != "report" and earlier[owners[name]][name] != written[name]:
+            raise InputError(
+                f"{target / name} belongs to the {owners[name]} in that folder, and would be "
+                "replaced. Choose another folder, or delete that file first."
+            )
     manifest = {
         run: {name: digest for name, digest in files.items() if name not in {*stale, *written}}
         for run, files in earlier.items()
     }
-    manifest.setdefault(kind, {}).update(written)
-    document = {"format_version": _MANIFEST_VERSION, "files": manifest}
-    (fresh / MANIFEST).write_text(json.dumps(document, indent=1), encoding="utf-8")
+    for name, digest in written.items():
+        manifest.setdefault(owners.get(name, kind) if update else kind, {})[name] = digest
+    write_manifest(manifest, fresh)
     if not target.exists():
         target.parent.mkdir(parents=True, exist_ok=True)
         fresh.rename(target)
         return
 
-    ours = {MANIFEST, *itertools.chain.from_iterable(earlier.values())}
     arriving = sorted([*written, MANIFEST], key=lambda name: name == _KEYSTONE)
     moves, set_aside = [], []
     for name in [*reversed(arriving), *stale]:
@@ -114,26 +122,6 @@ def _publish(fresh: Path, target: Path, old: Path, *, update: bool, kind: str) -
     for path, kept in set_aside:
         message = f"{path} was not an earlier result as written, so it is kept as {kept.name}."
         warnings.warn(message, stacklevel=4)
-
-
-def _unchanged_files(target: Path) -> _Manifest:
-    """The manifest's files that lie inside `target` and are still as they were written."""
-    try:
-        runs = json.loads((target / MANIFEST).read_text(encoding="utf-8"))["files"]
-        return {
-            run: {
-                name: digest
-                for name, digest in files.items()
-                if (target / name).resolve().is_relative_to(target.resolve())
-                and ".." not in Path(name).parts
-                and not Path(name).is_absolute()
-                and (target / name).is_file()
-                and file_sha256(target / name) == digest
-            }
-            for run, files in runs.items()
-        }
-    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        return {}
 
 
 def _unused_name(path: Path) -> Path:
