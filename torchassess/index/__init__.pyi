@@ -1,4 +1,8 @@
 # For the other packages of torchassess.
+from ._calendar import Calendar as Calendar
+from ._calendar import Years as Years
+from ._calendar import align_years as align_years
+from ._calendar import as_years as as_years
 from ._data import TOTAL as TOTAL
 from ._data import Array as Array
 from ._data import Cells as Cells

@@ -1,12 +1,14 @@
 """Validated hauls, grid cells and geometry. Distances are in km and areas in km²."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from spatial import Mesh
+from torchassess.index._calendar import Calendar, Years
 
 Array = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -31,10 +33,27 @@ class Survey:
 
     catch: Array
     effort: Array
-    years: Integers
+    years: Years
     points: Array
     covariates: pd.DataFrame
     year_variables: tuple[str, ...]
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        return Calendar.of(self.years)
+
+    @cached_property
+    def by_year(self) -> pd.DataFrame:
+        """Each year's value of the other variables that are alike in a year's hauls, yet vary."""
+        others = self.covariates.drop(columns=list(self.year_variables))
+        years = others.groupby(self.years, observed=True)
+        follows = (years.nunique() == 1).all() & (others.nunique() > 1)
+        return years.first().loc[:, follows]
+
+    def names_years(self, codes: ArrayLike | None) -> bool:
+        """Whether a value for each haul tells the years apart, and nothing else."""
+        pairs = pd.DataFrame({"year": self.years, "code": np.asarray(codes)}).drop_duplicates()
+        return len(pairs) > 1 and pairs["year"].is_unique and pairs["code"].is_unique
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +67,7 @@ class Cells:
     stratum : (cells,)
         Each cell's place in `strata`, or zero throughout if `strata` is empty.
     covariates
-        The variables that prediction needs, but for the year.
+        The variables that prediction needs, but for those that are taken from the year.
     years : (cells,) or None
         Each row's year; None if every row stands for all years.
     """
@@ -58,7 +77,12 @@ class Cells:
     stratum: Integers
     strata: tuple[str, ...]
     covariates: pd.DataFrame
-    years: Integers | None
+    years: Years | None
+
+    def rows_of(self, year: float) -> Integers:
+        """Return the rows that stand for a year."""
+        every = np.arange(len(self.area))
+        return every if self.years is None else every[self.years == year]
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from spatial import OutsideMeshError
+from torchassess._arguments import as_numbers
 from torchassess._errors import InputError
 from torchassess._wording import listed
-from torchassess.index import Cells, SpatialGLMM, code_cells
+from torchassess.index import Cells, SpatialGLMM, align_years, code_cells
 from torchassess.io import Conventions, GridOptions, IndexRecord, open_grid, read_cells
 
 
@@ -18,7 +19,7 @@ class Grid:
     """Cells that the model can predict in `years`."""
 
     cells: Cells
-    years: list[int]
+    years: list[float]
     notes: list[str]
     inputs: Mapping[str, str]
 
@@ -28,7 +29,7 @@ def prepare_grid(
     conventions: Conventions,
     source: Any,
     options: GridOptions,
-    years: Iterable[int] | None,
+    years: Iterable[float] | None,
 ) -> Grid:
     """Read `source`, a table or a saved index, and choose the years."""
     if source is None:
@@ -46,7 +47,9 @@ def prepare_grid(
         cells = read_cells(table, options, conventions, glmm.survey, formulas, notes)
         inputs = {table.name: table.sha256}
         _require_inside(glmm, cells, table.name)
-    chosen = _default_years(glmm, cells, notes) if years is None else _asked_years(cells, years)
+    chosen = (
+        _default_years(glmm, cells, notes) if years is None else _asked_years(glmm, cells, years)
+    )
     _require_codable(glmm, cells, chosen)
     return Grid(cells, chosen, notes, inputs)
 
@@ -64,16 +67,23 @@ def _require_inside(glmm: SpatialGLMM, cells: Cells, name: str) -> None:
         ) from error
 
 
-def _asked_years(cells: Cells, years: Iterable[int]) -> list[int]:
-    asked = np.unique(list(years))
-    if not len(asked) or not np.issubdtype(asked.dtype, np.number) or (asked % 1 != 0).any():
-        raise InputError("The years to predict must be one or more whole numbers.")
+def _asked_years(glmm: SpatialGLMM, cells: Cells, years: Any) -> list[float]:
+    asked, calendar = (
+        np.unique(align_years(as_numbers("years", years), glmm.survey_years)),
+        glmm.survey.calendar,
+    )
+    if len(off := np.setdiff1d(asked[~calendar.holds(asked)], glmm.survey_years)):
+        kind = "whole years" if calendar.per_year == 1 else f"steps of 1/{calendar.per_year} year"
+        raise InputError(
+            f"The hauls' times are {kind} from {calendar.first}, so the years to predict cannot "
+            f"include {listed(off.tolist())}."
+        )
     if cells.years is not None and len(missing := np.setdiff1d(asked, cells.years)):
         raise InputError(f"The grid has a year column, but no rows for {listed(missing.tolist())}.")
-    return asked.astype(int).tolist()
+    return asked.tolist()
 
 
-def _default_years(glmm: SpatialGLMM, cells: Cells, notes: list[str]) -> list[int]:
+def _default_years(glmm: SpatialGLMM, cells: Cells, notes: list[str]) -> list[float]:
     """The surveyed years, or the grid's own where the model can reach them."""
     surveyed = glmm.survey_years.tolist()
     if cells.years is None:
@@ -92,8 +102,9 @@ def _default_years(glmm: SpatialGLMM, cells: Cells, notes: list[str]) -> list[in
     return chosen
 
 
-def _can_bridge(glmm: SpatialGLMM, year: int) -> bool:
+def _can_bridge(glmm: SpatialGLMM, year: float) -> bool:
     carries = any(effect.time.coupled for model in glmm.models for effect in model.effects)
+    carries = carries and bool(glmm.survey.calendar.holds(year))
     return carries and year > glmm.survey_years[0] and not _has_year_factor(glmm)
 
 
@@ -102,7 +113,7 @@ def _has_year_factor(glmm: SpatialGLMM) -> bool:
     return not factors.isdisjoint(glmm.survey.year_variables)
 
 
-def _require_codable(glmm: SpatialGLMM, cells: Cells, years: list[int]) -> None:
+def _require_codable(glmm: SpatialGLMM, cells: Cells, years: list[float]) -> None:
     unsurveyed = np.setdiff1d(years, glmm.survey_years).tolist()
     if unsurveyed and _has_year_factor(glmm):
         raise InputError(
@@ -110,8 +121,12 @@ def _require_codable(glmm: SpatialGLMM, cells: Cells, years: list[int]) -> None:
             "each year. To predict such years, replace factor(year) with a year effect, 'rw' or "
             "'ar1' (--year-effect; in Python, parts=Part(year_effect=...))."
         )
-    if cells.years is None:
-        code_cells(glmm, cells, np.arange(len(cells.area)), years[0])
-    else:
-        for year in years:
-            code_cells(glmm, cells, np.flatnonzero(cells.years == year), year)
+    remedy = (
+        "Leave those cells out of that year, in a grid with a year column; or add the factors "
+        "with + in place of crossing them."
+    )
+    varies = cells.years is not None or any(part.limits.unseen.size for part in glmm.parts)
+    for year in years if varies else years[:1]:
+        coded = code_cells(glmm, cells, cells.rows_of(year), year)
+        for part, matrices in zip(glmm.parts, coded, strict=True):
+            part.require_seen(matrices, "the grid", remedy)

@@ -59,7 +59,7 @@ def _splits(setup: Setup, cv: Any, groups: ArrayLike | None, seed: int) -> list[
         if groups is None and routing and routing().consumes("split", ["groups"]):
             groups = spatial_blocks(setup)
         # Years stand as the classes, so that a stratified splitter keeps every year in every fold.
-        splits = list(splitter.split(survey.points, survey.years, groups))
+        splits = list(splitter.split(survey.points, survey.calendar.steps(survey.years), groups))
     except ValueError as error:
         raise InputError(f"The hauls cannot be split into these folds. {error}") from error
     if not splits or not all(len(rows) for split in splits for rows in split):

@@ -19,7 +19,9 @@ def command(
     grid: Annotated[str, Option(help="The table of cells over which density is summed.")],
     formula: Annotated[str, Option(help="As in R: 'catch ~ 0 + factor(year)'.")],
     out: Annotated[Path, Option(help="The folder for the results; it is a saved fit.")],
-    time: Annotated[str, Option(help="The column of years.")] = "year",
+    time: Annotated[
+        str, Option(help="The column of years, or of fractions such as 2003.25.")
+    ] = "year",
     xy: Annotated[tuple[str, str] | None, Option(help="Columns of X and Y, in km or m.")] = None,
     lonlat: Annotated[tuple[str, str] | None, Option(help="Columns of degrees.")] = None,
     area: Annotated[str, Option(help="The grid's column of cell areas.")] = "area_km2",
@@ -98,10 +100,7 @@ def command(
     check_writable(out, "index")
     units = Units(catch=catch_units, effort=effort_units, area=area_units, coordinates=xy_units)
     scale, index_units = check_index_units(units, index_units)
-    options, wanted = (
-        GridOptions(area, strata, strata_polygons, parse_values(at)),
-        parse_years(years),
-    )
+    options = GridOptions(area, strata, strata_polygons, parse_values(at))
     model = IndexModel(
         formula,
         hauls,
@@ -123,6 +122,7 @@ def command(
         device=device,
     )
     setup = model_setup(model)
+    wanted = parse_years(years, setup.glmm.survey.calendar)
     ready = prepare_grid(setup.glmm, setup.conventions, setup.grid, options, wanted)
     if not quiet:
         typer.echo(repr(model).strip("<>"), err=True)

@@ -28,7 +28,10 @@ def quantile_residuals(fitted: FittedGLMM, rng: np.random.Generator) -> Array:
 def parameter_count(fitted: FittedGLMM) -> int:
     """Count the fixed effects, with those that went to a bound or to an infinite limit."""
     parts = fitted.glmm.parts
-    at_limit = sum(len(part.design.column_names) - len(part.columns) for part in parts)
+    at_limit = sum(
+        len(part.design.column_names) - part.limits.unseen.shape[1] - len(part.columns)
+        for part in parts
+    )
     return len(fitted.glmm.parameters) + at_limit
 
 

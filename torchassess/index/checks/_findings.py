@@ -175,6 +175,14 @@ def _years(fitted: FittedGLMM) -> Check:
         years = listed(settled.empty_years, most=99)
         message = f"No haul caught the species in {years}: the index is zero."
         check += report("empty years", "warning", message)
+    if settled.empty_cells:
+        cells = listed(settled.empty_cells, most=20)
+        message = f"No haul caught the species in {cells}: density there is zero."
+        check += report("empty cells", "warning", message)
+    if settled.certain_cells:
+        cells = listed(settled.certain_cells)
+        message = f"Every haul caught the species in {cells}: the encounter probability is 1."
+        check += report("full cells", "note", message)
     if settled.certain_years:
         years = listed(settled.certain_years, most=99)
         message = f"Every haul caught the species in {years}: the encounter probability is 1."

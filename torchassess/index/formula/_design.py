@@ -7,6 +7,7 @@ as R's ``model.matrix`` does with treatment contrasts.
 
 import itertools
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -57,6 +58,22 @@ class RandomBlock:
 
 
 @dataclass(frozen=True)
+class Crossing:
+    """The factors of one fixed term, by their text, and the term's columns."""
+
+    factors: dict[str, Factor]
+    columns: range
+
+    def name(self, codes: Iterable[int]) -> str:
+        """``year 2014 with region north``, from a code for each factor."""
+        pairs = zip(self.factors.items(), codes, strict=True)
+        return " with ".join(
+            re.sub(r"^factor\((.*)\)$", r"\1", text) + f" {factor.levels[code]}"
+            for (text, factor), code in pairs
+        )
+
+
+@dataclass(frozen=True)
 class Matrices:
     """The linear predictor is fixed @ β + offset + Σ block.matrix @ u.
 
@@ -68,12 +85,15 @@ class Matrices:
     offset : (n,) float array
     random : tuple of RandomBlock
         The smooths, and then the random intercepts.
+    crossings : tuple of Crossing
+        One for each fixed term that has a factor.
     """
 
     fixed: Floats
     names: tuple[str, ...]
     offset: Floats
     random: tuple[RandomBlock, ...]
+    crossings: tuple[Crossing, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -232,7 +252,7 @@ def _build(
 ) -> Matrices:
     frame = evaluator.frame
     with np.errstate(all="ignore"):
-        columns, names = _fixed_columns(terms, evaluator)
+        columns, names, crossings = _fixed_columns(terms, evaluator)
         blocks = []
         for node in terms.smooths:
             line, basis = evaluator.smooth(node)
@@ -248,10 +268,13 @@ def _build(
         )
     blocks += [_intercept_block(group, evaluator, allow_new_groups) for group in groups]
     offset = sum((evaluator.numbers(node) for node in terms.offsets), np.zeros(len(frame)))
-    return Matrices(fixed, tuple(names), offset, tuple(blocks))
+    return Matrices(fixed, tuple(names), offset, tuple(blocks), tuple(crossings))
 
 
-def _fixed_columns(terms: Terms, evaluator: Evaluator) -> tuple[list[Floats], list[str]]:
+def _fixed_columns(
+    terms: Terms, evaluator: Evaluator
+) -> tuple[list[Floats], list[str], list[Crossing]]:
+    crossings = []
     nodes = {node.text: node for term in terms.fixed for node in term}
     values = {text: evaluator.variable(node) for text, node in nodes.items()}
     rows = len(evaluator.frame)
@@ -274,9 +297,11 @@ def _fixed_columns(terms: Terms, evaluator: Evaluator) -> tuple[list[Floats], li
             width = value.shape[1] * product.shape[1]
             product = (value[:, :, None] * product[:, None, :]).reshape(rows, width)
         columns.append(product)
+        if factors := {node.text: each for node, each, _ in parts if isinstance(each, Factor)}:
+            crossings.append(Crossing(factors, range(len(names), len(names) + product.shape[1])))
         # The first part's columns vary fastest.
         names += [":".join(chosen[::-1]) for chosen in itertools.product(*part_names[::-1])]
-    return columns, names
+    return columns, names, crossings
 
 
 def _levels_skipped(terms: Terms, values: Mapping[str, Factor | Floats]) -> list[list[int]]:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchassess._errors import InputError
-from torchassess.index._data import Array, Integers
+from torchassess.index._calendar import Years
+from torchassess.index._data import Array
 from torchassess.index.model._glmm import SpatialGLMM
 from torchassess.inference import (
     COLLAPSED_LOG_SD,
@@ -46,11 +47,11 @@ class FittedGLMM:
         for model in glmm.models:
             start = np.zeros(model.size)
             for effect in model.effects:
-                start[effect.index] = (modes or {}).get(effect.name, 0.0)
+                start[effect.index.ravel()] = np.ravel((modes or {}).get(effect.name, 0.0))
             states.append(evaluate(model, theta, theta.new_tensor(start)))
         return cls(glmm, Estimate(states, theta, free, covariance))
 
-    def covering(self, years: Sequence[int]) -> "FittedGLMM":
+    def covering(self, years: Sequence[float]) -> "FittedGLMM":
         """Return the same fit with random effects in these years too.
 
         The added effects are Gaussian and unobserved, so no estimate changes.
@@ -137,6 +138,6 @@ class FittedGLMM:
         predictors = self.haul_predictors(self.draw_effects(rng, source))
         return self.glmm.family.sample(rng, predictors, self.dispersion())
 
-    def is_empty(self, years: Sequence[int] | Integers) -> np.ndarray:
+    def is_empty(self, years: Sequence[float] | Years) -> np.ndarray:
         """Whether no haul caught the species, for each of these years."""
         return np.isin(years, self.glmm.fixed_effects.empty_years)

@@ -4,19 +4,20 @@ A year in which no haul caught the species sends its own coefficient to −∞, 
 every haul did sends its encounter coefficient to +∞. Those limits are taken here, before the
 fit: the hauls concerned no longer inform the part, the coefficient goes, and an offset stands in.
 A year with no coefficient of its own has no such limit, and its hauls are fitted like any others.
+The same goes for a cell of a year, such as one region in ``factor(year):region``; see `_limits`.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchassess._errors import InputError
 from torchassess._wording import listed
 from torchassess.families import Family
 from torchassess.index._data import Array, Integers, Survey
 from torchassess.index.formula._design import Matrices, collinear_columns
+from torchassess.index.model._limits import NOTHING, Limits, Mask, Span, yearly_cells
 
 
 @dataclass(frozen=True)
@@ -29,22 +30,33 @@ class FixedEffects:
         Years in which no haul, and every haul, caught the species.
     absent_years, certain_years
         Those of each whose limit is taken: their encounter probability is 0, and 1.
+    empty_cells, certain_cells
+        The names of the cells, in other years, whose limit is taken.
+    empty, certain : (hauls,) bool
+        The hauls of the empty years and cells, and those of the certain ones.
     fitted : (hauls,) bool
         The hauls that enter the likelihood.
     columns
         For each part, the design's columns that keep a coefficient.
+    limits
+        For each part, what stands in for the cells' coefficients.
     """
 
-    empty_years: tuple[int, ...]
-    full_years: tuple[int, ...]
-    absent_years: tuple[int, ...]
-    certain_years: tuple[int, ...]
-    fitted: NDArray[np.bool_]
+    empty_years: tuple[float, ...]
+    full_years: tuple[float, ...]
+    absent_years: tuple[float, ...]
+    certain_years: tuple[float, ...]
+    empty_cells: tuple[str, ...]
+    certain_cells: tuple[str, ...]
+    empty: Mask
+    certain: Mask
+    fitted: Mask
     columns: list[Integers]
+    limits: list[Limits]
 
 
 def settle_fixed_effects(
-    survey: Survey, family: Family, matrices: Sequence[Matrices]
+    survey: Survey, family: Family, matrices: Sequence[Matrices], *, full_cells: bool = True
 ) -> FixedEffects:
     """Take the limits, and refuse coefficients that the hauls cannot determine."""
     caught = survey.catch > 0
@@ -52,9 +64,12 @@ def settle_fixed_effects(
         raise InputError("No haul caught the species, so there is no index. Check the response.")
     empty, full = _extreme_years(survey)
     for each in matrices:
-        _refuse_collinear(each.fixed, each.names, "the hauls")
+        crossed = [c for one in each.crossings if len(one.factors) > 1 for c in one.columns]
+        needed = np.delete(np.arange(len(each.names)), crossed)
+        needed = np.union1d(needed, _independent_columns(each.fixed))
+        _refuse_collinear(each.fixed[:, needed], [each.names[c] for c in needed], "the hauls")
 
-    def with_limit(years: tuple[int, ...], parts: Sequence[int]) -> tuple[int, ...]:
+    def with_limit(years: tuple[float, ...], parts: Sequence[int]) -> tuple[float, ...]:
         return tuple(
             year
             for year in years
@@ -63,22 +78,68 @@ def settle_fixed_effects(
         )
 
     absent = with_limit(empty, [0])
-    fitted = ~np.isin(survey.years, absent)
     coupled = family.terms(survey.catch)[0].parts
     certain = () if family.certain_encounter is None else with_limit(full, coupled)
 
-    columns = []
+    in_empty, in_certain = np.isin(survey.years, empty), np.isin(survey.years, certain)
+    spans = [Span(each.fixed, _independent_columns(each.fixed)) for each in matrices]
+    bare = [_cells(survey, matrices, spans, [p], ~caught & ~in_empty) for p in range(len(spans))]
+    can_be_certain = full_cells and family.certain_encounter is not None
+    sure = _cells(survey, matrices, spans, coupled, caught & ~in_certain & can_be_certain)
+    for rows in (rows for cells in bare for rows in cells.values()):
+        in_empty |= rows
+    in_certain = np.any([in_certain, *sure.values()], axis=0)
+    fitted = ~np.any([np.isin(survey.years, absent), *bare[0].values()], axis=0)
+
+    columns, limits = [], []
     for part, each in enumerate(matrices):
         is_amount = part > 0 or len(matrices) == 1
-        usual = ~np.isin(survey.years, empty) if part > 0 else fitted
-        usual = usual if is_amount else usual & ~np.isin(survey.years, certain)
+        usual = ~in_empty if part > 0 else fitted
+        usual = usual if is_amount else usual & ~in_certain
         kept = _independent_columns(each.fixed[usual])
         if is_amount:
             rows = caught if part > 0 else usual
             names = [each.names[column] for column in kept]
             _refuse_collinear(each.fixed[np.ix_(rows, kept)], names, "hauls with a catch")
         columns.append(kept)
-    return FixedEffects(empty, full, absent, certain, fitted, columns)
+        offsets = NOTHING, (family.certain_encounter or [0.0] * len(matrices))[part]
+        toward_empty = _direction(spans[part], each, bare[part])
+        toward_certain = _direction(spans[part], each, sure if part in coupled else {})
+        limits.append(Limits(toward_empty, toward_certain, offsets, spans[part].unseen()))
+    names = list(dict.fromkeys(name for cells in bare for name in cells))
+    return FixedEffects(
+        empty,
+        full,
+        absent,
+        certain,
+        tuple(names),
+        tuple(sure),
+        in_empty,
+        in_certain,
+        fitted,
+        columns,
+        limits,
+    )
+
+
+def _cells(
+    survey: Survey,
+    matrices: Sequence[Matrices],
+    spans: list[Span],
+    parts: Sequence[int],
+    among: Mask,
+) -> dict[str, Mask]:
+    """Return the cells within `among` that have their own coefficient in all these parts."""
+    found, left = {}, among.copy()
+    for name, rows in yearly_cells(matrices[parts[0]], survey.years):
+        if left[rows].all() and all(spans[part].direction(rows) is not None for part in parts):
+            found[name], left[rows] = rows, False
+    return found
+
+
+def _direction(span: Span, matrices: Matrices, cells: dict[str, Mask]) -> Array:
+    direction = span.direction(np.any(list(cells.values()), axis=0)) if cells else None
+    return np.zeros(len(matrices.names)) if direction is None else direction
 
 
 def is_always_met(survey: Survey, family: Family) -> bool:
@@ -87,7 +148,7 @@ def is_always_met(survey: Survey, family: Family) -> bool:
     return family.certain_encounter is not None and extreme == len(np.unique(survey.years))
 
 
-def _extreme_years(survey: Survey) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def _extreme_years(survey: Survey) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """Return the years in which no haul, and every haul, caught the species."""
     years, which = np.unique(survey.years, return_inverse=True)
     share = np.bincount(which, survey.catch > 0) / np.bincount(which)
@@ -107,14 +168,14 @@ def rough_predictors(survey: Survey, family: Family, settled: FixedEffects) -> A
     log_mean = np.log(rate) + log_catch / np.maximum(positive, 1)
     rough = np.array(family.rough_predictors(rate, log_mean))[:, year]
     rough[family.effort_part] -= np.log(survey.effort)
-    certain = np.isin(survey.years, settled.certain_years)
+    certain = settled.certain
     rough[0, certain] = np.nan
     rough[-1, certain] = (log_mean[year] - np.log(survey.effort))[certain]
-    rough[:, np.isin(survey.years, settled.empty_years)] = np.nan
+    rough[:, settled.empty] = np.nan
     return rough
 
 
-def has_own_coefficient(design: Array, rows: NDArray[np.bool_]) -> bool:
+def has_own_coefficient(design: Array, rows: Mask) -> bool:
     """Whether the coefficients can move these rows alone, all by the same amount."""
     return design.shape[1] not in _independent_columns(np.column_stack([design, rows]))
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchassess._errors import InputError
 from torchassess.families import Term
+from torchassess.index._calendar import as_years
 from torchassess.index._data import Array, Geometry, Integers, Survey
 from torchassess.index.formula._design import Design, Matrices, parse_formula
 from torchassess.index.model._fixed_effects import (
@@ -17,24 +18,30 @@ from torchassess.index.model._fixed_effects import (
     rough_predictors,
     settle_fixed_effects,
 )
+from torchassess.index.model._limits import NOTHING
 from torchassess.index.model._memory import require_memory_to_fit, require_memory_to_plan
 from torchassess.index.model._part import PartModel
 from torchassess.index.model._random_effects import Penalty, Planner, place_effects
 from torchassess.index.model._specification import Part, Specification
 from torchassess.inference import FixedEffect, LatentModel, Likelihood, Predictor, Scale
 
-_NOTHING = -200.0
-"""A log density, or logit, that stands for zero."""
-
 
 @dataclass(frozen=True, eq=False)
 class Ingredients:
-    """All that defines a model, with one design for each part."""
+    """All that defines a model, with one design for each part.
+
+    Attributes
+    ----------
+    full_cells
+        Whether a cell in which every haul caught is taken to its limit. Fits saved in format 1
+        hold a large coefficient instead.
+    """
 
     survey: Survey
     specification: Specification
     designs: tuple[Design, ...]
     geometry: Geometry | None
+    full_cells: bool = True
 
     def without_encounter_part(self) -> "Ingredients":
         """Return the same model with no coefficient or random effect in its first part."""
@@ -68,7 +75,7 @@ class SpatialGLMM:
     """
 
     def __init__(
-        self, ingredients: Ingredients, device: torch.device, extra_years: Sequence[int] = ()
+        self, ingredients: Ingredients, device: torch.device, extra_years: Sequence[float] = ()
     ) -> None:
         if is_always_met(ingredients.survey, ingredients.specification.family):
             ingredients = ingredients.without_encounter_part()
@@ -76,11 +83,13 @@ class SpatialGLMM:
         self.survey, self.specification = ingredients.survey, ingredients.specification
         self.family, self.geometry = self.specification.family, ingredients.geometry
         self.survey_years = np.unique(self.survey.years)
-        self.years = np.union1d(self.survey_years, np.array(extra_years, dtype=np.int64))
+        self.years = np.union1d(self.survey_years, as_years(extra_years))
         self._matrices = [
             d.matrices(self.survey.covariates, name="the hauls") for d in ingredients.designs
         ]
-        self.fixed_effects = settle_fixed_effects(self.survey, self.family, self._matrices)
+        self.fixed_effects = settle_fixed_effects(
+            self.survey, self.family, self._matrices, full_cells=ingredients.full_cells
+        )
         self._rough = rough_predictors(self.survey, self.family, self.fixed_effects)
         self._check_time_structure()
         if self.geometry is not None:
@@ -93,7 +102,7 @@ class SpatialGLMM:
         self.penalties: list[Penalty] = []
         extent = float(np.hypot(*np.ptp(self.survey.points, axis=0))) or 1.0
         self._planner = Planner(
-            self.parameters, self.geometry, self.years, self.survey_years, extent, device
+            self.parameters, self.geometry, self.years, self.survey, extent, device
         )
         self.dispersion_places = tuple(map(self._planner.add, self._dispersion_parameters()))
         is_shared = self.specification.anisotropy == "shared"
@@ -106,10 +115,10 @@ class SpatialGLMM:
         """Return the family's dispersion parameters on their natural scale, each (..., 1)."""
         return [self.parameters[p].natural(theta[..., p, None]) for p in self.dispersion_places]
 
-    def year_offsets(self, year: int) -> Array:
+    def year_offsets(self, year: float) -> Array:
         """Return what stands in, in each part, for the coefficients of an empty or full year."""
         if year in self.fixed_effects.absent_years:
-            return _NOTHING * np.eye(len(self.family.parts))[0]
+            return NOTHING * np.eye(len(self.family.parts))[0]
         if year in self.fixed_effects.certain_years:
             return np.array(self.family.certain_encounter)
         return np.zeros(len(self.family.parts))
@@ -181,10 +190,12 @@ class SpatialGLMM:
                     model=number,
                     predictor=row,
                     columns=self.fixed_effects.columns[part],
+                    limits=self.fixed_effects.limits[part],
                     units=np.array([self.parameters[place].unit for place in places]),
                     coefficients=places,
                     takes_offset=part == self.family.effort_part or design.formula.text != leading,
                     effects=tuple((each.kind, next(placed)) for each in planned),
+                    yearly_groups=tuple(self._planner.yearly_groups(self._matrices[part])),
                 )
             )
             self.haul_predictors.append(

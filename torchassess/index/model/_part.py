@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
+from torchassess._errors import InputError
 from torchassess.index._data import Array, Integers
 from torchassess.index.formula._design import Design, Matrices
+from torchassess.index.model._limits import Limits
 from torchassess.index.model._random_effects import Kind
 from torchassess.inference import Effect
 
@@ -18,7 +20,7 @@ class PartModel:
 
     Within a year, prediction sees the random effects as a *year's vector*: the fields' sum at
     each vertex, followed by the extras (the year effect and the smooths' coefficients). Random
-    intercepts are left out of it.
+    intercepts are left out of it, unless their groups are the years.
 
     Attributes
     ----------
@@ -28,6 +30,8 @@ class PartModel:
         The design's columns that are used, what each is multiplied by, and their places in theta.
     takes_offset
         Whether the formula's ``offset()`` applies to this part.
+    yearly_groups
+        The names of the random intercepts that are year effects.
     """
 
     name: str
@@ -39,6 +43,8 @@ class PartModel:
     coefficients: tuple[int, ...]
     takes_offset: bool
     effects: tuple[tuple[Kind, Effect], ...]
+    limits: Limits
+    yearly_groups: tuple[str, ...]
 
     def of_kind(self, *kinds: Kind) -> list[Effect]:
         return [effect for kind, effect in self.effects if kind in kinds]
@@ -52,8 +58,24 @@ class PartModel:
         return self.fields[0].index.shape[1] if self.fields else 0
 
     def fixed(self, matrices: Matrices) -> tuple[Array, Array]:
-        """Return the scaled design and the formula's offset."""
-        return matrices.fixed[:, self.columns] * self.units, matrices.offset * self.takes_offset
+        """Return the scaled design and the offset: the formula's, and that of a cell's limit."""
+        offset = matrices.offset * self.takes_offset + self.limits.offset(matrices.fixed)
+        return matrices.fixed[:, self.columns] * self.units, offset
+
+    def require_seen(self, matrices: Matrices, name: str, remedy: str) -> None:
+        """Refuse rows in a crossing of levels that no haul had. `name` is their table's."""
+        if (unseen := self.limits.is_unseen(matrices.fixed)).any():
+            row, crossed = unseen.argmax(), [c for c in matrices.crossings if len(c.factors) > 1]
+            cells = [each.name(f.codes[row] for f in each.factors.values()) for each in crossed]
+            raise InputError(
+                f"Part of {name} is in {' and '.join(cells)}. No fitted haul is, so the formula "
+                f"has no coefficient for it. {remedy}"
+            )
+
+    def groups(self, matrices: Matrices) -> list[Integers]:
+        """Return each row's level in each effect of the kind ``"intercept"``."""
+        blocks = [block for block in matrices.random if block.name not in self.yearly_groups]
+        return [np.asarray(block.codes) for block in blocks if block.kind == "intercept"]
 
     def extras(self, step: int) -> Integers:
         """Return the places in u of a year's extras."""
@@ -111,7 +133,7 @@ class PartModel:
         slots = np.empty(weights.shape, dtype=np.int64)
         for step in np.unique(steps):
             slots[steps == step] = self.slots(step, corners[steps == step])
-        groups = [block.codes for block in matrices.random if block.kind == "intercept"]
+        groups = self.groups(matrices)
         levels = [
             e.index[0][codes] for e, codes in zip(self.of_kind("intercept"), groups, strict=True)
         ]

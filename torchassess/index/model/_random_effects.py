@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from spatial import finite_elements
-from torchassess.index._data import Array, Geometry, Integers
+from torchassess.index._calendar import Years
+from torchassess.index._data import Array, Geometry, Survey
 from torchassess.index.formula._design import Matrices
 from torchassess.index.model._specification import MaternPrior, Part
 from torchassess.inference import (
@@ -60,16 +61,17 @@ class Planner:
         self,
         parameters: list[FixedEffect],
         geometry: Geometry | None,
-        years: Integers,
-        survey_years: Integers,
+        years: Years,
+        survey: Survey,
         extent: float,
         device: torch.device,
     ) -> None:
-        self._parameters, self._extent = parameters, extent
-        self._years = torch.as_tensor(years, device=device)
+        self._parameters, self._extent, self._survey = parameters, extent, survey
+        self._years = torch.as_tensor(survey.calendar.steps(years), device=device)
         self._operator = None if geometry is None else MaternOperator(_elements(geometry), device)
         # With no two survey years adjacent, the objective is flat in ρ at zero.
-        self._first_correlation = 0.0 if np.any(np.diff(survey_years) == 1) else 1.5
+        gap = min(np.diff(survey.calendar.steps(np.unique(survey.years))), default=1)
+        self._first_correlation = 0.0 if gap == 1 else 1.5 + math.log(max(gap / 3, 1))
 
     def add(self, parameter: FixedEffect) -> int:
         """Append a parameter, and return its place."""
@@ -91,11 +93,20 @@ class Planner:
         if part.year_effect != "off":
             name = f"{prefix}year"
             planned.append(self._effect(name, "year", part.year_effect, Exchangeable(1), 0.5))
-        for block in matrices.random:
+        yearly = self.yearly_groups(matrices)
+        for group in yearly:
+            name = f"{prefix}(1 | {group})"
+            planned.append(self._effect(name, "year", "iid", Exchangeable(1), 0.3))
+        for block in (block for block in matrices.random if block.name not in yearly):
             name = prefix + (block.name if block.kind == "smooth" else f"(1 | {block.name})")
             space, start = Exchangeable(len(block.labels)), 1.0 if block.kind == "smooth" else 0.3
             planned.append(self._effect(name, block.kind, None, space, start))
         return planned, penalties
+
+    def yearly_groups(self, matrices: Matrices) -> list[str]:
+        """Name the random intercepts whose groups are the years: they belong in the index."""
+        intercepts = [block for block in matrices.random if block.kind == "intercept"]
+        return [block.name for block in intercepts if self._survey.names_years(block.codes)]
 
     def _fields(
         self, prefix: str, part: Part, anisotropy: tuple[int, ...]

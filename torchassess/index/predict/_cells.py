@@ -45,14 +45,17 @@ class Chunk:
     basis : (cells, k) each
         A cell's weights on the elements `positions[patch]` of the year's vector.
     positions : (patches, k) each
+    empty : (cells,) bool
+        Where density is zero, since no haul of that year, or of that part of it, caught anything.
     """
 
-    def __init__(self, glmm: SpatialGLMM, cells: Cells, patches: Patches, year: int) -> None:
+    def __init__(self, glmm: SpatialGLMM, cells: Cells, patches: Patches, year: float) -> None:
         self.glmm, self.patches, self.year = glmm, patches, year
         self.step = int(np.searchsorted(glmm.years, year))
         self.patch = self.tensor(patches.patch)
         self.design, self.offset, self.basis, self.positions = [], [], [], []
         coded = code_cells(glmm, cells, patches.rows, year)
+        self.empty = np.broadcast_to(_is_empty(glmm, coded, year), len(patches.rows))
         for part, matrices, stand_in in zip(
             glmm.parts, coded, glmm.year_offsets(year), strict=True
         ):
@@ -127,7 +130,7 @@ class Chunk:
 
 
 def chunks(
-    glmm: SpatialGLMM, cells: Cells, years: Sequence[int], size: int | None = None
+    glmm: SpatialGLMM, cells: Cells, years: Sequence[float], size: int | None = None
 ) -> Iterator[Chunk]:
     """Cover these years of the grid with chunks of at most `size` cells."""
     size = size or CHUNK_CELLS
@@ -146,13 +149,36 @@ def chunks(
                 yield Chunk(glmm, cells, patches, year)
 
 
-def code_cells(glmm: SpatialGLMM, cells: Cells, rows: Integers, year: int) -> list[Matrices]:
+def code_cells(glmm: SpatialGLMM, cells: Cells, rows: Integers, year: float) -> list[Matrices]:
     """Return each part's design at these cells; one row serves all if only the year matters."""
     frame = cells.covariates.iloc[rows if len(cells.covariates.columns) else rows[:1]]
     frame = frame.assign(**dict.fromkeys(glmm.survey.year_variables, year))
+    for name in glmm.survey.by_year.columns.difference(frame.columns):
+        frame[name] = glmm.survey.by_year[name].get(year)
     designs = {part.design.formula.text: part.design for part in glmm.parts}
     coded = {
         text: design.matrices(frame, random_intercepts=False, name="the grid")
         for text, design in designs.items()
     }
     return [coded[part.design.formula.text] for part in glmm.parts]
+
+
+def empty_sums(glmm: SpatialGLMM, cells: Cells, years: Sequence[float]) -> np.ndarray:
+    """Return (1 + strata, years): whether the total, and each stratum, is a marked zero."""
+    empty = np.tile(np.isin(years, glmm.fixed_effects.empty_years), (1 + len(cells.strata), 1))
+    for column, year in enumerate(years if glmm.fixed_effects.empty_cells else ()):
+        rows = cells.rows_of(year)
+        is_empty = np.broadcast_to(
+            _is_empty(glmm, code_cells(glmm, cells, rows, year), year), len(rows)
+        )
+        with_zero, with_more = (
+            np.isin(np.arange(len(cells.strata)), cells.stratum[rows[which]])
+            for which in (is_empty, ~is_empty)
+        )
+        empty[:, column] |= [is_empty.all(), *(with_zero & ~with_more)]
+    return empty
+
+
+def _is_empty(glmm: SpatialGLMM, coded: Sequence[Matrices], year: float) -> np.ndarray:
+    in_cells = [p.limits.is_empty(m.fixed) for p, m in zip(glmm.parts, coded, strict=True)]
+    return np.any(in_cells, axis=0) | (year in glmm.fixed_effects.empty_years)

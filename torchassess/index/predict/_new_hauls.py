@@ -62,11 +62,12 @@ class NewHauls:
         glmm, survey, theta = self._fitted.glmm, self._survey, self._fitted.estimate.theta
         part = glmm.parts[number]
         matrices = part.design.matrices(survey.covariates, allow_new_groups=True, name="the hauls")
+        part.require_seen(matrices, "the new hauls", "Leave those hauls out.")
         predictor = glmm.haul_predictor(number, survey, matrices)
         slots, weights = predictor.slots, self._tensor(predictor.weights)
 
         effects = part.of_kind("intercept")
-        groups = [block.codes for block in matrices.random if block.kind == "intercept"]
+        groups = part.groups(matrices)
         for column, (effect, codes) in enumerate(zip(effects, groups, strict=True), -len(effects)):
             is_new = self._tensor(codes) < 0
             weights[is_new, column] = 0.0

@@ -19,12 +19,11 @@ def predict_cells(fitted: FittedGLMM, cells: Cells, years: Sequence[int]) -> pd.
     tables = []
     for chunk in chunks(fitted.glmm, cells, years):
         columns = {k: v.numpy(force=True) for k, v in _columns(fitted, chunk).items()}
-        tables.append(pd.DataFrame({"year": chunk.year, "cell": chunk.patches.rows} | columns))
-    table = pd.concat(tables).sort_values(["year", "cell"], ignore_index=True)
-    empty = fitted.is_empty(table["year"].to_numpy())
-    table.loc[empty, ["estimate", "plugin", "quadrature"]] = 0.0
-    table.loc[empty, "plugin_log_se"] = float("nan")
-    return table
+        table = pd.DataFrame({"year": chunk.year, "cell": chunk.patches.rows} | columns)
+        table.loc[chunk.empty, ["estimate", "plugin", "quadrature"]] = 0.0
+        table.loc[chunk.empty, "plugin_log_se"] = float("nan")
+        tables.append(table)
+    return pd.concat(tables).sort_values(["year", "cell"], ignore_index=True)
 
 
 def _columns(fitted: FittedGLMM, chunk: Chunk) -> dict[str, Tensor]:

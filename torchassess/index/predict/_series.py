@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchassess.index._data import TOTAL, Array, Cells
 from torchassess.index.model._fitted import FittedGLMM
+from torchassess.index.predict._cells import empty_sums
 from torchassess.index.predict._totals import Summand, Totals
 from torchassess.inference import Linearised, delta_covariance, derivative
 
@@ -32,7 +33,7 @@ def abundance_index(
     fitted = fitted.covering(years)
     summand = Summand(cells.area * scale)
     totals = Totals(fitted.glmm, fitted.estimate, cells, years, summand, for_covariance=True)
-    empty = np.tile(fitted.is_empty(years), 1 + len(cells.strata))
+    empty = empty_sums(fitted.glmm, cells, years).ravel()
     rows = _row_weights(len(years), len(cells.strata)) * ~empty[:, None]
     plugin, estimate, quadrature = (
         np.where(rows > 0, values.numpy(force=True), 0).sum(axis=1)
@@ -115,7 +116,7 @@ def distribution(fitted: FittedGLMM, cells: Cells, years: Sequence[int]) -> pd.D
         "epsilon": distribution_measures(stacked([p.epsilon.value for p in passes]), cells.strata),
         "quadrature": distribution_measures(stacked([p.quadrature for p in passes]), cells.strata),
     }
-    tables = []
+    tables, empty = [], empty_sums(fitted.glmm, cells, years)[0]
     for key, values in distribution_measures(sums, cells.strata).items():
         linear = _chained([each.plugin for each in passes], values, derivative(values, sums))
         errors = delta_covariance(fitted.estimate, linear).diagonal().sqrt()
@@ -123,7 +124,7 @@ def distribution(fitted: FittedGLMM, cells: Cells, years: Sequence[int]) -> pd.D
             k: v[key] for k, v in corrected.items()
         }
         table = pd.DataFrame({name: column.numpy(force=True) for name, column in columns.items()})
-        table.loc[fitted.is_empty(years)] = np.nan
+        table.loc[empty] = np.nan
         labels = pd.DataFrame({"year": years, "quantity": key[0], "stratum": key[1]})
         tables.append(labels.join(table))
     return pd.concat(tables, ignore_index=True)

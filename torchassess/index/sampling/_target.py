@@ -10,7 +10,7 @@ from torch import Tensor
 from torchassess._errors import InputError
 from torchassess.index._data import TOTAL, Array, Cells
 from torchassess.index.model._fitted import FittedGLMM
-from torchassess.index.predict._cells import Chunk, chunks
+from torchassess.index.predict._cells import Chunk, chunks, empty_sums
 from torchassess.index.predict._series import distribution_measures, distribution_summands
 from torchassess.index.sampling._priors import choose_priors
 from torchassess.inference import (
@@ -39,7 +39,9 @@ class GridSums:
         self, fitted: FittedGLMM, cells: Cells, years: Sequence[int], scale: float
     ) -> None:
         self._strata, self._scale, self._years = cells.strata, scale, list(years)
-        self._caught = torch.as_tensor(~fitted.is_empty(years), device=fitted.glmm.device)
+        caught = ~empty_sums(fitted.glmm, cells, years)
+        self._caught = torch.as_tensor(caught[0], device=fitted.glmm.device)
+        self._counted = torch.as_tensor(caught[bool(cells.strata) :].T, device=fitted.glmm.device)
         self._summands = distribution_summands(cells)
         self._pieces: list[_Piece] = []
         patches = None
@@ -51,7 +53,7 @@ class GridSums:
         self.labels = {
             "index": [element_name("index", y, s) for s in (TOTAL, *cells.strata) for y in years]
         }
-        caught_years = np.asarray(years)[~fitted.is_empty(years)].tolist()
+        caught_years = np.asarray(years)[caught[0]].tolist()
         for quantity, stratum in distribution_measures(self._zeros(0), cells.strata):
             names = [element_name(quantity, year, stratum) for year in caught_years]
             self.labels.setdefault(quantity, []).extend(names)
@@ -62,7 +64,7 @@ class GridSums:
             density, year = piece.density(theta, random), self._years.index(piece.year)
             for total, adder, summand in zip(sums, piece.adders, self._summands, strict=True):
                 total[:, year] += (adder @ density.pow(summand.power)).T
-        by_stratum = sums[0] * self._scale * self._caught[:, None]
+        by_stratum = sums[0] * self._scale * self._counted
         pieces = {"index": [by_stratum.sum(2), *by_stratum.unbind(2)[: len(self._strata)]]}
         for (quantity, _), values in distribution_measures(sums, self._strata).items():
             pieces.setdefault(quantity, []).append(values[:, self._caught])

@@ -106,6 +106,7 @@ def write_index_fit(folder: Path, record: FitRecord, index: IndexRecord | None) 
         "conventions": asdict(conventions) | {"coordinates": conventions.coordinates.to_json()},
         "parameters": fitted.names,
         "effects": list(fitted.modes()),
+        "full_cells": glmm.ingredients.full_cells,
         "year_variables": survey.year_variables,
         "covariates": _put_frame(arrays, "hauls", survey.covariates),
         "index": index and _put_index(folder, arrays, index),
@@ -132,7 +133,10 @@ def read_index_fit(folder: Path, device: torch.device) -> tuple[FitRecord, Index
             geometry = Geometry(Mesh.read(folder / "mesh"), arrays["range_share"])
         specification = Specification.from_json(document["specification"])
         designs = tuple(map(Design.from_json, document["designs"]))
-        glmm = SpatialGLMM(Ingredients(survey, specification, designs, geometry), device)
+        full_cells = document.get("full_cells", False)
+        glmm = SpatialGLMM(
+            Ingredients(survey, specification, designs, geometry, full_cells), device
+        )
         order = [document["parameters"].index(parameter.name) for parameter in glmm.parameters]
         units = np.array([parameter.unit for parameter in glmm.parameters])
         covariance = arrays["covariance"][np.ix_(order, order)] / np.outer(units, units)

@@ -12,7 +12,17 @@ import spatial
 from torchassess._errors import InputError
 from torchassess._units import convert
 from torchassess._wording import quoted, suggest
-from torchassess.index import TOTAL, Array, Cells, Formula, Integers, Survey
+from torchassess.index import (
+    TOTAL,
+    Array,
+    Cells,
+    Formula,
+    Integers,
+    Survey,
+    Years,
+    align_years,
+    as_years,
+)
 from torchassess.io.survey._coordinates import Coordinates
 from torchassess.io.survey._units import Units
 from torchassess.io.tables._table import Table, read_polygons, read_table
@@ -77,7 +87,7 @@ def read_survey(
     table: Table, conventions: Conventions, formulas: Sequence[Formula], *, counts: bool
 ) -> Survey:
     """Read hauls that `usable_hauls` has passed."""
-    catch, years = table.numbers(conventions.response), table.integers(conventions.time)
+    catch, years = table.numbers(conventions.response), read_years(table, conventions.time)
     if counts:
         hint = "This family is for counts. For weights, use tweedie or a delta family."
         table.refuse(catch % 1 != 0, conventions.response, "is not a whole number", hint=hint)
@@ -90,6 +100,13 @@ def read_survey(
         covariates=covariates,
         year_variables=tuple(name for name in covariates if _holds(covariates[name], years)),
     )
+
+
+def read_years(table: Table, name: str) -> Years:
+    """Read times, in years and perhaps fractions of a year."""
+    hint = "Time is a number, such as 2003, or 2003.25 for a second quarter. Add such a column."
+    values = table.numbers(name, minimum=-1e9, maximum=1e9, hint=hint)
+    return as_years(values)
 
 
 def open_grid(source: Any) -> Table:
@@ -118,14 +135,16 @@ def read_cells(
         table.require(options.area, hint="Name the cells' areas with --area (area= in Python).")
         area = convert(table.numbers(options.area, minimum=0), conventions.units.area, "km2")
     stratum, strata = _strata(table, options, points, conventions.coordinates, notes)
-    years = table.integers(conventions.time) if table.find(conventions.time) else None
+    years = None
+    if table.find(conventions.time):
+        years = align_years(read_years(table, conventions.time), survey.years)
     variables = dict.fromkeys(name for each in formulas for name in each.prediction_variables)
     needed = [name for name in variables if name not in survey.year_variables]
     covariates = _covariates(table, needed, dict(options.at or {}), survey)
     return Cells(points, area, stratum, strata, covariates, years)
 
 
-def _holds(column: pd.Series, years: Integers) -> bool:
+def _holds(column: pd.Series, years: Years) -> bool:
     return bool((pd.to_numeric(column.astype(object), errors="coerce").to_numpy() == years).all())
 
 

@@ -126,7 +126,7 @@ def _densities(index: Index, years: Sequence[int]) -> dict[int, Floats]:
     densities = {year: np.full(len(cells.area), np.nan) for year in years}
     for chunk in chunks(fitted.glmm, cells, years):
         mean = fitted.glmm.family.mean(chunk.predictors(fitted.estimate.theta, modes))
-        scale = 0.0 if fitted.is_empty([chunk.year])[0] else index_record(index).scale
+        scale = index_record(index).scale * ~chunk.empty
         densities[chunk.year][chunk.patches.rows] = mean.numpy(force=True) * scale
     return densities
 

@@ -56,7 +56,7 @@ def posterior_blocks(posterior: "Posterior", series: Mapping[str, str]) -> list[
 def series_chart(posterior: "Posterior", quantity: str, label: str) -> Chart | None:
     """A yearly quantity's posterior, beside the fit's own estimates."""
     table = posterior.summary()
-    years = table["name"].str.extract(rf"^{re.escape(quantity)}\[(-?\d+)\]$")[0]
+    years = table["name"].str.extract(rf"^{re.escape(quantity)}\[(-?[\d.]+)\]$")[0]
     if years.isna().all():
         return None
     rows = table.assign(year=pd.to_numeric(years)).dropna(subset="year")
