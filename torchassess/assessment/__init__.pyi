@@ -90,6 +90,23 @@ from .parts._selectivity import RandomWalk as RandomWalk
 from .parts._selectivity import Window as Window
 from .parts._stock import StockModel as StockModel
 from .parts._structure import Fleet as Fleet
+from .state_space.parts._correlation import AutoregressiveAges as AutoregressiveAges
+from .state_space.parts._correlation import ExchangeableAges as ExchangeableAges
+from .state_space.parts._correlation import IndependentAges as IndependentAges
+from .state_space.parts._correlation import SpacedAges as SpacedAges
+from .state_space.parts._correlation import UnstructuredAges as UnstructuredAges
+from .state_space.parts._fleets import CatchAtAge as CatchAtAge
+from .state_space.parts._fleets import NumbersData as NumbersData
+from .state_space.parts._fleets import SurveyAtAge as SurveyAtAge
+from .state_space.parts._fleets import TotalData as TotalData
+from .state_space.parts._fleets import TotalIndex as TotalIndex
+from .state_space.parts._processes import GivenBiology as GivenBiology
+from .state_space.parts._processes import RandomFishing as RandomFishing
+from .state_space.parts._processes import RandomRecruitment as RandomRecruitment
+from .state_space.parts._processes import RandomSurvival as RandomSurvival
+from .state_space.parts._processes import RecruitmentWalk as RecruitmentWalk
+from .state_space.parts._processes import StateData as StateData
+from .state_space.parts._stock import StateSpaceModel as StateSpaceModel
 
 # isort: split
 # For the other packages of torchassess.
@@ -149,3 +166,5 @@ from .population._dynamics import Run as Run
 from .population._outlook import Harvest as Harvest
 from .population._population import Population as Population
 from .population._simulate import simulate as simulate
+from .state_space.parts._fleets import AtAgeFleet as AtAgeFleet
+from .state_space.parts._groups import group_name as group_name

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,14 @@ from torchassess._wording import listed, quoted
 from torchassess.assessment import (
     AgeCompositions,
     AtAge,
+    AtAgeFleet,
     Compositions,
     Parameter,
     Part,
     Settings,
     SizeAtAge,
+    StateData,
+    StateSpaceModel,
     StockModel,
     explained,
 )
@@ -32,6 +35,9 @@ from torchassess.io.store._files import check_format, format_header, unescape_te
 from torchassess.io.tables._table import Table, file_sha256, read_table
 
 FORMAT, VERSION = "stock model", 1
+STATE_SPACE_FORMAT, STATE_SPACE_VERSION = "state-space model", 1
+
+AnyModel = TypeVar("AnyModel", StockModel, StateSpaceModel)
 
 # Settings that may name a file, and the kind of part that the file then holds.
 _TABLE_KINDS = {
@@ -40,16 +46,19 @@ _TABLE_KINDS = {
     "maturity": "at_age",
     "fecundity": "at_age",
     "bias_adjustment": "yearly",
+    "states": None,
+    **dict.fromkeys(("natural_mortality", "f_before_spawning", "m_before_spawning"), "at_age"),
+    **dict.fromkeys(("landed_weight", "discard_weight", "landed_share"), "at_age"),
 }
 _BINNED = ("ages", "lengths", "sizes_at_age")
 _WIDEST_INLINE = 70
 
 
 @dataclass(frozen=True)
-class ModelFile:
+class ModelFile(Generic[AnyModel]):
     """What a model file holds, with notes for its user and the hash of each file that was read."""
 
-    model: StockModel
+    model: AnyModel
     settings: Settings = field(default_factory=Settings)
     notes: tuple[str, ...] = ()
     inputs: dict[str, str] = field(default_factory=dict)
@@ -60,8 +69,13 @@ def read_model_file(path: Path) -> ModelFile:
     document = read_toml(path)
     header = {"format": document.pop("format", FORMAT)}
     header["format_version"] = document.pop("format_version", VERSION)
-    check_format(header, kind=FORMAT, version=VERSION, source=path.name)
-    content = validate_document(document, path.name, path.parent)
+    content: ModelFile
+    if header["format"] == STATE_SPACE_FORMAT:
+        check_format(header, kind=STATE_SPACE_FORMAT, version=STATE_SPACE_VERSION, source=path.name)
+        content = validate_state_space(document, path.name, path.parent)
+    else:
+        check_format(header, kind=FORMAT, version=VERSION, source=path.name)
+        content = validate_document(document, path.name, path.parent)
     return replace(content, inputs={path.name: file_sha256(path)} | content.inputs)
 
 
@@ -77,9 +91,19 @@ def validate_document(document: Mapping[str, Any], name: str, folder: Path) -> M
     reader.check_ages(model)
     if "sigma" not in model.recruitment.model_fields_set:
         settings = settings.model_copy(update={"provisional_sigma": True})
-    tables = [columns.table for columns in reader.columns.values()]
-    notes = tuple(dict.fromkeys(note for one in reader.columns.values() for note in one.notes))
-    return ModelFile(model, settings, notes, {table.name: table.sha256 for table in tables})
+    return ModelFile(model, settings, reader.notes(), reader.inputs())
+
+
+def validate_state_space(
+    document: Mapping[str, Any], name: str, folder: Path
+) -> ModelFile[StateSpaceModel]:
+    """The same for a state-space model, which has no settings."""
+    reader = _Reader(name, folder, document)
+    resolved = reader.resolve(dict(document), ())
+    with explained(name, resolved, reader.locate):
+        model = StateSpaceModel.model_validate(resolved)
+    reader.check_ages(model)
+    return ModelFile(model, notes=reader.notes(), inputs=reader.inputs())
 
 
 class _Reader:
@@ -110,7 +134,20 @@ class _Reader:
                 self._require_labels(columns, resolved["bins"], "'bins'")
             elif not self._are_the_models(columns.labels, by_length=steps[2] == "lengths"):
                 resolved["bins"] = columns.labels
+        elif columns and columns.labels and resolved.get("kind") in ("catch", "survey"):
+            first = resolved.setdefault("first_age", int(columns.labels[0]))
+            if isinstance(first, int):
+                ages = list(range(first, first + len(columns.labels)))
+                self._require_labels(columns, ages, "the fleet's ages")
         return resolved
+
+    def notes(self) -> tuple[str, ...]:
+        """What was adjusted in reading the tables."""
+        return tuple(dict.fromkeys(note for one in self.columns.values() for note in one.notes))
+
+    def inputs(self) -> dict[str, str]:
+        """The hash of each table."""
+        return {one.table.name: one.table.sha256 for one in self.columns.values()}
 
     def _are_the_models(self, labels: list[float], *, by_length: bool) -> bool:
         if by_length:
@@ -127,7 +164,7 @@ class _Reader:
         columns = self.columns.get((*steps, "data"))
         return columns.table.name if columns else ""
 
-    def check_ages(self, model: StockModel) -> None:
+    def check_ages(self, model: StockModel | StateSpaceModel) -> None:
         """Refuse values at age whose columns are for other ages than the model's."""
         for steps, columns in self.columns.items():
             if _TABLE_KINDS.get(str(steps[-1])) == "at_age":
@@ -185,7 +222,10 @@ def _select(table: Table, column: str, value: str) -> Table:
 def write_model_file(content: ModelFile, path: Path) -> None:
     """Write a model file with its tables beside it. Settings at their defaults are left out."""
     writer = _Writer(content.model, path.parent)
-    document = format_header(FORMAT, VERSION) | writer.plain(content.model, (), None)
+    header = format_header(FORMAT, VERSION)
+    if isinstance(content.model, StateSpaceModel):
+        header = format_header(STATE_SPACE_FORMAT, STATE_SPACE_VERSION)
+    document = header | writer.plain(content.model, (), None)
     document |= writer.plain(content.settings, (), None)
     path.write_text("\n".join(_sections(document, ())) + "\n", encoding="utf-8")
 
@@ -193,7 +233,7 @@ def write_model_file(content: ModelFile, path: Path) -> None:
 class _Writer:
     """Turns parts into plain values, and writes each table that it meets."""
 
-    def __init__(self, model: StockModel, folder: Path) -> None:
+    def __init__(self, model: Any, folder: Path) -> None:
         self._model, self._folder = model, folder
         self._used: set[str] = set()
 
@@ -218,6 +258,8 @@ class _Writer:
         }
         if isinstance(node, Parameter):
             value = settings.pop("value")
+            if not value and set(settings) == {"fixed", "relative_to"}:
+                return {"relative_to": settings["relative_to"]}
             return value if settings == {"fixed": True} else {"value": value, **settings}
         return dict(sorted(settings.items(), key=lambda item: item[0] not in ("kind", "data")))
 
@@ -227,6 +269,10 @@ class _Writer:
             if len(part) == 1 and not (part.year or part.season or part.sex):
                 return list(part.values[0])
             labels = self._model.ages
+        elif isinstance(part, StateData):
+            labels = self._model.ages
+        elif isinstance(parent, AtAgeFleet):
+            labels = self._model.ages_of(parent)
         elif labels is None and isinstance(parent, AgeCompositions | SizeAtAge):
             labels = self._model.ages
         elif labels is None and isinstance(parent, Compositions) and "lengths" in steps:

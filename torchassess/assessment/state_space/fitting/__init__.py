@@ -1,0 +1,1 @@
+"""Fits, refits and residuals of a state-space model."""

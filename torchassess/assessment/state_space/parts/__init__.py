@@ -1,0 +1,1 @@
+"""A state-space model as immutable, validated values. Its TOML file mirrors them."""

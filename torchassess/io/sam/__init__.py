@@ -1,0 +1,1 @@
+"""A SAM folder: Lowestoft tables and ``model.cfg``."""
