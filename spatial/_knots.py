@@ -1,16 +1,62 @@
-"""Place knots among survey locations, with no random numbers."""
+"""Place knots over a survey's area or among its hauls, with no random numbers."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial import ConvexHull, QhullError, cKDTree
+from scipy.spatial import ConvexHull, Delaunay, QhullError, cKDTree
 
-from ._points import norm
+from ._points import norm, opposite_edges, signed_areas
 
 _LLOYD_STEPS = 20
+_FEWEST_CELLS_A_KNOT = 4
+_MOST_STRAYS = 0.1  # of the stations
+_FOOTPRINT_PATCHES = 40
 
 
-def place_knots(stations: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
+def knots_over_area(stations: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
+    """``count`` knots by k-means over the area, and more where ``stations`` are far from them.
+
+    A field that is linear within triangles varies most at the vertices, so knots that sat on the
+    hauls, or on the cells of a coarse grid, would give those more variance than other places. The
+    area is therefore the grid only if that is fine and holds most stations, and otherwise the
+    footprint of both.
+    """
+    if len(cells) >= _FEWEST_CELLS_A_KNOT * count:
+        knots = knots_among(cells, stations, count)
+        distances = cKDTree(knots[:count]).query(stations)[0]
+        if np.mean(distances > 1.2 * _spacing(knots[:count])) <= _MOST_STRAYS:
+            return knots
+    places = np.vstack([thin(stations, 6000), thin(cells, 6000)])
+    return knots_among(_footprint(places, max(6000, 25 * count)), places, count)
+
+
+def _footprint(points: np.ndarray, size: int) -> np.ndarray:
+    """About ``size`` evenly spread points in the triangles that join neighbouring ``points``.
+
+    Neighbours are closer than the width of a fortieth of the survey, so bays and the water
+    between separate grounds stay out.
+    """
+    try:
+        corners = points[Delaunay(points).simplices]
+    except QhullError:  # A single transect has no area.
+        return points
+    areas = np.abs(signed_areas(corners))
+    reach = cKDTree(_spread(points, _FOOTPRINT_PATCHES, 0.0)).query(points)[0].max()
+    longest = max(2 * reach, 2.5 * np.sqrt(areas.sum() / _FOOTPRINT_PATCHES))
+    near = norm(opposite_edges(corners)).max(axis=1) <= longest
+    if areas[near].sum() < 0.02 * areas.sum():  # Too few stations to tell an outline.
+        near[:] = True
+    corners, areas = corners[near], areas[near]
+    steps = np.arange(size) + 0.5
+    triangle = np.searchsorted(np.cumsum(areas), steps / size * areas.sum())
+    # Two irrational strides fill a square evenly; its far half is folded onto the triangle.
+    shares = steps[:, None] * np.array([2**0.5, 3**0.5]) % 1
+    shares = np.where(shares.sum(axis=1, keepdims=True) > 1, 1 - shares, shares)
+    first, others = corners[triangle, 0], corners[triangle, 1:]
+    return first + (shares[:, :, None] * (others - first[:, None])).sum(axis=1)
+
+
+def knots_among(stations: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
     """``count`` knots by k-means among ``stations``, and more where ``cells`` are far from them.
 
     Knots for which there are no separate stations go between them.

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
 from ._errors import Extent, GeometryError, OutsideMeshError
-from ._knots import place_knots, thin
+from ._knots import knots_among, knots_over_area, thin
 from ._mesh import Mesh
 from ._points import as_points
 from ._refinement import refine
@@ -17,10 +17,17 @@ from ._refinement import refine
 _MARGIN = 0.12  # of the survey's length
 _LATTICE_BITS = 14
 _MOST_DEFAULT_KNOTS = 400
+_PLACEMENTS = {"grid": knots_over_area, "hauls": knots_among}
 
 
-def make_mesh(hauls: ArrayLike, grid: ArrayLike | None = None, *, knots: int | None = None) -> Mesh:
-    """A mesh that is fine among the hauls, and covers them and the grid with a margin.
+def make_mesh(
+    hauls: ArrayLike,
+    grid: ArrayLike | None = None,
+    *,
+    knots: int | None = None,
+    knots_on: str = "grid",
+) -> Mesh:
+    """A mesh that is fine over the survey, and covers the hauls and the grid with a margin.
 
     No angle is under 21°. The result is the same whatever the order of the rows, and whatever
     rounding error a change of units left in them.
@@ -32,9 +39,12 @@ def make_mesh(hauls: ArrayLike, grid: ArrayLike | None = None, *, knots: int | N
     grid : array_like, shape (k, 2), optional
         Positions in km where the field will be predicted.
     knots : int, optional
-        How many vertices k-means places among the hauls. If there are fewer separate stations, the
-        rest go between them. The margin and the gaps between hauls take more. The
-        default is five times the square root of the number of hauls, and at most 400.
+        How many vertices k-means places. The margin and any gaps take more. The default is five
+        times the square root of the number of hauls, and at most 400.
+    knots_on : {"grid", "hauls"}
+        ``"grid"`` spreads the knots evenly over the grid or, without one, the hauls' footprint.
+        ``"hauls"`` puts them where the hauls are, and between stations if those run out; a sum of
+        density over the grid then falls as the mesh gets finer.
 
     Raises
     ------
@@ -42,6 +52,8 @@ def make_mesh(hauls: ArrayLike, grid: ArrayLike | None = None, *, knots: int | N
         If the grid is somewhere else: most of it lies beyond the margin of the hauls alone, or some
         of it is farther from every haul than the survey is long.
     """
+    if knots_on not in _PLACEMENTS:
+        raise GeometryError(f"Knots go on 'grid' or on 'hauls', not on {knots_on!r}.")
     hauls = as_points(hauls, "hauls")
     cells = np.empty((0, 2)) if grid is None else as_points(grid, "grid cells")
     count = _knot_count(knots, len(hauls))
@@ -50,7 +62,7 @@ def make_mesh(hauls: ArrayLike, grid: ArrayLike | None = None, *, knots: int | N
     if len(cells):
         _require_same_place(lattice, stations, cells)
     cells = lattice.snap(cells)
-    interior = place_knots(stations, cells, count)
+    interior = _PLACEMENTS[knots_on](stations, cells, count)
     vertices, triangles = refine(interior, _boundary(np.vstack([stations, cells])))
     return Mesh(lattice.to_km(vertices), triangles)
 

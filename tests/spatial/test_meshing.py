@@ -76,9 +76,29 @@ def test_the_mesh_stays_fine_where_the_grid_passes_the_hauls():
     assert mesh.edge_length(grid[grid.max(axis=1) > 110]) < 2 * mesh.edge_length(hauls)
 
 
+def vertex_weight(mesh, points):
+    """The share of a vertex's variance that independent vertices leave at the points."""
+    return mesh.interpolation(points).power(2).sum(axis=1).mean()
+
+
+@pytest.mark.parametrize("grid", [None, lattice(67, 5), lattice(10, 37) + 4])
+def test_hauls_are_no_nearer_to_vertices_than_other_places(grid):
+    hauls = survey("revisited stations", np.random.default_rng(0)) - [450, 5700]
+    anywhere = np.random.default_rng(1).uniform(0, 333, (2000, 2))
+    spread, on_hauls = (make_mesh(hauls, grid, knots=150, knots_on=on) for on in ("grid", "hauls"))
+    assert vertex_weight(spread, hauls) == pytest.approx(vertex_weight(spread, anywhere), abs=0.06)
+    assert vertex_weight(on_hauls, hauls) > 0.9
+
+
+def test_a_small_grid_leaves_the_other_hauls_their_knots():
+    hauls = np.random.default_rng(0).uniform(0, 100, (500, 2))
+    mesh = make_mesh(hauls, lattice(30, 1), knots=100)
+    assert mesh.edge_length(hauls) < 1.2 * make_mesh(hauls, knots=100).edge_length(hauls)
+
+
 def test_spare_knots_go_between_stations():
     hauls = survey("revisited stations", np.random.default_rng(0))
-    mesh = make_mesh(hauls, knots=180)
+    mesh = make_mesh(hauls, knots=180, knots_on="hauls")
     assert 180 <= len(mesh.vertices) < 250
     assert mesh.edge_length(hauls) > 25
 
@@ -95,6 +115,8 @@ def test_unusable_arguments():
         make_mesh([[1, 2], [1, 2]])
     with pytest.raises(GeometryError, match="whole number"):
         make_mesh([[1, 2], [3, 4]], knots=0)
+    with pytest.raises(GeometryError, match="'grid' or on 'hauls'"):
+        make_mesh([[1, 2], [3, 4]], knots_on="cells")
 
 
 def test_the_field_has_the_matern_covariance():

@@ -65,7 +65,10 @@ def mesh_sensitivity(
         own = _knots_in(setup.glmm.geometry.mesh, points)
         knots = (max(3, own // 2), 2 * own)
     with geometry_errors():
-        meshes = {str(k): spatial.make_mesh(points, ready.cells.points, knots=k) for k in knots}
+        meshes = {
+            str(k): spatial.make_mesh(points, ready.cells.points, knots=k, knots_on=setup.knots_on)
+            for k in knots
+        }
     # Building every model first refuses one that is too large before any is fitted.
     setups = {"own": setup} | {name: setup.on_mesh(mesh) for name, mesh in meshes.items()}
 

@@ -38,6 +38,7 @@ def choose_mesh(
     coordinates: Coordinates,
     points: Array,
     knots: int | None,
+    knots_on: str,
     mesh: Any,
 ) -> spatial.Mesh:
     """The mesh that was given, in km, or one made for the hauls' `points` and the grid."""
@@ -45,9 +46,9 @@ def choose_mesh(
         names = hauls.name if grid is None else f"{hauls.name} and {grid.name}"
         with geometry_errors(f"No mesh can be made for {names}. "):
             cells = None if grid is None else coordinates.points(grid, [])
-            return spatial.make_mesh(points, cells, knots=knots)
-    if knots is not None:
-        raise InputError("Give either knots or a mesh, not both.")
+            return spatial.make_mesh(points, cells, knots=knots, knots_on=knots_on)
+    if knots is not None or knots_on != "grid":
+        raise InputError("Give either knots or a mesh, not both. A mesh is used as it is.")
     with geometry_errors():
         given = mesh if isinstance(mesh, spatial.Mesh) else spatial.Mesh.read(mesh)
         # A mesh that goes with hauls in metres may itself be in metres.

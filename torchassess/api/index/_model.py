@@ -24,6 +24,7 @@ from torchassess.index import (
     Integers,
     Part,
     SpatialGLMM,
+    choice,
     notes_as_check,
     parse_formula,
     specify,
@@ -68,7 +69,10 @@ class IndexModel:
     parts : Part or one Part for each of the family's parts, optional
         Finer choices: a formula and fields for each part, year effects, ranges and priors.
     knots : int, optional
-        How many mesh vertices to place among the hauls.
+        How many mesh vertices to place over the survey.
+    knots_on : {"grid", "hauls"}
+        Spread the knots over the grid (without one, the hauls' footprint), or put them where the
+        hauls are, which makes the index fall as the mesh gets finer.
     mesh : spatial.Mesh or path, optional
         A mesh to use as given, in place of `knots`.
     grid : DataFrame or path, optional
@@ -100,6 +104,7 @@ class IndexModel:
         anisotropy: str | bool = False,
         parts: Part | Sequence[Part] | None = None,
         knots: int | None = None,
+        knots_on: str = "grid",
         mesh: "spatial.Mesh | str | os.PathLike[str] | None" = None,
         grid: "TableSource | None" = None,
         barrier: Barrier | None = None,
@@ -111,6 +116,7 @@ class IndexModel:
         specification = specify(family, defaults, parts, anisotropy)
         formulas = [parse_formula(str(part.formula)) for part in specification.parts]
         response = _response([parse_formula(formula), *formulas])
+        knots_on = choice("knots_on", knots_on, ("grid", "hauls"))
         units = units or Units()
         notes: list[str] = []
         check_units(units, effort is not None, notes)
@@ -129,13 +135,13 @@ class IndexModel:
 
         geometry = None
         if specification.has_fields:
-            chosen = choose_mesh(table, cells, coordinates, survey.points, knots, mesh)
+            chosen = choose_mesh(table, cells, coordinates, survey.points, knots, knots_on, mesh)
             geometry = with_barrier(chosen, barrier, coordinates, notes)
         ingredients = Ingredients(survey, specification, designs, geometry)
         self._glmm = SpatialGLMM(ingredients, resolve_device(device))
         self.notes = (*table.notes, *coordinates.notes(survey.points), *notes)
         check = notes_as_check("input", self.notes)
-        self._setup = Setup(self._glmm, conventions, table, cells, barrier, check)
+        self._setup = Setup(self._glmm, conventions, table, cells, barrier, knots_on, check)
 
     @property
     def mesh(self) -> "spatial.Mesh | None":

@@ -44,6 +44,7 @@ class IndexRegressor(RegressorMixin, BaseEstimator):
         anisotropy: str | bool = False,
         parts: Any = None,
         knots: int | None = None,
+        knots_on: str = "grid",
         mesh: Any = None,
         grid: Any = None,
         barrier: Any = None,
@@ -61,6 +62,7 @@ class IndexRegressor(RegressorMixin, BaseEstimator):
         self.anisotropy = anisotropy
         self.parts = parts
         self.knots = knots
+        self.knots_on = knots_on
         self.mesh = mesh
         self.grid = grid
         self.barrier = barrier

@@ -26,6 +26,7 @@ class Setup:
     hauls: Table
     grid: Table | None
     barrier: Barrier | None
+    knots_on: str
     check: Check
 
     def on_mesh(self, mesh: spatial.Mesh) -> "Setup":

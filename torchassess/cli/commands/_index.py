@@ -55,7 +55,10 @@ def command(
         Option(metavar="RANGE SD", help="A PC prior: 95% sure of a longer range and a smaller SD."),
     ] = None,
     barrier: Annotated[_Text, Option(help="Polygons of land, which correlation avoids.")] = None,
-    knots: Annotated[int | None, Option(help="Mesh vertices to place among the hauls.")] = None,
+    knots: Annotated[int | None, Option(help="Mesh vertices to place over the survey.")] = None,
+    knots_on: Annotated[
+        str, Option(help="grid spreads the knots over the area; hauls puts them on the hauls.")
+    ] = "grid",
     mesh: Annotated[
         Path | None, Option(help="A folder with vertices.csv and triangles.csv.")
     ] = None,
@@ -114,6 +117,7 @@ def command(
             spatial, spatiotemporal, year_effect, second_formula, separate_ranges, field_prior
         ),
         knots=knots,
+        knots_on=knots_on,
         mesh=mesh,
         grid=grid,
         barrier=None if barrier is None else Barrier(barrier),
