@@ -8,7 +8,15 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchassess._arguments import as_count, as_number
 from torchassess._errors import FitError, InputError
+from torchassess.inference._arguments import (
+    as_declarations,
+    as_module,
+    as_random,
+    check_search,
+    check_values,
+)
 from torchassess.inference._fit import Fit
 from torchassess.inference._importance import ImportanceMarginal, antithetic_normals, maximise
 from torchassess.inference._laplace import (
@@ -48,9 +56,8 @@ class Model:
         random: str | Sequence[str] = (),
         parameters: Mapping[str, Parameter] | None = None,
     ) -> None:
-        self.module = module
-        self.random = (random,) if isinstance(random, str) else tuple(random)
-        self.parameters = dict(parameters or {})
+        self.module, self.random = as_module(module), as_random(random)
+        self.parameters = as_declarations(parameters)
         self._joint(None)
 
     def fit(
@@ -72,6 +79,7 @@ class Model:
         progress
             Called after each iteration with its `Step`.
         """
+        check_search(start, tolerance, max_iterations, progress)
         joint = self._joint(start)
         expansion, iterations = _search(joint, tolerance, max_iterations, progress)
         return Fit(self, LaplaceMarginal(joint, expansion), iterations)
@@ -90,6 +98,7 @@ class Model:
 
         The search starts from the Laplace fit. See `Fit.effective_sample_size` before use.
         """
+        check_search(start, tolerance, max_iterations, progress)
         joint = self._joint(start)
         normals = _normals(joint, draws, seed)
         expansion, first = _search(joint, 100 * tolerance, max_iterations, progress)
@@ -117,6 +126,7 @@ class Model:
         draws, seed
             Give those of an importance-sampled fit to rebuild it.
         """
+        check_values(values, "values")
         joint = self._joint(values)
         expansion = require_expansion(joint, _finite_start(joint))
         if draws is None:
@@ -132,8 +142,9 @@ class Model:
 def _normals(joint: Joint, draws: int, seed: int) -> Tensor:
     if joint.layout.random_count == 0:
         raise InputError("Importance sampling needs random effects. Name them with random=.")
-    if draws < 2 or seed < 0:
+    if as_number("draws", draws) < 2 or as_number("seed", seed) < 0:
         raise InputError("Importance sampling needs 2 or more draws and a seed of 0 or more.")
+    draws, seed = as_count("draws", draws), as_count("seed", seed, least=0)
     return joint.layout.tensor(antithetic_normals(draws, joint.layout.random_count, seed))
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchassess._errors import InputError
+from torchassess.inference._arguments import as_derive
 from torchassess.inference._derivatives import gradient, identity, pull_back_rows
 from torchassess.inference._optimize import Array
 from torchassess.inference.parameters._layout import Layout
@@ -74,13 +75,7 @@ class Quantities:
     """Named derived quantities, flattened into one vector function of a point."""
 
     def __init__(self, joint: Joint, function: Derive | None, point: Tensor) -> None:
-        if function is None and not hasattr(joint.module, "derived"):
-            raise InputError(
-                "The module has no derived() method. Add one that returns a dict of tensors, or "
-                "pass a function of the module that does."
-            )
-        self._joint = joint
-        self._function: Derive = function or (lambda module: module.derived())
+        self._joint, self._function = joint, as_derive(function, joint.module)
         named = joint.apply(self._function, joint.layout.to_natural(point))
         if not isinstance(named, Mapping) or not all(map(torch.is_tensor, named.values())):
             raise InputError("Derived quantities must be given as a dict of tensors.")
