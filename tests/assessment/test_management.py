@@ -14,7 +14,7 @@ from tests.assessment.small_stock import (
     penalized,
 )
 from torchassess import Assessment, FitWarning, InputError
-from torchassess.api.assessment._fit import stock_record
+from torchassess.api.assessment._any_fit import stock_record
 from torchassess.assessment import ControlRule
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from tests.assessment import small_stock
 from tests.assessment.small_stock import CATCH, SIGMA, held_sigma, laplace, penalized, simulated
 from torchassess import Assessment, FitError, FitWarning, InputError
-from torchassess.api.assessment._fit import stock_record
+from torchassess.api.assessment._any_fit import stock_record
 from torchassess.api.assessment._model import stock_content
 from torchassess.assessment import BiasRamp, ImportanceSampling, Laplace, Penalized
 from torchassess.assessment.fitting._bias import fit_ramp

@@ -8,7 +8,7 @@ from scipy import stats
 import torchassess as ta
 from tests.assessment.calibration import CHAINS, ranks
 from tests.assessment.population.stocks import YEARS, age_model, free
-from torchassess.api.assessment._fit import stock_record
+from torchassess.api.assessment._any_fit import stock_record
 from torchassess.assessment._sampling import AssessmentTarget
 from torchassess.inference._replay import Replayed
 

@@ -5,9 +5,9 @@ from ._notebook import readable as readable
 from ._notebook import table_html as table_html
 from ._notebook import verdict_html as verdict_html
 from ._posterior_files import write_posterior as write_posterior
+from .assessment._any_fit import stock_record as stock_record
+from .assessment._any_fit import write_stock_fit as write_stock_fit
 from .assessment._fit import AssessmentFit as AssessmentFit
-from .assessment._fit import stock_record as stock_record
-from .assessment._fit import write_stock_fit as write_stock_fit
 from .assessment._model import Assessment as Assessment
 from .assessment._model import MethodLike as MethodLike
 from .assessment._model import as_fit as as_fit

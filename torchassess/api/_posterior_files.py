@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchassess.api.assessment._fit import write_stock_fit
+from torchassess.api.assessment._any_fit import write_stock_fit
 from torchassess.api.index._fit import IndexFit, write_survey_fit
 from torchassess.inference import Posterior
 from torchassess.io import format_header, read_csv, read_json, write_csv, write_json
@@ -59,7 +59,7 @@ def _extend_tables(folder: Path, added: pd.DataFrame, posterior: Posterior) -> N
         write_csv(read_csv(path, text=("stratum",)).join(rows), path)
     if (path := folder / "timeseries.csv").exists():
         table = read_csv(path)
-        for quantity in _SERIES:
+        for quantity in (name for name in _SERIES if name in table):
             rows = added.reindex([f"{quantity}[{year}]" for year in table["year"]])
             table = table.join(rows.reset_index(drop=True).add_prefix(f"{quantity}_"))
         write_csv(table, path)

@@ -6,7 +6,7 @@ the hauls, so treating it as a mean again would raise the stock by a second exp(
 """
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,21 @@ from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._priors import NormalPrior
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import edit
+from torchassess.assessment.state_space.parts._fleets import TotalIndex
+from torchassess.assessment.state_space.parts._stock import StateSpaceModel
+
+AnyModel = StockModel | StateSpaceModel
+Present = Index | TotalIndex | None
+
+
+class FedSeries(NamedTuple):
+    """The columns of an index's table, and how to read them. A `log_q` of None is to be found."""
+
+    columns: dict[str, Any]
+    measure: Any
+    log_q: Parameter | None
+    unit: str | None
+    notes: list[str]
 
 
 def feed(
@@ -37,6 +52,26 @@ def feed(
             f"{listed(list(model.fleets))}; add one, with its selectivity, for this survey."
         )
     before = model.fleets[fleet].index
+    fed = fed_series(model, fleet, before, index, absolute=absolute, q_prior=q_prior, years=years)
+    data = IndexData.model_validate(fed.columns | _timing(before, len(fed.columns["year"])))
+    kept = {name: getattr(before, name) for name in ("extra_sd", "power", "emphasis") if before}
+    part = Index(
+        data=data, measure=fed.measure, log_q=fed.log_q, centre="median", unit=fed.unit, **kept
+    )
+    return edit(model, {f"fleets.{fleet}.index": part}), fed.notes
+
+
+def fed_series(
+    model: AnyModel,
+    fleet: str,
+    before: Present,
+    index: AbundanceIndex,
+    *,
+    absolute: bool | None,
+    q_prior: tuple[float, float] | None,
+    years: Iterable[int] | None,
+) -> FedSeries:
+    """An index in the terms of either kind of model, to replace the fleet's present one."""
     log_q = _catchability(before, absolute, q_prior)
     scaled = log_q is not None and (log_q.fixed or log_q.prior is not None)
     keep = _chosen_years(model, index, years)
@@ -46,22 +81,17 @@ def feed(
         raise InputError("The index has no errors. Mend its fit, whose checks say why, first.")
     sd = np.sqrt(covariance.diagonal())
     correlation = (covariance + covariance.T) / (2 * np.outer(sd, sd))
-    data = IndexData.model_validate(
-        {
-            "year": np.asarray(index.years)[keep],
-            "value": factor * np.asarray(index.estimate)[keep],
-            "sd": sd,
-            "correlation": None if np.allclose(correlation, np.eye(len(sd))) else correlation,
-            **_timing(before, len(sd)),
-        }
-    )
-    kept = {name: getattr(before, name) for name in ("extra_sd", "power", "emphasis") if before}
-    part = Index(data=data, measure=measure, log_q=log_q, centre="median", unit=unit, **kept)
-    return edit(model, {f"fleets.{fleet}.index": part}), _notes(fleet, index, part, scaled)
+    columns = {
+        "year": np.asarray(index.years)[keep],
+        "value": factor * np.asarray(index.estimate)[keep],
+        "sd": sd,
+        "correlation": None if np.allclose(correlation, np.eye(len(sd))) else correlation,
+    }
+    return FedSeries(columns, measure, log_q, unit, _notes(fleet, index, log_q, unit, scaled))
 
 
 def _catchability(
-    before: Index | None, absolute: bool | None, prior: tuple[float, float] | None
+    before: Present, absolute: bool | None, prior: tuple[float, float] | None
 ) -> Parameter | None:
     if prior is not None:
         if absolute is False or len(prior) != 2 or not all(0 < one < np.inf for one in prior):
@@ -77,7 +107,7 @@ def _catchability(
 
 
 def _chosen_years(
-    model: StockModel, index: AbundanceIndex, years: Iterable[int] | None
+    model: AnyModel, index: AbundanceIndex, years: Iterable[int] | None
 ) -> np.ndarray:
     have = np.asarray(index.years)
     wanted = have.tolist() if years is None else list(years)
@@ -102,7 +132,7 @@ def _chosen_years(
 
 
 def _units(
-    model: StockModel, index: AbundanceIndex, before: Index | None, scaled: bool
+    model: AnyModel, index: AbundanceIndex, before: Present, scaled: bool
 ) -> tuple[Any, float, str | None]:
     """What the index measures, the factor that puts it in the model's unit, and that unit."""
     measure = "biomass" if before is None else before.measure
@@ -142,12 +172,14 @@ def _timing(before: Index | None, rows: int) -> dict[str, Any]:
     return {}
 
 
-def _notes(fleet: str, index: AbundanceIndex, part: Index, scaled: bool) -> list[str]:
+def _notes(
+    fleet: str, index: AbundanceIndex, log_q: Parameter | None, unit: str | None, scaled: bool
+) -> list[str]:
     kind = "relative"
-    if scaled and part.log_q is not None:
-        q = f"{np.exp(part.log_q.value):.3g}"
-        kind = f"absolute, with q = {q}" if part.log_q.fixed else "absolute, with a prior on q"
-    converted = f", converted from {index.units} to {part.unit}" * (part.unit != index.units)
+    if scaled and log_q is not None:
+        q = f"{np.exp(log_q.value):.3g}"
+        kind = f"absolute, with q = {q}" if log_q.fixed else "absolute, with a prior on q"
+    converted = f", converted from {index.units} to {unit}" * (unit != index.units)
     notes = [f"The index of {quoted(fleet)} ({index.estimator}{converted}) is {kind}."]
     if scaled and index.estimator == "plugin":
         notes.append("A plug-in index is biased low, and so is a stock that is scaled by it.")

@@ -1,5 +1,6 @@
 # For the other packages of torchassess.
 from ._toml import read_toml as read_toml
+from .model_file._document import AnyModel as AnyModel
 from .model_file._document import ModelFile as ModelFile
 from .model_file._document import read_model_file as read_model_file
 from .model_file._document import validate_document as validate_document

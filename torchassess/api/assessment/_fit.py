@@ -1,18 +1,17 @@
 """A fitted assessment, and all that can be asked of it."""
 
-import os
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
 
 from torchassess._errors import FitWarning, InputError
-from torchassess.api._notebook import fit_html, readable
+from torchassess.api._notebook import readable
+from torchassess.api.assessment._any_fit import AnyFit, Progress
 from torchassess.api.assessment._record import StockRecord, checked_record
 from torchassess.assessment import (
     Context,
@@ -21,7 +20,6 @@ from torchassess.assessment import (
     Plan,
     PlannedCatch,
     Refitter,
-    Retrospective,
     StockModel,
     catches_by_fleet,
     derived_quantities,
@@ -34,34 +32,13 @@ from torchassess.assessment import (
     timeseries_table,
     yield_curve,
 )
-from torchassess.inference import Check
-from torchassess.io import (
-    ModelFile,
-    output_folder,
-    write_assessment_fit,
-)
 
 if TYPE_CHECKING:
     from torchassess.inference import Options, Posterior
 
-Progress = Callable[[str], None] | None
 
-
-class AssessmentFit:
+class AssessmentFit(AnyFit[StockModel, StockRecord]):
     """The result of `Assessment.fit`, `Assessment.evaluate` or `torchassess.load`."""
-
-    def __init__(self, record: StockRecord, as_assessment: Callable[[ModelFile], Any]) -> None:
-        self._record, self._as_assessment = record, as_assessment
-
-    def __repr__(self) -> str:
-        facts = "\n".join(f"{name}: {value}" for name, value in self._facts().items())
-        return "\n".join(
-            [f"Assessment of {self.model.name}", facts, *self.notes, str(self.check())]
-        )
-
-    def _repr_html_(self) -> str:
-        title = f"Assessment of {self.model.name}"
-        return fit_html(title, self.check(), self._facts(), self.summary())
 
     def _facts(self) -> dict[str, str]:
         last, year = (
@@ -80,51 +57,9 @@ class AssessmentFit:
         }
 
     @property
-    def model(self) -> StockModel:
-        """The model as the method fitted it, with the estimates as its values."""
-        return self._record.stored.content.model
-
-    @property
     def method(self) -> Method:
         """How recruitment was treated."""
         return self._record.settings.method
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What was adjusted in reading the inputs, and where the method departed from them."""
-        return self._record.stored.content.notes
-
-    @property
-    def nll(self) -> float:
-        """The objective: marginal where deviations are integrated out, and otherwise joint."""
-        return self._record.estimate.fit.nll
-
-    @property
-    def components(self) -> dict[str, float]:
-        """The parts of the objective. ``integration`` is what integrating the deviations adds."""
-        parts = dict(self._record.estimate.components)
-        if self._record.estimate.fit.model.random:
-            parts["integration"] = self.nll - sum(parts.values())
-        return parts
-
-    @property
-    def max_gradient(self) -> float:
-        """The largest size of the objective's gradient, but for bounds that hold."""
-        return self._record.estimate.fit.max_gradient
-
-    @property
-    def converged(self) -> bool:
-        """Whether the gradient is near zero and no check failed."""
-        return self._record.estimate.fit.converged and self.check().ok
-
-    @property
-    def seconds(self) -> float:
-        """The time that the fit and its Hessian took."""
-        return self._record.stored.seconds
-
-    def check(self) -> Check:
-        """What looks wrong with the fit, and what to try."""
-        return self._record.stored.check
 
     def summary(self) -> pd.DataFrame:
         """``name``, ``estimate`` and ``se`` of each estimated parameter and deviation."""
@@ -150,7 +85,8 @@ class AssessmentFit:
         quantities = (
             derived_quantities(self._record.estimate, "epsilon") if exact else self._record.derived
         )
-        return timeseries_table(self._record.estimate, quantities)
+        corrected = bool(self._record.estimate.fit.model.random)
+        return timeseries_table(self.model.years, quantities, corrected=corrected)
 
     def recruitment_deviations(self) -> pd.DataFrame:
         """By year: ``estimate``, ``se``, the ``bias_adjustment`` used and the one ``suggested``."""
@@ -230,28 +166,6 @@ class AssessmentFit:
             warnings.warn(short, FitWarning, stacklevel=2)
         return table
 
-    def retrospective(self, peels: int = 5, *, progress: Progress = None) -> Retrospective:
-        """Fit again without the last 1 to `peels` years, for Mohn's ρ."""
-        with explained("A shortened model"):
-            return self._refitter(progress).retrospective(peels)
-
-    def profile(
-        self, name: str, values: Sequence[float], *, progress: Progress = None
-    ) -> pd.DataFrame:
-        """The objective, its components and the final stock with a parameter held at each value."""
-        with explained("The profile"):
-            return self._refitter(progress).profile(name, values)
-
-    def jitter(
-        self, runs: int = 10, *, scale: float = 0.3, seed: int = 0, progress: Progress = None
-    ) -> pd.DataFrame:
-        """Fit again from random starts. A ``change`` below zero is a better optimum than this one.
-
-        `scale` is about the relative size of each parameter's move; between two bounds it is half
-        the SD of the move in the logit of its position.
-        """
-        return self._refitter(progress).jitter(runs, scale, seed)
-
     def reweight(
         self,
         compositions: Literal["francis", "mcallister_ianelli"] | None = "francis",
@@ -274,11 +188,6 @@ class AssessmentFit:
         record = checked_record(estimate, content, self._record.device, started, fitted=True)
         return AssessmentFit(record, self._as_assessment)
 
-    def simulate(self, *, seed: int, deviations: bool = False) -> Any:
-        """An `Assessment` of new data from this stock or, with `deviations`, a new history."""
-        stock = self._as_assessment(self._record.stored.content)
-        return stock.simulate(seed=seed, deviations=deviations)
-
     def sample(self, *, random_only: bool = False, **options: "Unpack[Options]") -> "Posterior":
         """Draw from the posterior by Hamiltonian Monte Carlo.
 
@@ -293,41 +202,17 @@ class AssessmentFit:
 
         return sample(self._record, options, random_only=random_only)
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the results as ``torchassess assess`` does; `torchassess.load` opens them."""
-        with output_folder(folder, kind="assessment") as staging:
-            write_stock_fit(staging, self)
-
     def _refitter(self, progress: Progress) -> Refitter:
-        if not self._record.stored.fitted:
-            raise InputError("This model was only evaluated. Fit it first.")
+        self._require_fitted()
         return Refitter(self._record.estimate, self.method, Context(self._record.device, progress))
 
-
-def stock_record(fit: AssessmentFit) -> StockRecord:
-    """What a fit holds, for the package's own use."""
-    return fit._record
-
-
-def write_stock_fit(folder: Path, fit: AssessmentFit) -> None:
-    """Fill an empty folder with a fit's results."""
-    record = stock_record(fit)
-    tables = {
-        "timeseries": fit.timeseries(),
-        "parameters": fit.summary(),
-        "residuals": fit.residuals(),
-    }
-    facts: dict[str, Any] = {
-        "converged": fit.converged,
-        "max_gradient": fit.max_gradient,
-        "method": fit.method.model_dump(),
-        "components": fit.components,
-        "units": {"biomass": fit.model.biomass_unit, "numbers": fit.model.numbers_unit},
-    }
-    if (size := record.estimate.fit.effective_sample_size) is not None:
-        facts["effective_sample_size"] = size
-    if fit.model.fisheries:
-        points = tables["reference_points"] = fit.reference_points()
-        tables["status"] = fit.status()
-        facts["reference_points"] = dict(zip(points["name"], points["estimate"], strict=True))
-    write_assessment_fit(folder, record.stored, facts, tables)
+    def _results(self) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+        facts: dict[str, Any] = {"method": self.method.model_dump()}
+        tables = {"residuals": self.residuals()}
+        if (size := self._record.estimate.fit.effective_sample_size) is not None:
+            facts["effective_sample_size"] = size
+        if self.model.fisheries:
+            points = tables["reference_points"] = self.reference_points()
+            tables["status"] = self.status()
+            facts["reference_points"] = dict(zip(points["name"], points["estimate"], strict=True))
+        return facts, tables

@@ -1,21 +1,19 @@
 """The stock assessment that users build and fit."""
 
-import os
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
-from torchassess._abundance import AbundanceIndex
 from torchassess._device import resolve_device
 from torchassess._errors import FitWarning, InputError
-from torchassess._wording import listed
+from torchassess.api.assessment._any_stock import AnyStock, PathLike
 from torchassess.api.assessment._fit import AssessmentFit
-from torchassess.api.assessment._record import StockRecord, checked_record, read_record
+from torchassess.api.assessment._record import StockRecord, checked_record, reopened_record
 from torchassess.assessment import (
     Context,
     Device,
@@ -30,21 +28,15 @@ from torchassess.assessment import (
 )
 from torchassess.io import (
     ModelFile,
-    file_sha256,
-    output_folder,
+    read_assessment_fit,
     read_model_file,
     validate_document,
-    write_model_file,
 )
 
-if TYPE_CHECKING:
-    from torchassess.api.index._result import Index
-
-PathLike = str | os.PathLike[str]
 MethodLike = str | Method | Mapping[str, Any]
 
 
-class Assessment:
+class Assessment(AnyStock[StockModel]):
     """A stock's model and data, ready to fit. Its methods return new objects and change none.
 
     Parameters
@@ -57,6 +49,8 @@ class Assessment:
     reference_points
         A `torchassess.assessment.ReferenceBasis`, or a dict of its settings.
     """
+
+    _feed = staticmethod(feed)
 
     def __init__(
         self,
@@ -96,70 +90,6 @@ class Assessment:
             return cls(read_stock_synthesis(folder, use_estimates=use_estimates))
         return cls(read_model_file(path))
 
-    def __repr__(self) -> str:
-        model = self.model
-        return (
-            f"<Assessment of {model.name}: {model.first_year}–{model.last_year}, ages "
-            f"{model.first_age}–{model.last_age}, fleets {listed(list(model.fleets))}>"
-        )
-
-    @property
-    def model(self) -> StockModel:
-        """The structure, parameters and data."""
-        return self._content.model
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What was adjusted, converted or left out in reading the inputs."""
-        return self._content.notes
-
-    def with_index(
-        self,
-        fleet: str,
-        index: "Index | AbundanceIndex | PathLike",
-        *,
-        absolute: bool | None = None,
-        q_prior: tuple[float, float] | None = None,
-        stratum: str = "total",
-        years: Iterable[int] | None = None,
-    ) -> "Assessment":
-        """Give a fleet a survey's index, with its units and its covariance between years.
-
-        Parameters
-        ----------
-        index
-            The result of `IndexFit.index`, one series of it, or the folder it was saved in.
-        absolute
-            True fixes catchability q at 1, and false estimates it. By default q stays as the
-            fleet's present index has it, or is estimated if there is none.
-        q_prior
-            The median of a lognormal prior on q, and the SD of its logarithm.
-        years
-            The years to use, by default all.
-        """
-        inputs = dict(self._content.inputs)
-        if isinstance(index, str | os.PathLike):
-            from torchassess.io import read_index
-
-            folder = Path(index).expanduser()
-            index = read_index(folder, stratum)
-            inputs[f"{folder.resolve().name}/arrays.npz"] = file_sha256(folder / "arrays.npz")
-        elif not isinstance(index, AbundanceIndex) and hasattr(index, "series"):
-            if not index.check().ok:
-                raise InputError(f"The index should not be used. {index.check()}")
-            index = index.series(stratum=stratum)
-        elif stratum != "total":
-            raise InputError("This index is one series already, so it has no strata to choose.")
-        if not isinstance(index, AbundanceIndex):
-            raise InputError(
-                "An index is the result of fit.index(...), or the folder it is saved in."
-            )
-        with explained("The index"):
-            model, notes = feed(
-                self.model, fleet, index, absolute=absolute, q_prior=q_prior, years=years
-            )
-        return type(self)(ModelFile(model, self._content.settings, (*self.notes, *notes), inputs))
-
     def edit(self, changes: Mapping[str, Any]) -> "Assessment":
         """Change settings by their dotted names, as in ``{"recruitment.curve.steepness": 0.8}``."""
         with explained("The changed model"):
@@ -175,14 +105,6 @@ class Assessment:
         return type(self)(
             ModelFile(model, self._content.settings, (f"Simulated with seed {seed}.",))
         )
-
-    def write(self, folder: PathLike, *, name: str = "stock.toml") -> Path:
-        """Write the model file and its tables, and return the model file's path."""
-        if Path(name).name != name or not name.endswith(".toml"):
-            raise InputError("The name of a model file ends in .toml, and holds no folder.")
-        with output_folder(folder, kind="model") as staging:
-            write_model_file(self._content, staging / name)
-        return Path(folder).expanduser() / name
 
     def fit(
         self,
@@ -224,7 +146,7 @@ class Assessment:
         return as_fit(checked_record(estimate, content, context.device, started, fitted=False))
 
 
-def stock_content(stock: Assessment, method: MethodLike | None = None) -> ModelFile:
+def stock_content(stock: AnyStock, method: MethodLike | None = None) -> ModelFile:
     """What an assessment holds, with this method. Naming its own method keeps its options."""
     content = stock._content
     settings = content.settings
@@ -244,4 +166,4 @@ def as_fit(record: StockRecord) -> AssessmentFit:
 
 def load_stock_fit(folder: Path, device: Device) -> AssessmentFit:
     """Open a saved assessment."""
-    return as_fit(read_record(folder, device))
+    return as_fit(reopened_record(read_assessment_fit(folder), folder, device))

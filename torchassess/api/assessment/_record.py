@@ -20,9 +20,9 @@ from torchassess.assessment import (
     reference_quantities,
 )
 from torchassess.inference import Check, Finding
-from torchassess.io import ModelFile, StoredFit, read_assessment_fit
+from torchassess.io import ModelFile, StoredFit
 
-_NOT_FITTED = Finding(
+NOT_FITTED = Finding(
     "evaluation", "note", "The model was evaluated at its given values, so it has no errors."
 )
 
@@ -71,21 +71,25 @@ def checked_record(
     """An estimate with its findings. `started` is the fit's start by `time.perf_counter`."""
     notes = tuple(dict.fromkeys(given.notes + estimate.notes))
     content = replace(given, model=estimate.model, notes=notes)
-    check = check_estimate(estimate) if fitted else Check((_NOT_FITTED,)) + check_catches(estimate)
+    check = check_estimate(estimate) if fitted else Check((NOT_FITTED,)) + check_catches(estimate)
     covariance = estimate.fit.covariance if fitted else None
     seconds = time.perf_counter() - started
     stored = StoredFit(content, estimate.fit.nll, fitted, seconds, check, covariance)
     return StockRecord(estimate, stored, device)
 
 
-def read_record(folder: Path, device: Device) -> StockRecord:
-    """Open a saved fit, and make sure that its model still gives its objective."""
-    stored = read_assessment_fit(folder)
+def reopened_record(stored: StoredFit, folder: Path, device: Device) -> StockRecord:
+    """Rebuild the fit that was saved in a folder."""
     method, model = stored.content.settings.method, stored.content.model
     estimate = method.evaluate(model, Context(device), stored.covariance)
-    if not abs(estimate.fit.nll - stored.nll) < 1e-3:
+    require_unchanged(stored, estimate.fit.nll, folder)
+    return StockRecord(estimate, stored, device)
+
+
+def require_unchanged(stored: StoredFit, nll: float, folder: Path) -> None:
+    """Make sure that a saved model still gives its objective."""
+    if not abs(nll - stored.nll) < 1e-3:
         raise InputError(
-            f"The model in {folder} gives an objective of {estimate.fit.nll:.4f}, not the "
+            f"The model in {folder} gives an objective of {nll:.4f}, not the "
             f"saved {stored.nll:.4f}, so it was changed after the fit. Fit it again."
         )
-    return StockRecord(estimate, stored, device)

@@ -1,6 +1,6 @@
 """Diagnostics that fit the model again: retrospectives, profiles, jitter and reweighting."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from torchassess.assessment.fitting._estimate import Context, Estimate
 from torchassess.assessment.fitting._methods import Method
 from torchassess.assessment.fitting._residuals import suggested_weights
 from torchassess.assessment.fitting._tables import SERIES
+from torchassess.assessment.parts._base import Part, YearSpan
 from torchassess.assessment.parts._likelihoods import DirichletMultinomial
 from torchassess.assessment.parts._observations import Compositions, Index
 from torchassess.assessment.parts._parameters import Parameter
@@ -62,10 +63,7 @@ class Refitter:
             table = pd.DataFrame({"year": [year]}) if estimate is None else _series(estimate)
             tables.append(table.assign(peel=peel, converged=_converged(estimate)))
             model = estimate.model if estimate and _converged(estimate) else model
-        table = pd.concat(tables, ignore_index=True)[["peel", "year", *SERIES, "converged"]]
-        last = table[(table["peel"] > 0) & table["converged"]].groupby("peel").tail(1)
-        ends, whole = (one.set_index("year")[list(SERIES)] for one in (last, tables[0]))
-        return Retrospective(table, (ends / whole.loc[ends.index] - 1).mean().rename("rho"))
+        return compared_peels(tables)
 
     def profile(self, name: str, values: Sequence[float]) -> pd.DataFrame:
         """Hold a parameter at each value, working outward from its estimate."""
@@ -86,17 +84,9 @@ class Refitter:
 
     def jitter(self, runs: int, scale: float, seed: int) -> pd.DataFrame:
         """Start from the estimates moved at random. Run 0 is the first fit."""
-        if runs < 1 or not scale > 0 or seed < 0:
-            raise InputError(
-                "Jitter needs 1 or more runs, a scale above 0 and a seed of 0 or more."
-            )
-        rng, rows = np.random.default_rng(seed), [_outcome(self.base)]
-        for run in range(1, runs + 1):
-            moved = {
-                f"{name}.value": _jittered(part, scale * rng.standard_normal())
-                for name, part in _scalars(self.base.model).items()
-                if not part.fixed
-            }
+        starts = jittered_values(_scalars(self.base.model), runs, scale, seed)
+        rows = [_outcome(self.base)]
+        for run, moved in enumerate(starts, start=1):
             rows.append(
                 _outcome(self.attempt(edit(self.base.model, moved), f"Run {run}", warm=False))
             )
@@ -142,13 +132,38 @@ class Refitter:
         )
 
 
-def require_peels(model: StockModel, peels: int) -> None:
+def compared_peels(tables: list[pd.DataFrame]) -> Retrospective:
+    """Mohn's ρ, from the series of the whole fit and then of each ``peel``."""
+    series = [name for name in SERIES if name in tables[0]]
+    table = pd.concat(tables, ignore_index=True)[["peel", "year", *series, "converged"]]
+    last = table[(table["peel"] > 0) & table["converged"]].groupby("peel").tail(1)
+    ends, whole = (one.set_index("year")[series] for one in (last, tables[0]))
+    return Retrospective(table, (ends / whole.loc[ends.index] - 1).mean().rename("rho"))
+
+
+def jittered_values(
+    parts: Mapping[str, Parameter], runs: int, scale: float, seed: int
+) -> list[dict[str, float]]:
+    """For each run, the changes that move every free parameter at random."""
+    if runs < 1 or not scale > 0 or seed < 0:
+        raise InputError("Jitter needs 1 or more runs, a scale above 0 and a seed of 0 or more.")
+    rng, free = np.random.default_rng(seed), {k: v for k, v in parts.items() if not v.fixed}
+    return [
+        {
+            f"{name}.value": _jittered(one, scale * rng.standard_normal())
+            for name, one in free.items()
+        }
+        for _ in range(runs)
+    ]
+
+
+def require_peels(model: YearSpan, peels: int) -> None:
     """Stop unless the model has years enough."""
     if not 1 <= peels < len(model.years) - 1:
         raise InputError(f"Choose from 1 to {len(model.years) - 2} peels, not {peels}.")
 
 
-def require_parameter(model: StockModel, name: str) -> Parameter:
+def require_parameter(model: Part, name: str) -> Parameter:
     """The parameter of this dotted name."""
     scalars = _scalars(model)
     if name not in scalars:
@@ -156,7 +171,7 @@ def require_parameter(model: StockModel, name: str) -> Parameter:
     return scalars[name]
 
 
-def _scalars(model: StockModel) -> dict[str, Parameter]:
+def _scalars(model: Part) -> dict[str, Parameter]:
     return {name: part for name, part in estimables(model).items() if isinstance(part, Parameter)}
 
 

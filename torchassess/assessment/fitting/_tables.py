@@ -22,14 +22,14 @@ def derived_quantities(
     return table.assign(plugin=table["estimate"], plugin_se=table["se"])
 
 
-def timeseries_table(estimate: Estimate, quantities: pd.DataFrame) -> pd.DataFrame:
-    """One row a year."""
-    columns = {"year": np.array(estimate.model.years)}
-    for name in SERIES:
+def timeseries_table(years: range, quantities: pd.DataFrame, *, corrected: bool) -> pd.DataFrame:
+    """One row a year, of the series that the model has; if `corrected`, with their plug-ins."""
+    columns = {"year": np.array(years)}
+    for name in (name for name in SERIES if name in quantities.index):
         rows = quantities.loc[name]
         value, error, plugin = (rows[key].to_numpy() for key in ("estimate", "se", "plugin"))
         columns |= {name: value, f"{name}_se": error}
-        if estimate.fit.model.random:
+        if corrected:
             columns[f"{name}_plugin"] = plugin
         columns |= dict(zip((f"{name}_lower", f"{name}_upper"), _interval(rows), strict=True))
     return pd.DataFrame(columns)

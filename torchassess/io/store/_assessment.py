@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchassess import __version__
 from torchassess._errors import InputError
+from torchassess.assessment import StateSpaceModel
 from torchassess.inference import Check
 from torchassess.io.model_file._document import ModelFile, read_model_file, write_model_file
 from torchassess.io.store._files import (
@@ -23,6 +24,7 @@ from torchassess.io.store._files import (
 )
 
 _FORMAT, _VERSION = "assessment fit", 1
+_STATE_SPACE_FORMAT, _STATE_SPACE_VERSION = "state-space fit", 1
 _MODEL = Path("model", "model.toml")
 
 
@@ -58,7 +60,10 @@ def write_assessment_fit(
         names = np.array(stored.covariance.columns, dtype=str)
         arrays = {"names": names, "covariance": stored.covariance.to_numpy()}
         write_arrays(arrays, folder / "arrays.npz")
-    document = format_header(_FORMAT, _VERSION) | {
+    header = format_header(_FORMAT, _VERSION)
+    if isinstance(stored.content.model, StateSpaceModel):
+        header = format_header(_STATE_SPACE_FORMAT, _STATE_SPACE_VERSION)
+    document = header | {
         "kind": "assessment",
         "torchassess": __version__,
         "nll": stored.nll,
@@ -75,7 +80,10 @@ def write_assessment_fit(
 def read_assessment_fit(folder: Path) -> StoredFit:
     """Read what `write_assessment_fit` wrote."""
     document = read_json(folder / "fit.json")
-    check_format(document, kind=_FORMAT, version=_VERSION, source=folder / "fit.json")
+    kind, version = _FORMAT, _VERSION
+    if document.get("format") == _STATE_SPACE_FORMAT:
+        kind, version = _STATE_SPACE_FORMAT, _STATE_SPACE_VERSION
+    check_format(document, kind=kind, version=version, source=folder / "fit.json")
     content = read_model_file(folder / _MODEL)
     arrays = read_arrays(folder / "arrays.npz") if document.get("fitted") else None
     try:
