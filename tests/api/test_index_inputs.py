@@ -10,14 +10,14 @@ import torch
 
 import spatial
 import torchassess as ta
-from tests.index.surveys import FORMULA, YEARS, make_grid, make_hauls
+from tests.index.surveys import FORMULA, PLAIN_FAMILIES, YEARS, make_grid, make_hauls
 from torchassess.families._catalogue import FAMILIES
 from torchassess.index.model import _memory
 from torchassess.index.predict import _cells
 
 GRID = make_grid(8)
 NUMBERS = ["estimate", "log_se", "plugin", "plugin_log_se", "quadrature"]
-each_family = pytest.mark.parametrize("family", FAMILIES)
+each_family = pytest.mark.parametrize("family", PLAIN_FAMILIES)
 
 
 def build(hauls, formula=FORMULA, **settings):
@@ -45,7 +45,7 @@ def fit(hauls):
 
 @pytest.mark.parametrize(
     ("family", "formula"),
-    [*((family, FORMULA) for family in FAMILIES), ("delta_gamma", "catch ~ factor(year)")],
+    [*((family, FORMULA) for family in PLAIN_FAMILIES), ("delta_gamma", "catch ~ factor(year)")],
 )
 def test_an_empty_year_is_a_marked_zero_and_the_others_are_as_usual(family, formula):
     hauls = make_hauls(family)
@@ -60,7 +60,9 @@ def test_an_empty_year_is_a_marked_zero_and_the_others_are_as_usual(family, form
     assert_same(index.table[1:], without, 1e-3, ["estimate", "plugin", "plugin_log_se"])
 
 
-@pytest.mark.parametrize("family", [name for name in FAMILIES if len(FAMILIES[name].parts) == 2])
+@pytest.mark.parametrize(
+    "family", [name for name in PLAIN_FAMILIES if len(FAMILIES[name].parts) == 2]
+)
 def test_a_full_year_has_encounter_probability_one(family):
     hauls = make_hauls(family)
     hauls = hauls[(hauls["year"] != 2002) | (hauls["catch"] > 0)]

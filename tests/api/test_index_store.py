@@ -10,8 +10,7 @@ import pytest
 import shapely
 
 import torchassess as ta
-from tests.index.surveys import make_grid, make_hauls
-from torchassess.families._catalogue import FAMILIES
+from tests.index.surveys import PLAIN_FAMILIES, make_grid, make_hauls
 from torchassess.io.store._index import read_index
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -34,7 +33,7 @@ def rich_fit(family="delta_gamma"):
     ).fit()
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", PLAIN_FAMILIES)
 def test_a_loaded_fit_gives_the_same_results(tmp_path, family):
     fit = rich_fit(family)
     index = fit.index(GRID, strata="side", units="t")

@@ -6,9 +6,12 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 from torchassess.families._catalogue import FAMILIES
+from torchassess.families._observations import Observations
 from torchassess.inference.problems.latent._pointwise import derivative, expand
 
-DISPERSION = {"tweedie": [1.7, 1.4], "poisson": []}
+DISPERSION = {"tweedie": [1.7, 1.4], "poisson": [], "censored_poisson": [], "binomial": []}
+DISPERSION |= {"delta_gengamma": [0.7, -0.4], "poisson_link_gengamma": [0.7, 1.3]}
+DISPERSION |= {"delta_gamma_mix": [2.0, 0.2, 4.0], "delta_lognormal_mix": [0.5, 0.2, 4.0]}
 each_family = pytest.mark.parametrize("name", FAMILIES)
 
 
@@ -16,10 +19,17 @@ def tensor(values):
     return torch.tensor(np.array(values, dtype=float))
 
 
+def seen(catch, **others):
+    others = {"trials": np.full(len(catch), 12)} | others
+    return Observations(tensor(catch), **{k: torch.tensor(np.array(v)) for k, v in others.items()})
+
+
 def density(name, catch, predictors, dispersion):
-    catch = tensor(np.atleast_1d(catch))
+    catch = np.atleast_1d(catch)
     columns = tensor(predictors)[:, None].expand(-1, len(catch))
-    values = FAMILIES[name].negative_log_density(catch, columns, [tensor([d]) for d in dispersion])
+    values = FAMILIES[name].negative_log_density(
+        seen(catch), columns, [tensor([d]) for d in dispersion]
+    )
     return np.exp(-values.numpy())
 
 
@@ -56,7 +66,7 @@ def test_tweedie_is_a_poisson_sum_of_gammas(log_catch, log_scale, power):
         catch, counts * shape, 0, amount
     )
     ours = FAMILIES["tweedie"].negative_log_density(
-        tensor([catch]), tensor([[log_catch]]), [tensor([scale]), tensor([power])]
+        seen([catch]), tensor([[log_catch]]), [tensor([scale]), tensor([power])]
     )
     assert -float(ours) == pytest.approx(special.logsumexp(terms), abs=1e-7)
 
@@ -64,11 +74,9 @@ def test_tweedie_is_a_poisson_sum_of_gammas(log_catch, log_scale, power):
 @each_family
 def test_the_cdf_is_the_integral_of_the_density(name):
     family, predictors, dispersion = case(name)
-    below, upto = family.cdf(
-        np.array([0.0, 3.0]), tensor(predictors)[:, None].repeat(1, 2), dispersion
-    )
+    below, upto = family.cdf(seen([0.0, 3.0]), tensor(predictors)[:, None].repeat(1, 2), dispersion)
     zero = density(name, 0.0, predictors, dispersion)[0]
-    if family.distribution.counts:
+    if family.counts:
         masses = density(name, np.arange(4.0), predictors, dispersion)
         expected = masses[:3].sum(), masses.sum()
     else:
@@ -83,10 +91,12 @@ def test_samples_follow_the_mean_and_the_cdf(name):
     family, predictors, dispersion = case(name)
     rng = np.random.default_rng(1)
     columns = tensor(predictors)[:, None].repeat(1, 20_000)
-    catch = family.sample(rng, columns, dispersion)
-    assert catch.mean() == pytest.approx(float(family.mean(columns)[0]), rel=0.03)
+    hauls = seen(np.zeros(20_000))
+    catch = family.sample(rng, hauls, columns, dispersion)
+    assert catch.mean() == pytest.approx(float(family.response(hauls, columns)[0]), rel=0.03)
     assert (
-        stats.kstest(rng.uniform(*family.cdf(catch, columns, dispersion)), "uniform").pvalue > 0.01
+        stats.kstest(rng.uniform(*family.cdf(seen(catch), columns, dispersion)), "uniform").pvalue
+        > 0.01
     )
 
 
@@ -109,13 +119,11 @@ def test_four_derivatives_are_finite_at_extreme_predictors(name):
     family, _, dispersion = case(name)
     values = np.tile([-40.0, -5.0, 0.0, 5.0, 40.0], 2)
     catch = np.repeat([0.0, 2.0], 5)
-    for term in family.terms(catch):
+    for term in family.terms(seen(catch)):
         predictors = tensor(
             [values[term.rows], -values[term.rows]][: len(term.parts)]
         ).requires_grad_()
-        kernel = term.kernel(
-            tensor(catch[term.rows]), predictors, [tensor([d]) for d in dispersion]
-        )
+        kernel = term.kernel(seen(catch[term.rows]), predictors, [tensor([d]) for d in dispersion])
         rows = expand(kernel, predictors, further=True)
         fourth = derivative(derivative(rows.curvature, predictors, further=True), predictors)
         assert rows.curvature.isfinite().all() and fourth.isfinite().all()

@@ -6,10 +6,16 @@ import torch
 from scipy.special import k1
 
 from torchassess.families._catalogue import FAMILIES
+from torchassess.families._observations import Observations
 
 YEARS = (2001, 2002, 2003, 2004)
 FORMULA = "catch ~ 0 + factor(year)"
 SIDE = 100.0
+# The families that differ in their parts or their limits, and need no further column.
+PLAIN_FAMILIES = [
+    *["delta_gamma", "delta_lognormal", "poisson_link_gamma", "poisson_link_lognormal"],
+    *["tweedie", "poisson", "nbinom2"],
+]
 
 
 def make_grid(cells_a_side=10):
@@ -58,5 +64,14 @@ def with_catch(table, family, predictors, rng, dispersion=None):
     chosen = FAMILIES[family]
     predictors = np.array(predictors, dtype=float)
     predictors[chosen.effort_part] += np.log(table["swept"].to_numpy())
-    usual = {"tweedie": [2.0, 1.5], "poisson": []}.get(family, [0.6 if "logn" in family else 3.0])
-    return table.assign(catch=chosen.sample(rng, torch.tensor(predictors), dispersion or usual))
+    seen = Observations(torch.zeros(len(table), dtype=torch.float64))
+    dispersion = dispersion or usual_dispersion(family)
+    return table.assign(catch=chosen.sample(rng, seen, torch.tensor(predictors), dispersion))
+
+
+def usual_dispersion(family):
+    if family.endswith("gengamma"):
+        return [0.6, -0.3]
+    own = {"tweedie": [2.0, 1.5]}.get(family, [0.6 if "logn" in family else 3.0])
+    own += [0.15, 20.0] * family.endswith("mix")
+    return own[: len(FAMILIES[family].parameters(np.ones(1)))]

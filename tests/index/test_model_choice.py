@@ -13,6 +13,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_score
 
 import torchassess as ta
+from torchassess.families import Observations
 from torchassess.index.predict._new_hauls import NewHauls
 
 FORMULA = "catch ~ 0 + factor(year)"
@@ -141,7 +142,9 @@ def test_the_predictive_distribution_is_the_mean_over_posterior_draws(hauls, fam
     draws = [fitted.haul_predictors(fitted.draw_effects(rng, "posterior")) for _ in range(1500)]
     predictors, catch = torch.cat(draws, dim=1), torch.tensor(glmm.survey.catch)
     dispersion = glmm.dispersion(fitted.estimate.theta)
-    values = glmm.family.negative_log_density(catch.repeat(len(draws)), predictors, dispersion)
+    values = glmm.family.negative_log_density(
+        Observations(catch.repeat(len(draws))), predictors, dispersion
+    )
     densities, means = (
         x.view(len(draws), -1) for x in ((-values).exp(), glmm.family.mean(predictors))
     )

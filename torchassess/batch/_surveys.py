@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -24,6 +25,7 @@ def structure(glmm: SpatialGLMM) -> Hashable:
         arrays += [mesh.vertices, mesh.triangles, glmm.geometry.range_share]
     for each in glmm.haul_predictors:
         arrays += [each.design, each.offset, each.slots, each.weights]
+    arrays += [values for name, values in glmm.survey.arrays().items() if name != "catch"]
     digests = tuple((array.shape, hashlib.sha256(array.tobytes()).digest()) for array in arrays)
     return repr(glmm.specification), tuple(p.name for p in glmm.parameters), glmm.device, digests
 
@@ -59,13 +61,18 @@ def search_together(glmms: Sequence[SpatialGLMM], theta: Tensor) -> tuple[Tensor
 def _stack(glmms: Sequence[SpatialGLMM], number: int) -> LatentStack:
     """Every member's latent model of this number, on one pattern and one plan."""
     first, own = glmms[0], glmms[0].models[number]
-    terms = [glmm.family.terms(glmm.survey.catch)[number] for glmm in glmms]
+    terms = [glmm.family.terms(glmm.survey.observations())[number] for glmm in glmms]
     seen = np.array([t.rows & g.fixed_effects.fitted for t, g in zip(terms, glmms, strict=True)])
     rows = np.asarray(seen.any(axis=0))
     # A member gets a harmless catch in the rows that only others observe.
     catches = np.where(seen, [glmm.survey.catch for glmm in glmms], 1.0)
     catch = torch.as_tensor(catches[:, rows], device=first.device)
-    weight = catch.new_tensor(seen[:, rows])
+    counted, shared = catch.new_tensor(seen[:, rows]), first.survey.observations(first.device)[rows]
+    weight = (
+        counted
+        if first.survey.weights is None
+        else counted * catch.new_tensor(first.survey.weights[rows])
+    )
     model = own
     if (seen[0] != rows).any():
         predictors = [first.haul_predictors[part].select(rows) for part in terms[0].parts]
@@ -75,9 +82,8 @@ def _stack(glmms: Sequence[SpatialGLMM], number: int) -> LatentStack:
         )
 
     def kernel(predictors: Tensor, theta: Tensor, members: Tensor) -> Tensor:
-        counted = weight[members]
-        held = predictors * counted[:, None]
-        return counted * terms[0].kernel(catch[members], held, first.dispersion(theta))
+        held, observed = predictors * counted[members, None], replace(shared, catch=catch[members])
+        return weight[members] * terms[0].kernel(observed, held, first.dispersion(theta))
 
     def constant(theta: Tensor, members: Tensor) -> Tensor:
         pairs = zip(members.tolist(), theta.unbind(), strict=True)

@@ -45,6 +45,20 @@ def parse_values(pairs: list[str] | None) -> dict[str, object]:
     return {name.strip(): value.strip() for name, value in (p.split("=", 1) for p in pairs or ())}
 
 
+def parse_priors(pairs: list[str] | None) -> dict[str, str]:
+    """Parse ``NAME=normal(MEAN,SD)`` pairs. A name may itself hold ``=``."""
+    priors: dict[str, str] = {}
+    for pair in pairs or ():
+        name, _, prior = (piece.strip() for piece in pair.rpartition("="))
+        if not name or name in priors or prior.count("(") != 1:
+            raise InputError(
+                f"--prior takes NAME=normal(MEAN,SD), once for each name, such as "
+                f"'depth=normal(0,0.5)', not {quoted(pair)}."
+            )
+        priors[name] = prior
+    return priors
+
+
 def parse_years(text: str | None, calendar: Calendar | None = None) -> list[float] | None:
     """Parse years and inclusive spans, such as ``2003:2010,2015``, in the hauls' steps."""
     if text is None:

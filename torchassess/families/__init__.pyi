@@ -3,3 +3,5 @@ from ._catalogue import FAMILIES as FAMILIES
 from ._distributions import special as special
 from ._families import Family as Family
 from ._families import Term as Term
+from ._observations import Kind as Kind
+from ._observations import Observations as Observations

@@ -34,10 +34,15 @@ from .survey._inputs import geometry_errors as geometry_errors
 from .survey._inputs import open_grid as open_grid
 from .survey._inputs import read_cells as read_cells
 from .survey._inputs import read_survey as read_survey
+from .survey._inputs import read_years as read_years
 from .survey._inputs import usable_hauls as usable_hauls
+from .survey._records import RecordColumns as RecordColumns
+from .survey._records import without_weightless as without_weightless
 from .survey._units import Units as Units
 from .survey._units import check_units as check_units
 from .survey._units import index_units as index_units
+from .survey._yearly import read_yearly as read_yearly
+from .survey._yearly import yearly_variables as yearly_variables
 from .tables._bytes import file_sha256 as file_sha256
 from .tables._table import Table as Table
 from .tables._table import TableSource as TableSource

@@ -95,7 +95,7 @@ def _require_comparable(models: Mapping[str, SpatialGLMM]) -> None:
                 f"{pair} were fitted to different catches, so their AICs cannot be compared. Use "
                 "the same hauls and the same response, in the same units."
             )
-        if first.family.distribution.counts != other.family.distribution.counts:
+        if first.family.counts != other.family.counts:
             raise InputError(
                 f"Of {pair}, one gives counts a probability and the other gives amounts a density, "
                 "so their AICs cannot be compared."

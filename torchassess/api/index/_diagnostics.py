@@ -10,7 +10,8 @@ from torchassess.io import FitRecord
 def residuals(record: FitRecord, *, seed: int | None = None) -> pd.DataFrame:
     """The table that `IndexFit.residuals` describes."""
     fitted, survey = record.fitted, record.fitted.glmm.survey
-    means = fitted.glmm.family.mean(fitted.haul_predictors()).numpy(force=True)
+    seen = survey.observations(fitted.glmm.device)
+    means = fitted.glmm.family.response(seen, fitted.haul_predictors()).numpy(force=True)
     columns = {
         "year": survey.years,
         **record.conventions.coordinates.columns(survey.points),

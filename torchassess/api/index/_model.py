@@ -1,7 +1,7 @@
 """The survey index model as users build it."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -29,8 +29,10 @@ from torchassess.index import (
     parse_formula,
     specify,
 )
+from torchassess.inference import Normal
 from torchassess.io import (
     Conventions,
+    RecordColumns,
     TableSource,
     Units,
     check_units,
@@ -40,7 +42,11 @@ from torchassess.io import (
     open_grid,
     read_survey,
     read_table,
+    read_yearly,
+    read_years,
     usable_hauls,
+    without_weightless,
+    yearly_variables,
 )
 
 
@@ -60,14 +66,32 @@ class IndexModel:
     effort : str, optional
         The column of effort on its natural scale. The grid is predicted at effort 1.
     family : str
-        ``delta_gamma``, ``delta_lognormal``, ``poisson_link_gamma``, ``poisson_link_lognormal``,
-        ``tweedie``, ``poisson`` or ``nbinom2``.
+        ``delta_`` or ``poisson_link_`` followed by ``gamma``, ``lognormal`` or ``gengamma``;
+        ``delta_gamma_mix``, ``delta_lognormal_mix``, ``tweedie``, ``poisson``,
+        ``censored_poisson``, ``nbinom2`` or ``binomial``.
     spatial : {"on", "off"}
     spatiotemporal : {"iid", "ar1", "rw", "off"}
     anisotropy : bool or {"shared", "separate"}
         Whether correlation may depend on direction; True shares the direction between the parts.
     parts : Part or one Part for each of the family's parts, optional
         Finer choices: a formula and fields for each part, year effects, ranges and priors.
+    spatial_varying : str or list of str, optional
+        Covariates whose coefficient is a field of mean zero, in each part. This adds
+        ``varying(x)`` to the formulas.
+    covariates : DataFrame or path, optional
+        One row for each year, with covariates that the hauls and the grid then need not have.
+    priors : mapping, optional
+        By the name of a coefficient or a term, `inference.Normal` or text such as
+        ``"normal(0, 0.5)"``. It holds in each part, unless the name starts with a part's.
+    weights : str, optional
+        The column by which each haul's log likelihood is multiplied.
+    trials : str, optional
+        For ``binomial``, the column of the number of trials; by default there is one.
+    upper : str, optional
+        For ``censored_poisson``, the column of the counts' upper bounds; empty for no bound.
+    record_type : str, optional
+        For a Poisson link, the column that says whether each response is a ``weight``, a
+        ``count`` or a ``presence``.
     knots : int, optional
         How many mesh vertices to place over the survey.
     knots_on : {"grid", "hauls"}
@@ -103,6 +127,13 @@ class IndexModel:
         spatiotemporal: str | bool = "iid",
         anisotropy: str | bool = False,
         parts: Part | Sequence[Part] | None = None,
+        spatial_varying: str | Sequence[str] | None = None,
+        covariates: "TableSource | None" = None,
+        priors: Mapping[str, Normal | str] | None = None,
+        weights: str | None = None,
+        trials: str | None = None,
+        upper: str | None = None,
+        record_type: str | None = None,
         knots: int | None = None,
         knots_on: str = "grid",
         mesh: "spatial.Mesh | str | os.PathLike[str] | None" = None,
@@ -113,7 +144,11 @@ class IndexModel:
         device: str | torch.device | None = None,
     ) -> None:
         defaults = Part(formula=formula, spatial=spatial, spatiotemporal=spatiotemporal)
-        specification = specify(family, defaults, parts, anisotropy)
+        specification = specify(
+            family, defaults, parts, anisotropy, spatial_varying=spatial_varying, priors=priors
+        )
+        records = RecordColumns(weights, trials, upper, record_type)
+        records.require_suits(specification.family_name, effort)
         formulas = [parse_formula(str(part.formula)) for part in specification.parts]
         response = _response([parse_formula(formula), *formulas])
         knots_on = choice("knots_on", knots_on, ("grid", "hauls"))
@@ -124,13 +159,20 @@ class IndexModel:
         table = read_table(hauls, role="hauls")
         cells = None if grid is None else open_grid(grid)
         names, is_degrees = choose_columns([t for t in (table, cells) if t], xy, lonlat)
-        others = [time, *names, *(name for each in formulas for name in each.variables)]
+        by_year = None if covariates is None else read_table(covariates, role="covariates")
+        variables = [name for each in formulas for name in each.variables]
+        joined = yearly_variables(by_year, time, variables)
+        others = [time, *names, *records.complete, *(n for n in variables if n not in joined)]
         table = usable_hauls(table, response, effort, others, drop=drop_invalid)
+        table = without_weightless(table, records)
+        yearly = (
+            None if by_year is None else read_yearly(by_year, time, joined, read_years(table, time))
+        )
         with geometry_errors(f"{table.name}: "):
             coordinates = establish(table, names, is_degrees, units.coordinates)
-            conventions = Conventions(response, time, effort, coordinates, units)
-            counts = specification.family.distribution.counts
-            survey = read_survey(table, conventions, formulas, counts=counts)
+            conventions = Conventions(response, time, effort, coordinates, units, records)
+            counts = specification.family.counts
+            survey = read_survey(table, conventions, formulas, counts=counts, yearly=yearly)
         designs = tuple(each.bind(survey.covariates, name=table.name) for each in formulas)
 
         geometry = None

@@ -1,6 +1,7 @@
 """The index model as a scikit-learn estimator."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -43,6 +44,13 @@ class IndexRegressor(RegressorMixin, BaseEstimator):
         spatiotemporal: str | bool = "iid",
         anisotropy: str | bool = False,
         parts: Any = None,
+        spatial_varying: Any = None,
+        covariates: Any = None,
+        priors: Any = None,
+        weights: str | None = None,
+        trials: str | None = None,
+        upper: str | None = None,
+        record_type: str | None = None,
         knots: int | None = None,
         knots_on: str = "grid",
         mesh: Any = None,
@@ -61,6 +69,13 @@ class IndexRegressor(RegressorMixin, BaseEstimator):
         self.spatiotemporal = spatiotemporal
         self.anisotropy = anisotropy
         self.parts = parts
+        self.spatial_varying = spatial_varying
+        self.covariates = covariates
+        self.priors = priors
+        self.weights = weights
+        self.trials = trials
+        self.upper = upper
+        self.record_type = record_type
         self.knots = knots
         self.knots_on = knots_on
         self.mesh = mesh
@@ -76,11 +91,11 @@ class IndexRegressor(RegressorMixin, BaseEstimator):
 
     def predict(self, X: pd.DataFrame) -> Array:
         """Return each haul's expected catch at its own effort, over the fields' uncertainty."""
-        return self._new_hauls(X, np.zeros(len(X))).expected_catch()
+        return self._new_hauls(X, np.zeros(len(X)), is_scored=False).expected_catch()
 
     def log_score(self, X: pd.DataFrame, y: ArrayLike | None = None) -> float:
         """Return the mean log predictive density of the catches. Larger is better."""
-        return float(self._new_hauls(X, y).log_density().mean())
+        return float(self._new_hauls(X, y, is_scored=True).log_density().mean())
 
     def _with_catch(self, hauls: pd.DataFrame, catch: ArrayLike | None) -> pd.DataFrame:
         if not isinstance(hauls, pd.DataFrame):
@@ -92,17 +107,25 @@ class IndexRegressor(RegressorMixin, BaseEstimator):
             raise InputError(f"X has {len(hauls):,} hauls, but y has {np.size(catch):,} catches.")
         return hauls.assign(**{response: np.ravel(catch)})
 
-    def _new_hauls(self, hauls: pd.DataFrame, catch: ArrayLike | None) -> NewHauls:
+    def _new_hauls(
+        self, hauls: pd.DataFrame, catch: ArrayLike | None, *, is_scored: bool
+    ) -> NewHauls:
         check_is_fitted(self)
         record = fit_record(self.fit_)
         fitted, conventions = record.fitted, record.conventions
         table = read_table(self._with_catch(hauls, catch), role="hauls")
         formulas = [design.formula for design in fitted.glmm.ingredients.designs]
+        yearly = fitted.glmm.survey.yearly
         variables = [name for formula in formulas for name in formula.variables]
+        variables = [name for name in variables if yearly is None or name not in yearly]
+        # A haul's weight plays no part in its prediction, nor its bound in its expected catch.
+        upper = conventions.records.upper if is_scored else None
+        records = replace(conventions.records, weights=None, upper=upper)
+        conventions = replace(conventions, records=records)
         table = usable_hauls(table, conventions.response, conventions.effort, variables, drop=False)
-        counts = fitted.glmm.family.distribution.counts
+        counts = fitted.glmm.family.counts
         with geometry_errors():
-            survey = read_survey(table, conventions, formulas, counts=counts)
+            survey = read_survey(table, conventions, formulas, counts=counts, yearly=yearly)
         try:
             return NewHauls(fitted, survey)
         except OutsideMeshError as error:

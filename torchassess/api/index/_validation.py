@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torchassess._errors import FitError, FitWarning, InputError
 from torchassess._wording import listed
 from torchassess.api.index._setup import Setup
-from torchassess.index import FittedGLMM, Integers, NewHauls, SpatialGLMM, Survey, check_fit
+from torchassess.index import FittedGLMM, Integers, NewHauls, SpatialGLMM, check_fit
 
 _BLOCKS_ACROSS = 10
 
@@ -68,9 +68,9 @@ def _splits(setup: Setup, cv: Any, groups: ArrayLike | None, seed: int) -> list[
 
 
 def _score(glmm: SpatialGLMM, training: Integers, held_out: Integers) -> pd.DataFrame:
-    ingredients = replace(glmm.ingredients, survey=_select(glmm.survey, training))
+    ingredients = replace(glmm.ingredients, survey=glmm.survey.select(training))
     fitted = FittedGLMM.fit(SpatialGLMM(ingredients, glmm.device), lambda _: None)
-    survey = _select(glmm.survey, held_out)
+    survey = glmm.survey.select(held_out)
     hauls = NewHauls(fitted, survey)
     columns = {
         "year": survey.years,
@@ -81,8 +81,3 @@ def _score(glmm: SpatialGLMM, training: Integers, held_out: Integers) -> pd.Data
         "converged": check_fit(fitted).ok,
     }
     return pd.DataFrame(columns, index=survey.covariates.index)
-
-
-def _select(survey: Survey, rows: Integers) -> Survey:
-    arrays = {name: getattr(survey, name)[rows] for name in ("catch", "effort", "years", "points")}
-    return replace(survey, covariates=survey.covariates.iloc[rows], **arrays)

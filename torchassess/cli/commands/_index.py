@@ -31,10 +31,23 @@ def command(
     family: Annotated[
         str,
         Option(
-            help="delta_gamma, delta_lognormal, poisson_link_gamma, poisson_link_lognormal, "
-            "tweedie, poisson or nbinom2."
+            help="delta_ or poisson_link_ with gamma, lognormal or gengamma; delta_gamma_mix, "
+            "delta_lognormal_mix, tweedie, poisson, censored_poisson, nbinom2 or binomial."
         ),
     ] = "delta_gamma",
+    weights: Annotated[_Text, Option(help="The column of weights in the likelihood.")] = None,
+    trials: Annotated[_Text, Option(help="The binomial's column of trials, such as hooks.")] = None,
+    upper: Annotated[_Text, Option(help="The column of censored counts' upper bounds.")] = None,
+    record_type: Annotated[
+        _Text, Option(help="The column that says weight, count or presence, for a Poisson link.")
+    ] = None,
+    covariates: Annotated[_Text, Option(help="A table of covariates, one row a year.")] = None,
+    spatial_varying: Annotated[
+        list[str] | None, Option(metavar="COVARIATE", help="Let its coefficient vary in space.")
+    ] = None,
+    prior: Annotated[
+        list[str] | None, Option(metavar="NAME=normal(MEAN,SD)", help="A coefficient's prior.")
+    ] = None,
     spatial: Annotated[str, Option(help="on or off; 'on,off' sets each part.")] = "on",
     spatiotemporal: Annotated[str, Option(help="iid, ar1, rw or off; or one a part.")] = "iid",
     year_effect: Annotated[
@@ -96,7 +109,7 @@ def command(
         sum_index,
         write_survey_fit,
     )
-    from torchassess.cli._index_options import parse_parts, parse_values, parse_years
+    from torchassess.cli._index_options import parse_parts, parse_priors, parse_values, parse_years
     from torchassess.io import GridOptions, Units, check_writable, output_folder, write_csv
     from torchassess.io import index_units as check_index_units
 
@@ -116,6 +129,13 @@ def command(
         parts=parse_parts(
             spatial, spatiotemporal, year_effect, second_formula, separate_ranges, field_prior
         ),
+        spatial_varying=spatial_varying,
+        covariates=covariates,
+        priors=parse_priors(prior),
+        weights=weights,
+        trials=trials,
+        upper=upper,
+        record_type=record_type,
         knots=knots,
         knots_on=knots_on,
         mesh=mesh,

@@ -19,7 +19,9 @@ def quantile_residuals(fitted: FittedGLMM, rng: np.random.Generator) -> Array:
     """
     glmm = fitted.glmm
     predictors = fitted.haul_predictors(fitted.draw_effects(rng, "posterior"))
-    lower, upper = glmm.family.cdf(glmm.survey.catch, predictors, fitted.dispersion())
+    lower, upper = glmm.family.cdf(
+        glmm.survey.observations(glmm.device), predictors, fitted.dispersion()
+    )
     levels = lower + rng.random(len(lower)) * (upper - lower)
     residuals = special(torch.special.ndtri, np.clip(levels, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
     return np.where(glmm.fixed_effects.fitted, residuals, np.nan)
@@ -38,5 +40,5 @@ def parameter_count(fitted: FittedGLMM) -> int:
 def aic(fitted: FittedGLMM) -> float:
     """Return Akaike's criterion for the marginal likelihood, which leaves out any priors."""
     theta = fitted.estimate.theta
-    priors = sum(float(each.density(theta[each.place])) for each in fitted.glmm.penalties)
+    priors = sum(float(each.density(theta)) for each in fitted.glmm.penalties)
     return 2 * (fitted.estimate.value - priors + parameter_count(fitted))

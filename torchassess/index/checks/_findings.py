@@ -155,7 +155,12 @@ def _mesh(fitted: FittedGLMM) -> Check:
     if glmm.geometry is None:
         return check
     edge, collapsed = glmm.geometry.mesh.edge_length(glmm.survey.points), fitted.collapsed()
-    fields = [field for part in glmm.parts for field in part.fields if field.name not in collapsed]
+    fields = [
+        field
+        for part in glmm.parts
+        for field in part.of_kind("spatial", "spatiotemporal", "varying")
+        if field.name not in collapsed
+    ]
     for place in dict.fromkeys(field.space.parameters[0] for field in fields):
         distance = float(fitted.estimate.theta[place].exp())
         if distance < _SHORTEST_RANGE_IN_EDGES * edge:

@@ -1,4 +1,4 @@
-"""Bases of one covariate: orthogonal polynomials and thin-plate regression splines.
+"""Bases of covariates: orthogonal polynomials, and thin-plate and cyclic splines.
 
 Each is learnt from the hauls as a plain record, which then gives the basis at any values.
 """
@@ -12,6 +12,7 @@ Floats = NDArray[np.float64]
 
 MAX_KNOTS = 2_000
 _SUBSPACE_ITERATIONS = 12
+_POINTS_AT_ONCE = 128
 
 
 def learn_polynomials(x: Floats, degree: int) -> dict[str, Any]:
@@ -52,25 +53,10 @@ def learn_spline(x: Floats, size: int) -> dict[str, Any]:
     """
     centre, spread = float(x.mean()), float(x.std())
     standard = (x - centre) / spread
-    knots = np.unique(standard)
-    if len(knots) > MAX_KNOTS:
-        knots = knots[np.linspace(0, len(knots) - 1, MAX_KNOTS).round().astype(int)]
-    values, vectors = _leading_eigenpairs(np.abs(knots[:, None] - knots) ** 3, size)
-    constraints = vectors.T @ np.column_stack([np.ones_like(knots), knots])
-    free = np.linalg.qr(constraints, mode="complete")[0][:, 2:]
-    penalties, rotation = np.linalg.eigh(free.T @ (values[:, None] * free))
-    # Crowded knots can leave a penalty at the level of rounding error, with either sign.
-    floor = np.finfo(np.float64).eps * np.abs(values).max()
-    weights = vectors @ free @ rotation / np.sqrt(np.maximum(penalties, floor))
+    knots = _distinct(standard)
+    weights = _thin_plate_weights(np.abs(knots[:, None] - knots) ** 3, knots, size)
     columns = _sum_of_cubes(standard, knots, weights)
-    scale = np.sqrt(columns.var(axis=0).sum())
-    return {
-        "centre": centre,
-        "spread": spread,
-        "knots": knots.tolist(),
-        "weights": (weights / scale).tolist(),
-        "means": (columns.mean(axis=0) / scale).tolist(),
-    }
+    return {"centre": centre, "spread": spread, **_standardised(knots, weights, columns)}
 
 
 def spline(x: Floats, record: dict[str, Any]) -> tuple[Floats, Floats]:
@@ -80,8 +66,92 @@ def spline(x: Floats, record: dict[str, Any]) -> tuple[Floats, Floats]:
     return standard, _sum_of_cubes(standard, knots, weights) - np.array(record["means"])
 
 
+def learn_surface(points: Floats, size: int) -> dict[str, Any]:
+    """As `learn_spline`, for `points` (n, 2), with the kernel r² log r and size − 3 coefficients.
+
+    The points are not rescaled: that would add a multiple of r² to the kernel, and so change
+    which directions lead.
+    """
+    knots = _distinct(points)
+    weights = _thin_plate_weights(_plate(knots, knots), knots - knots.mean(axis=0), size)
+    return {
+        "centre": points.mean(axis=0).tolist(),
+        "spread": points.std(axis=0).tolist(),
+        **_standardised(knots, weights, _sum_of_plates(points, knots, weights)),
+    }
+
+
+def surface(points: Floats, record: dict[str, Any]) -> tuple[Floats, Floats]:
+    """The unpenalized plane (n, 2) and the penalized columns (n, size − 3) at `points`."""
+    columns = _sum_of_plates(points, np.array(record["knots"]), np.array(record["weights"]))
+    return (points - record["centre"]) / record["spread"], columns - record["means"]
+
+
+def learn_cycle(x: Floats, size: int, ends: list[float]) -> dict[str, Any]:
+    """A periodic cubic spline on `size` knots, of which the first and the last are one point.
+
+    The knots are evenly ranked among the distinct values of `x` and `ends`. The second derivative
+    is linear between them, which gives the roughness ∫ f″² exactly. Only constants have none, so
+    there are size − 2 coefficients. They are standardised as in `learn_spline`.
+    """
+    knots = np.quantile(np.union1d(x, ends), np.linspace(0, 1, size))
+    bends = _periodic(knots, np.eye(size - 1))(knots, 2)
+    widths, left, right = np.diff(knots)[:, None], bends[:-1], bends[1:]
+    roughness = left.T @ (widths * (2 * left + right)) + right.T @ (widths * (left + 2 * right))
+    penalties, rotation = np.linalg.eigh(roughness / 6)
+    weights = rotation[:, 1:] / np.sqrt(penalties[1:])
+    return _standardised(knots, weights, _periodic(knots, weights)(x))
+
+
+def cycle(x: Floats, record: dict[str, Any]) -> Floats:
+    """The penalized columns (n, size − 2) at `x`, which wraps round."""
+    return _periodic(np.array(record["knots"]), np.array(record["weights"]))(x) - record["means"]
+
+
+def _periodic(knots: Floats, heights: Floats) -> Any:
+    from scipy.interpolate import CubicSpline
+
+    return CubicSpline(knots, np.vstack([heights, heights[:1]]), bc_type="periodic")
+
+
+def _distinct(points: Floats) -> Floats:
+    knots = np.unique(points, axis=0)
+    return knots[np.linspace(0, len(knots) - 1, min(len(knots), MAX_KNOTS)).round().astype(int)]
+
+
+def _thin_plate_weights(kernel: Floats, knots: Floats, size: int) -> Floats:
+    """The kernel's weights δ for each coefficient, as `learn_spline` derives them."""
+    values, vectors = _leading_eigenpairs(kernel, size)
+    constraints = vectors.T @ np.column_stack([np.ones(len(knots)), knots])
+    free = np.linalg.qr(constraints, mode="complete")[0][:, constraints.shape[1] :]
+    penalties, rotation = np.linalg.eigh(free.T @ (values[:, None] * free))
+    # Crowded knots can leave a penalty at the level of rounding error, with either sign.
+    floor = np.finfo(np.float64).eps * np.abs(values).max()
+    return vectors @ free @ rotation / np.sqrt(np.maximum(penalties, floor))
+
+
+def _standardised(knots: Floats, weights: Floats, columns: Floats) -> dict[str, Any]:
+    scale = np.sqrt(columns.var(axis=0).sum())
+    return {
+        "knots": knots.tolist(),
+        "weights": (weights / scale).tolist(),
+        "means": (columns.mean(axis=0) / scale).tolist(),
+    }
+
+
+def _plate(points: Floats, knots: Floats) -> Floats:
+    """r² log r between each point and each knot."""
+    squares = (points[:, :1] - knots[:, 0]) ** 2 + (points[:, 1:] - knots[:, 1]) ** 2
+    return squares * np.log(np.maximum(squares, 1e-300)) / 2
+
+
+def _sum_of_plates(points: Floats, knots: Floats, weights: Floats) -> Floats:
+    pieces = np.array_split(points, 1 + len(points) // _POINTS_AT_ONCE)
+    return np.vstack([_plate(piece, knots) @ weights for piece in pieces])
+
+
 def _leading_eigenpairs(matrix: Floats, count: int) -> tuple[Floats, Floats]:
-    """By subspace iteration: the eigenvalues fall as the fourth power of their rank."""
+    """By subspace iteration: the eigenvalues fall as the square of their rank, or faster."""
     size = len(matrix)
     ranks = np.arange(min(size, 2 * count + 10))
     basis = np.cos(np.pi * np.outer(np.arange(size) + 0.5, ranks) / size)

@@ -43,15 +43,15 @@ CONSTANTS = {"pi": np.pi, "TRUE": 1.0, "FALSE": 0.0}
 
 # Every function takes one expression, and then these constants, shown with their defaults.
 _OPTIONS: dict[str, dict[str, Any]] = {
-    **{name: {} for name in (*ELEMENTWISE, *FACTORS, "I", "offset")},
+    **{name: {} for name in (*ELEMENTWISE, *FACTORS, "I", "offset", "varying")},
     "log": {"base": np.e},
     "poly": {"degree": 1, "raw": False},
     "relevel": {"ref": None},
-    "s": {"k": 10, "bs": "tp"},
+    "s": {"k": None, "bs": "tp", "by": None, "lower": None, "upper": None},
     "scale": {"center": True, "scale": True},
 }
 # These make whole terms or several columns, so nothing can be computed from them.
-_OUTERMOST = ("offset", "poly", "s")
+_OUTERMOST = ("offset", "poly", "s", "varying")
 _TRUTH = {"TRUE": True, "T": True, "FALSE": False, "F": False}
 
 
@@ -63,8 +63,8 @@ def columns_in(node: Node) -> list[str]:
         return [] if node.value in CONSTANTS else [node.value]
     children = node.children
     if node.kind == "call":
-        options(node)
-        children = children[:1]
+        by = options(node).get("by")
+        children = (*arguments(node), *([by] if by else []))
     elif node.kind in ("binary", "prefix") and node.value not in (*OPERATORS, "!"):
         raise InputError(f"{quoted(node.value)} cannot be used in {quoted(node.text)}.")
     for child in children:
@@ -73,8 +73,13 @@ def columns_in(node: Node) -> list[str]:
     return [column for child in children for column in columns_in(child)]
 
 
+def arguments(call: Node) -> tuple[Node, ...]:
+    """The expressions that a function is applied to: one, or for a smooth up to two."""
+    return call.children[: 2 if call.value == "s" and call.keywords[1:2] == (None,) else 1]
+
+
 def options(call: Node) -> dict[str, Any]:
-    """The values of a call's arguments after the first."""
+    """The values of a call's other arguments. They are constants, but for a smooth's `by`."""
     function, where = call.value, quoted(call.text)
     if function not in _OPTIONS:
         raise InputError(
@@ -85,7 +90,7 @@ def options(call: Node) -> dict[str, Any]:
     if not call.children or call.keywords[0] not in (None, "x"):
         raise InputError(f"{where} needs a column as its first argument.")
     values = dict(_OPTIONS[function])
-    given = list(zip(call.keywords[1:], call.children[1:], strict=True))
+    given = list(zip(call.keywords, call.children, strict=True))[len(arguments(call)) :]
     unnamed = [name for name in values if name not in call.keywords and function != "s"]
     for keyword, argument in given:
         name = keyword or (unnamed.pop(0) if unnamed else None)
@@ -95,11 +100,29 @@ def options(call: Node) -> dict[str, Any]:
                 f"The argument {quoted(keyword or argument.text)} in {where} is not supported. "
                 f"The form is {function}({usage})."
             )
-        values[name] = _constant(argument, where)
+        values[name] = argument if name == "by" else _constant(argument, where)
     for name, value in values.items():
         if problem := _problem(name, value):
             raise InputError(f"In {where}, {name} must be {problem}.")
-    return values
+    return _completed_smooth(call, values) if function == "s" else values
+
+
+def _completed_smooth(call: Node, given: dict[str, Any]) -> dict[str, Any]:
+    """Check a smooth's options together, and give `k` mgcv's default."""
+    where, is_surface, is_cyclic = quoted(call.text), len(arguments(call)) > 1, given["bs"] == "cc"
+    size, ends = int(given["k"] or (30 if is_surface else 10)), (given["lower"], given["upper"])
+    if not all(columns_in(node) for node in (*arguments(call), given["by"]) if node):
+        raise InputError(f"In {where}, name each option, as in s(depth, k = 5, by = region).")
+    if is_cyclic and is_surface:
+        raise InputError(f"In {where}, a cyclic smooth takes one column.")
+    if (is_cyclic or is_surface) and size < 4:
+        raise InputError(f"In {where}, k must be 4 or more.")
+    if ends != (None, None) and (not is_cyclic or None in ends or ends[0] >= ends[1]):
+        raise InputError(
+            f"In {where}, lower and upper are the two ends of a cyclic smooth, as in "
+            "s(day, bs = 'cc', lower = 0, upper = 365)."
+        )
+    return given | {"k": size}
 
 
 def _constant(node: Node, where: str) -> float | bool | str:
@@ -127,10 +150,13 @@ def _problem(option: str, value: Any) -> str | None:
         "raw": (is_truth, "TRUE or FALSE"),
         "ref": (isinstance(value, str), "a level in quotes, as in ref = 'north'"),
         "k": (
-            is_number and value in range(3, MAX_BASIS_SIZE + 1),
+            value is None or (is_number and value in range(3, MAX_BASIS_SIZE + 1)),
             f"a whole number from 3 to {MAX_BASIS_SIZE}",
         ),
-        "bs": (value == "tp", "'tp', because only thin-plate splines are supported"),
+        "bs": (value in ("tp", "cc"), "'tp' for a thin-plate spline, or 'cc' for a cyclic one"),
+        "by": (True, ""),
+        "lower": (value is None or is_number, "a number"),
+        "upper": (value is None or is_number, "a number"),
         "center": (is_truth or is_number, "TRUE, FALSE or a number"),
         "scale": (is_truth or (is_number and value > 0), "TRUE, FALSE or a positive number"),
     }[option]

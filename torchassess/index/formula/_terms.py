@@ -16,6 +16,20 @@ _Terms = list[frozenset[str]]
 
 
 @dataclass(frozen=True)
+class Slopes:
+    """The terms before a bar, whose coefficients are drawn together for each level of `group`."""
+
+    effects: "Terms"
+    group: Term
+
+    @property
+    def label(self) -> str:
+        """Such as ``1 + depth | vessel``."""
+        effects = [str(int(self.effects.intercept)), *map(term_label, self.effects.fixed)]
+        return f"{' + '.join(effects)} | {term_label(self.group)}"
+
+
+@dataclass(frozen=True)
 class Terms:
     """What a formula asks for. Each term is a product of expressions.
 
@@ -25,15 +39,19 @@ class Terms:
         Main effects first, then interactions of two, and so on.
     groups : tuple of Term
         What follows the bar in each random intercept.
-    smooths, offsets : tuple of Node
-        The calls of ``s`` and ``offset``.
+    slopes : tuple of Slopes
+        The bars that have more than an intercept before them.
+    smooths, offsets, varying : tuple of Node
+        The calls of ``s``, ``offset`` and ``varying``.
     """
 
     intercept: bool
     fixed: tuple[Term, ...]
-    groups: tuple[Term, ...]
-    smooths: tuple[Node, ...]
-    offsets: tuple[Node, ...]
+    groups: tuple[Term, ...] = ()
+    slopes: tuple[Slopes, ...] = ()
+    smooths: tuple[Node, ...] = ()
+    offsets: tuple[Node, ...] = ()
+    varying: tuple[Node, ...] = ()
 
 
 def expand(side: Node) -> Terms:
@@ -47,11 +65,14 @@ def expand(side: Node) -> Terms:
                     f"{quoted(node.text)} cannot be part of an interaction. Add it with + alone."
                 )
     alone = [term[0] for term in terms]
-    groups = [group for node in alone if _is_bar(node) for group in _groups(node)]
+    bars = [each for node in alone if _is_bar(node) for each in _bar(node)]
+    groups = [each.group for each in bars if not each.effects.fixed]
     return Terms(
         intercept=expander.intercept,
         fixed=tuple(term for term in terms if not _is_special(term[0])),
         groups=tuple({frozenset(node.text for node in term): term for term in groups}.values()),
+        slopes=tuple({each.label: each for each in bars if each.effects.fixed}.values()),
+        varying=tuple(node for node in alone if node.is_call("varying")),
         smooths=tuple(node for node in alone if node.is_call("s")),
         offsets=tuple(node for node in alone if node.is_call("offset")),
     )
@@ -154,20 +175,24 @@ def _is_bar(node: Node) -> bool:
 
 
 def _is_special(node: Node) -> bool:
-    return _is_bar(node) or node.is_call("s", "offset")
+    return _is_bar(node) or node.is_call("s", "offset", "varying")
 
 
-def _groups(bar: Node) -> list[Term]:
-    """``(1 | a/b)`` stands for ``(1 | a) + (1 | a:b)``."""
-    effect, grouping = bar.children[0].children
-    if effect.text != "1":
+def _bar(bar: Node) -> list[Slopes]:
+    """``(1 | a/b)`` is ``(1 | a) + (1 | a:b)``, and ``(x || a)`` is ``(1 | a) + (0 + x | a)``."""
+    before, grouping = bar.children[0].children
+    effects = expand(before)
+    if effects != Terms(effects.intercept, effects.fixed) or effects == Terms(False, ()):
         raise InputError(
-            f"{quoted(bar.text)} asks for random slopes, which are not supported. "
-            "A random intercept is written (1 | group)."
+            f"In {quoted(bar.text)}, 1 or some columns must come before the bar, as in "
+            "(1 | vessel) or (1 + depth | vessel)."
         )
+    pieces = [effects]
+    if bar.children[0].value == "||":
+        pieces = [Terms(True, ())] * effects.intercept + [Terms(False, (t,)) for t in effects.fixed]
     expander = _Expander()
     groups = expander.ordered(expander.sum(grouping, adding=True))
     nodes = expander.expressions.values()
     if not groups or any(_is_special(node) or node.is_call("poly") for node in nodes):
         raise InputError(f"In {quoted(bar.text)}, a column must follow the bar.")
-    return groups
+    return [Slopes(piece, group) for group in groups for piece in pieces]

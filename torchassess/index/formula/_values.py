@@ -107,11 +107,12 @@ class Evaluator:
         self._refuse(~np.isfinite(values), node, "is infinite or undefined")
         return values
 
-    def smooth(self, node: Node) -> tuple[Floats, Floats]:
-        """A smooth's unpenalized column (n,) and its penalized columns (n, k − 2)."""
-        x, size = self.numbers(node.children[0]), int(options(node)["k"])
-        self._require_distinct(x, size, node, "Lower k, or use the column as a factor.")
-        return bases.spline(x, self.remember(node.text, lambda: bases.learn_spline(x, size)))
+    def require_distinct(self, x: Floats, count: int, node: Node, remedy: str) -> None:
+        """Refuse to learn from fewer than `count` distinct rows of `x`."""
+        if self.learning and (found := len(np.unique(x, axis=0))) < count:
+            raise InputError(
+                f"{node.text} needs {count} distinct values, and {self.name} has {found}. {remedy}"
+            )
 
     def remember(self, key: str, learn: Callable[[], Any]) -> Any:
         """What was learnt from the hauls under `key`."""
@@ -156,7 +157,7 @@ class Evaluator:
             return np.log(x) / np.log(given["base"])
         if node.value == "scale":
             if given["scale"] is True:
-                self._require_distinct(x, 2, node, "Remove the term.")
+                self.require_distinct(x, 2, node, "Remove the term.")
             centre, spread = self.remember(node.text, lambda: _learn_scale(x, **given))
             return (x - centre) / spread
         return ELEMENTWISE[node.value](x)
@@ -166,7 +167,7 @@ class Evaluator:
         degree = int(given["degree"])
         if given["raw"]:
             return x[:, None] ** np.arange(1, degree + 1)
-        self._require_distinct(x, degree + 1, node, "Lower the degree.")
+        self.require_distinct(x, degree + 1, node, "Lower the degree.")
         record = self.remember(node.text, lambda: bases.learn_polynomials(x, degree))
         return bases.polynomials(x, record)
 
@@ -204,12 +205,6 @@ class Evaluator:
                 f"In {self.name}, {node.text} holds numbers, but {quoted(value.labels()[rows][0])} "
                 f"in {self._places(rows)}. Correct that, or write factor({node.text}) if the "
                 "values are names."
-            )
-
-    def _require_distinct(self, x: Floats, count: int, node: Node, remedy: str) -> None:
-        if self.learning and (found := len(np.unique(x))) < count:
-            raise InputError(
-                f"{node.text} needs {count} distinct values, and {self.name} has {found}. {remedy}"
             )
 
     def _refuse(self, mask: NDArray[np.bool_], node: Node, problem: str) -> None:

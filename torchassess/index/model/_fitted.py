@@ -12,6 +12,7 @@ from torchassess._errors import InputError
 from torchassess.index._calendar import Years
 from torchassess.index._data import Array
 from torchassess.index.model._glmm import SpatialGLMM
+from torchassess.index.model._slopes import log_sds
 from torchassess.inference import (
     COLLAPSED_LOG_SD,
     Estimate,
@@ -97,10 +98,15 @@ class FittedGLMM:
         values = torch.stack(
             [p.natural(x) for p, x in zip(self.glmm.parameters, theta, strict=True)]
         )
-        slopes = np.where(self.estimate.free, derivative(values, theta).numpy(force=True), np.nan)
-        covariance = self.estimate.covariance.numpy(force=True) * np.outer(slopes, slopes)
-        estimates = pd.Series(values.numpy(force=True), index=self.names)
-        estimates[[f"{name}_sd" for name in self.collapsed()]] = 0.0
+        slopes, shifts = derivative(values, theta).diag(), self.glmm.to_ordinary(theta)
+        for place in torch.nonzero(shifts)[:, 0]:
+            slopes[place] -= derivative(shifts[place], theta)
+        covariance = (slopes @ self.estimate.covariance @ slopes.T).numpy(force=True)
+        covariance[~np.outer(self.estimate.free, self.estimate.free)] = np.nan
+        estimates = pd.Series((values - shifts).numpy(force=True), index=self.names)
+        for effect in (effect for model in self.glmm.models for effect in model.effects):
+            if effect.name in self.collapsed():
+                estimates.iloc[list(log_sds(effect))] = 0.0
         return estimates, pd.DataFrame(covariance, index=self.names, columns=self.names)
 
     def haul_predictors(self, random: Sequence[Tensor] | None = None) -> Tensor:
@@ -136,7 +142,9 @@ class FittedGLMM:
     def simulate(self, rng: np.random.Generator, source: str) -> Array:
         """Draw a catch for every haul."""
         predictors = self.haul_predictors(self.draw_effects(rng, source))
-        return self.glmm.family.sample(rng, predictors, self.dispersion())
+        return self.glmm.family.sample(
+            rng, self.glmm.survey.observations(self.glmm.device), predictors, self.dispersion()
+        )
 
     def is_empty(self, years: Sequence[float] | Years) -> np.ndarray:
         """Whether no haul caught the species, for each of these years."""

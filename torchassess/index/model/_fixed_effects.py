@@ -14,9 +14,10 @@ import numpy as np
 
 from torchassess._errors import InputError
 from torchassess._wording import listed
-from torchassess.families import Family
+from torchassess.families import Family, Kind
 from torchassess.index._data import Array, Integers, Survey
-from torchassess.index.formula._design import Matrices, collinear_columns
+from torchassess.index.formula._design import collinear_columns
+from torchassess.index.formula._matrices import Matrices
 from torchassess.index.model._limits import NOTHING, Limits, Mask, Span, yearly_cells
 
 
@@ -78,14 +79,16 @@ def settle_fixed_effects(
         )
 
     absent = with_limit(empty, [0])
-    coupled = family.terms(survey.catch)[0].parts
+    coupled = family.terms(survey.observations())[0].parts
     certain = () if family.certain_encounter is None else with_limit(full, coupled)
 
     in_empty, in_certain = np.isin(survey.years, empty), np.isin(survey.years, certain)
     spans = [Span(each.fixed, _independent_columns(each.fixed)) for each in matrices]
     bare = [_cells(survey, matrices, spans, [p], ~caught & ~in_empty) for p in range(len(spans))]
     can_be_certain = full_cells and family.certain_encounter is not None
-    sure = _cells(survey, matrices, spans, coupled, caught & ~in_certain & can_be_certain)
+    sure = _cells(
+        survey, matrices, spans, coupled, _saturates(survey) & ~in_certain & can_be_certain
+    )
     for rows in (rows for cells in bare for rows in cells.values()):
         in_empty |= rows
     in_certain = np.any([in_certain, *sure.values()], axis=0)
@@ -97,7 +100,9 @@ def settle_fixed_effects(
         usual = ~in_empty if part > 0 else fitted
         usual = usual if is_amount else usual & ~in_certain
         kept = _independent_columns(each.fixed[usual])
-        if is_amount:
+        if part > 0 and survey.kind is not None:
+            kept = _weight_columns(survey, each, kept)
+        elif is_amount:
             rows = caught if part > 0 else usual
             names = [each.names[column] for column in kept]
             _refuse_collinear(each.fixed[np.ix_(rows, kept)], names, "hauls with a catch")
@@ -120,6 +125,29 @@ def settle_fixed_effects(
         columns,
         limits,
     )
+
+
+def _weight_columns(survey: Survey, matrices: Matrices, kept: Integers) -> Integers:
+    """Only weighed catches tell of the weight part, so a contrast between kinds of record goes."""
+    design, weighed = matrices.fixed[:, kept], survey.measured & (survey.catch > 0)
+    if not weighed.any():
+        raise InputError("No record is a weight above zero, so there is no index of weight.")
+
+    def follows(labels: np.ndarray) -> Mask:
+        _, first, which = np.unique(labels, return_index=True, return_inverse=True)
+        return np.asarray((design == design[first[which]]).all(axis=0))
+
+    needed = np.flatnonzero(follows(survey.years) | ~follows(np.asarray(survey.kind)))
+    needed = np.union1d(needed, _independent_columns(design[weighed]))
+    names = [matrices.names[column] for column in kept[needed]]
+    among = "weighed catches, which alone inform the weight part (see --second-formula)"
+    _refuse_collinear(design[np.ix_(weighed, needed)], names, among)
+    return kept[needed]
+
+
+def _saturates(survey: Survey) -> Mask:
+    """The hauls that caught, and do not bound the numbers from above as a count does."""
+    return (survey.catch > 0) & (True if survey.kind is None else survey.kind != Kind.COUNT)
 
 
 def _cells(
@@ -151,8 +179,9 @@ def is_always_met(survey: Survey, family: Family) -> bool:
 def _extreme_years(survey: Survey) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """Return the years in which no haul, and every haul, caught the species."""
     years, which = np.unique(survey.years, return_inverse=True)
-    share = np.bincount(which, survey.catch > 0) / np.bincount(which)
-    return tuple(years[share == 0].tolist()), tuple(years[share == 1].tolist())
+    is_empty = np.bincount(which, survey.catch > 0) == 0
+    is_full = np.bincount(which, ~_saturates(survey)) == 0
+    return tuple(years[is_empty].tolist()), tuple(years[is_full].tolist())
 
 
 def rough_predictors(survey: Survey, family: Family, settled: FixedEffects) -> Array:
@@ -164,8 +193,9 @@ def rough_predictors(survey: Survey, family: Family, settled: FixedEffects) -> A
     caught = survey.catch > 0
     hauls, positive = np.bincount(year), np.bincount(year, caught)
     rate = (positive + 0.5) / (hauls + 1)
-    log_catch = np.bincount(year, np.log(np.where(caught, survey.catch, 1)))
-    log_mean = np.log(rate) + log_catch / np.maximum(positive, 1)
+    weighed = caught & survey.measured
+    log_catch = np.bincount(year, np.log(np.where(weighed, survey.catch, 1)))
+    log_mean = np.log(rate) + log_catch / np.maximum(np.bincount(year, weighed), 1)
     rough = np.array(family.rough_predictors(rate, log_mean))[:, year]
     rough[family.effort_part] -= np.log(survey.effort)
     certain = settled.certain

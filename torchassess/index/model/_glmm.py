@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,19 +12,22 @@ from torchassess._errors import InputError
 from torchassess.families import Term
 from torchassess.index._calendar import as_years
 from torchassess.index._data import Array, Geometry, Integers, Survey
-from torchassess.index.formula._design import Design, Matrices, parse_formula
+from torchassess.index.formula._design import Design, parse_formula
+from torchassess.index.formula._matrices import Matrices
+from torchassess.index.model._coefficient_priors import CoefficientPrior, assign_priors
 from torchassess.index.model._fixed_effects import (
     has_own_coefficient,
     is_always_met,
     rough_predictors,
     settle_fixed_effects,
 )
+from torchassess.index.model._likelihood import weighted_likelihood
 from torchassess.index.model._limits import NOTHING
 from torchassess.index.model._memory import require_memory_to_fit, require_memory_to_plan
 from torchassess.index.model._part import PartModel
 from torchassess.index.model._random_effects import Penalty, Planner, place_effects
-from torchassess.index.model._specification import Part, Specification
-from torchassess.inference import FixedEffect, LatentModel, Likelihood, Predictor, Scale
+from torchassess.index.model._specification import Part, Specification, field_count
+from torchassess.inference import FixedEffect, LatentModel, Predictor, Scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +95,7 @@ class SpatialGLMM:
             self.survey, self.family, self._matrices, full_cells=ingredients.full_cells
         )
         self._rough = rough_predictors(self.survey, self.family, self.fixed_effects)
+        self._priors = assign_priors(self.specification.priors, self.family.parts, self._matrices)
         self._check_time_structure()
         if self.geometry is not None:
             vertices = len(self.geometry.mesh.vertices)
@@ -107,13 +112,32 @@ class SpatialGLMM:
         self.dispersion_places = tuple(map(self._planner.add, self._dispersion_parameters()))
         is_shared = self.specification.anisotropy == "shared"
         self._shared_anisotropy = self._planner.anisotropy("") if is_shared else ()
-        terms = self.family.terms(self.survey.catch)
+        terms = self.family.terms(self.survey.observations())
         self.models = [self._latent_model(number, term) for number, term in enumerate(terms)]
         self.memory = require_memory_to_fit(self.models)
 
     def dispersion(self, theta: Tensor) -> list[Tensor]:
         """Return the family's dispersion parameters on their natural scale, each (..., 1)."""
         return [self.parameters[p].natural(theta[..., p, None]) for p in self.dispersion_places]
+
+    def to_ordinary(self, theta: Tensor) -> Tensor:
+        """Return what is taken from each parameter's natural value before a user sees it.
+
+        That is zero but for a mixture. Its predictor is the log mean of all positive catches,
+        so that the index needs no further factor; its coefficients are shown for ordinary ones.
+        """
+        shift = self.family.log_mean_over_ordinary(self.dispersion(theta))
+        return torch.zeros_like(theta) if shift is None else shift * self.level_direction
+
+    @cached_property
+    def level_direction(self) -> Tensor:
+        """The natural coefficients that add 1 to the last part's predictor; zero if none do."""
+        last, direction = self.parts[-1], np.zeros(len(self.parameters))
+        design = self._matrices[-1].fixed[np.ix_(self.survey.catch > 0, last.columns)]
+        solution = np.linalg.lstsq(design * last.units, np.ones(len(design)))[0] * last.units
+        if np.allclose(design @ solution, 1):
+            direction[list(last.coefficients)] = solution * (np.abs(solution / last.units) > 1e-9)
+        return torch.as_tensor(direction, device=self.device)
 
     def year_offsets(self, year: float) -> Array:
         """Return what stands in, in each part, for the coefficients of an empty or full year."""
@@ -131,7 +155,8 @@ class SpatialGLMM:
         slots, weights = own.haul_loading(matrices, steps, corners[triangle], barycentric)
         design, offset = own.fixed(matrices)
         offset += np.array([self.year_offsets(year)[part] for year in self.years.tolist()])[steps]
-        offset += np.log(survey.effort) * (part == self.family.effort_part)
+        if part == self.family.effort_part and self.family.reads != "trials":
+            offset += np.log(survey.effort)
         return Predictor(design, own.coefficients, offset, slots, weights)
 
     def locate(self, points: Array) -> tuple[Integers, Integers, Array]:
@@ -146,7 +171,7 @@ class SpatialGLMM:
 
     def _dispersion_parameters(self) -> list[FixedEffect]:
         prefix = self._prefix(len(self.family.parts) - 1)
-        own = self.family.distribution.parameters(self.survey.catch)
+        own = self.family.parameters(self.survey.catch)
         return [replace(each, name=prefix + each.name) for each in own]
 
     def _check_time_structure(self) -> None:
@@ -203,11 +228,20 @@ class SpatialGLMM:
             )
         rows = term.rows & self.fixed_effects.fitted
         penalties = [penalty for _, own in plans for penalty in own]
+        penalties += [each for part in term.parts for each in self._coefficient_penalties(part)]
         self.penalties += penalties
         return LatentModel(
             effects,
             [self.haul_predictors[part].select(rows) for part in term.parts],
-            self._likelihood(term, rows, penalties),
+            weighted_likelihood(
+                term,
+                self.survey,
+                rows,
+                self.dispersion,
+                self.dispersion_places,
+                penalties,
+                self.device,
+            ),
             layout,
             coordinates,
             self._pairs_for_prediction([self.parts[part] for part in term.parts], layout.copies),
@@ -215,8 +249,7 @@ class SpatialGLMM:
         )
 
     def _anisotropy(self, part: int) -> tuple[int, ...]:
-        own = self.specification.parts[part]
-        has_field = (own.spatial, own.spatiotemporal) != ("off", "off")
+        has_field = field_count(self.specification.parts[part], 1) > 0
         if self.specification.anisotropy == "separate" and has_field:
             return self._planner.anisotropy(self._prefix(part))
         return self._shared_anisotropy
@@ -234,20 +267,23 @@ class SpatialGLMM:
             for name, start, unit in zip(names, starts, units, strict=True)
         )
 
-    def _likelihood(self, term: Term, rows: np.ndarray, penalties: list[Penalty]) -> Likelihood:
-        catch = torch.as_tensor(self.survey.catch[rows], device=self.device)
-        dispersed = None if term.dispersed is None else catch[term.dispersed[rows]]
+    def _coefficient_penalties(self, part: int) -> list[Penalty]:
+        """A coefficient that went to its limit, in an empty or a full year, has no prior."""
+        own = self.parts[part]
+        places = dict(zip(own.columns.tolist(), own.coefficients, strict=True))
 
-        def kernel(predictors: Tensor, theta: Tensor) -> Tensor:
-            return term.kernel(catch, predictors, self.dispersion(theta))
+        def penalty(place: int, prior: CoefficientPrior) -> Penalty:
+            unit = self.parameters[place].unit
+            return Penalty(
+                place,
+                lambda theta: prior.density(
+                    theta[..., place] * unit - self.to_ordinary(theta)[..., place]
+                ),
+                (unit / prior.sd) ** 2,
+            )
 
-        def constant(theta: Tensor) -> Tensor:
-            total = theta.new_zeros(theta.shape[:-1])
-            if dispersed is not None:
-                total = self.family.distribution.constant(dispersed, self.dispersion(theta)).sum(-1)
-            return sum((each.density(theta[..., each.place]) for each in penalties), total)
-
-        return Likelihood(kernel, constant, () if dispersed is None else self.dispersion_places)
+        priors = self._priors[part].items()
+        return [penalty(places[column], prior) for column, prior in priors if column in places]
 
     def _pairs_for_prediction(self, parts: list[PartModel], copies: int) -> Integers:
         """Return the pairs of effects that meet in some triangle in some year."""

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from torchassess.index._calendar import Years
 from torchassess.index._data import Array
-from torchassess.index.formula._design import Matrices
+from torchassess.index.formula._matrices import Matrices
 
 Mask = NDArray[np.bool_]
 

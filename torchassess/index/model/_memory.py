@@ -6,7 +6,7 @@ import torch
 
 from torchassess._device import memory_at_hand
 from torchassess._errors import InputError
-from torchassess.index.model._specification import Specification
+from torchassess.index.model._specification import Specification, field_count
 from torchassess.inference import LatentModel
 
 _BASELINE = 0.4e9
@@ -16,10 +16,7 @@ _DENSE_COLUMNS = 700
 
 def require_memory_to_plan(specification: Specification, vertices: int, years: int) -> None:
     """Refuse a model whose sparsity pattern alone is too large to work out."""
-    fields = sum(
-        (part.spatial != "off") + years * (part.spatiotemporal != "off")
-        for part in specification.parts
-    )
+    fields = sum(field_count(part, years) for part in specification.parts)
     _require(_PLANNING_BYTES_PER_VERTEX * fields * vertices, torch.device("cpu"))
 
 

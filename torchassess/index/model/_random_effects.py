@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Literal
 
 import numpy as np
@@ -12,7 +13,8 @@ from torch import Tensor
 from spatial import finite_elements
 from torchassess.index._calendar import Years
 from torchassess.index._data import Array, Geometry, Survey
-from torchassess.index.formula._design import Matrices
+from torchassess.index.formula._matrices import Matrices, RandomBlock
+from torchassess.index.model._slopes import Correlated
 from torchassess.index.model._specification import MaternPrior, Part
 from torchassess.inference import (
     SMALLEST_LOG_SD,
@@ -31,7 +33,7 @@ from torchassess.inference import (
     TimeProcess,
 )
 
-Kind = Literal["spatial", "spatiotemporal", "year", "smooth", "intercept"]
+Kind = Literal["spatial", "spatiotemporal", "varying", "year", "smooth", "intercept", "slope"]
 
 
 @dataclass(frozen=True)
@@ -48,10 +50,19 @@ class Planned:
 
 @dataclass(frozen=True)
 class Penalty:
-    """A prior's negative log density on the natural scale of the parameter at `place`."""
+    """A prior on the natural scale of the parameter at `place`.
+
+    Attributes
+    ----------
+    density : theta (..., parameters) -> (...)
+        Its negative log density.
+    precision
+        For a coefficient, the density's curvature in its working value.
+    """
 
     place: int
     density: Callable[[Tensor], Tensor]
+    precision: float | None = None
 
 
 class Planner:
@@ -88,25 +99,60 @@ class Planner:
     def plan(
         self, prefix: str, part: Part, matrices: Matrices, anisotropy: tuple[int, ...]
     ) -> tuple[list[Planned], list[Penalty]]:
-        """Return a part's fields, year effect, smooths and intercepts, in that order."""
+        """Return a part's effects, in the order of `Kind`."""
         planned, penalties = self._fields(prefix, part, anisotropy)
+        if varying := [block for block in matrices.random if block.kind == "varying"]:
+            shares_range = planned and (part.spatial != "off" or not part.separate_ranges)
+            name = prefix + "spatial_" * part.separate_ranges
+            space = planned[0].space if shares_range else self._matern(name, anisotropy)
+            for block in varying:
+                unit = 1 / block.sizes[0][1]
+                planned.append(self._effect(prefix + block.name, "varying", None, space, 0.4, unit))
         if part.year_effect != "off":
             name = f"{prefix}year"
             planned.append(self._effect(name, "year", part.year_effect, Exchangeable(1), 0.5))
         yearly = self.yearly_groups(matrices)
-        for group in yearly:
-            name = f"{prefix}(1 | {group})"
-            planned.append(self._effect(name, "year", "iid", Exchangeable(1), 0.3))
-        for block in (block for block in matrices.random if block.name not in yearly):
-            name = prefix + (block.name if block.kind == "smooth" else f"(1 | {block.name})")
-            space, start = Exchangeable(len(block.labels)), 1.0 if block.kind == "smooth" else 0.3
-            planned.append(self._effect(name, block.kind, None, space, start))
+        others = [block for block in matrices.random if block.kind != "varying"]
+        for block in sorted(others, key=lambda block: block.name not in yearly):
+            planned.append(self._of_block(prefix, block, block.name in yearly))
         return planned, penalties
 
     def yearly_groups(self, matrices: Matrices) -> list[str]:
-        """Name the random intercepts whose groups are the years: they belong in the index."""
-        intercepts = [block for block in matrices.random if block.kind == "intercept"]
-        return [block.name for block in intercepts if self._survey.names_years(block.codes)]
+        """Name the random intercepts and slopes whose groups are the years: the index has them."""
+        grouped = [block for block in matrices.random if block.codes is not None]
+        return [block.name for block in grouped if self._survey.names_years(block.codes)]
+
+    def _of_block(self, prefix: str, block: RandomBlock, is_yearly: bool) -> Planned:
+        if block.kind == "smooth":
+            space = Exchangeable(block.matrix.shape[1])
+            return self._effect(prefix + block.name, "smooth", None, space, 1.0)
+        if block.kind == "slope":
+            return self._slopes(f"{prefix}({block.name})", block, is_yearly)
+        name = f"{prefix}(1 | {block.name})"
+        if is_yearly:
+            return self._effect(name, "year", "iid", Exchangeable(1), 0.3)
+        return self._effect(name, "intercept", None, Exchangeable(len(block.labels)), 0.3)
+
+    def _slopes(self, name: str, block: RandomBlock, is_yearly: bool) -> Planned:
+        """The groups are independent steps, each with a few correlated coefficients."""
+        columns = [column for column, _ in block.sizes]
+        labels = [f"{name}[{column}]" for column in columns] if len(columns) > 1 else [name]
+        log_sds = tuple(
+            self._log_sd(label, 0.3, 1 / size)
+            for label, (_, size) in zip(labels, block.sizes, strict=True)
+        )
+        correlations = []
+        for first, second in combinations(columns, 2):
+            label = f"{name}[{first}, {second}]_{'partial_' * (first != columns[0])}correlation"
+            correlations.append(self.add(FixedEffect(label, Scale.CORRELATION, 0.0, -9.0, 9.0)))
+        space = Correlated(log_sds, tuple(correlations)) if correlations else Exchangeable(1)
+        steps = len(self._years if is_yearly else block.labels)
+        kind: Kind = "year" if is_yearly else "slope"
+        return Planned(name, kind, steps, Independent(steps), space, log_sds[0])
+
+    def _log_sd(self, name: str, start: float, unit: float) -> int:
+        bounds = SMALLEST_LOG_SD, 9.0
+        return self.add(FixedEffect(f"{name}_sd", Scale.LOG, math.log(start), *bounds, unit))
 
     def _fields(
         self, prefix: str, part: Part, anisotropy: tuple[int, ...]
@@ -132,10 +178,15 @@ class Planner:
         return Matern(self._operator, log_range, anisotropy)
 
     def _effect(
-        self, name: str, kind: Kind, in_time: str | None, space: SpacePrecision, start: float
+        self,
+        name: str,
+        kind: Kind,
+        in_time: str | None,
+        space: SpacePrecision,
+        start: float,
+        unit: float = 1.0,
     ) -> Planned:
-        start = math.log(start / 2 if in_time == "rw" else start)
-        log_sd = self.add(FixedEffect(f"{name}_sd", Scale.LOG, start, SMALLEST_LOG_SD, 9.0))
+        log_sd = self._log_sd(name, start / 2 if in_time == "rw" else start, unit)
         steps = 1 if in_time is None else len(self._years)
         time: TimeProcess = RandomWalk(self._years) if in_time == "rw" else Independent(steps)
         if in_time == "ar1":
@@ -149,11 +200,11 @@ def place_effects(
 ) -> tuple[list[Effect], Layout, Array]:
     """Number the effects of one latent model; also return its local variables' coordinates.
 
-    The yearly fields, or failing them the spatial ones, are the sparse, local variables. If all
+    The yearly fields, or failing them the lasting ones, are the sparse, local variables. If all
     of them are independent between years, each year is a copy.
     """
     local = [each for each in planned if each.kind == "spatiotemporal"]
-    local = local or [each for each in planned if each.kind == "spatial"]
+    local = local or [each for each in planned if each.kind in ("spatial", "varying")]
     copies = 1 if any(each.time.coupled for each in local) or not local else local[0].steps
     sizes = [each.steps * each.space.size for each in planned]
     local_size = sum(each.steps * each.space.size for each in local) // copies
@@ -187,10 +238,13 @@ def _elements(geometry: Geometry) -> Elements:
 def _sd_penalty(prior: MaternPrior, place: int) -> Penalty:
     """The standard deviation is exponential."""
     rate = -math.log(prior.tail) / prior.sd_below
-    return Penalty(place, lambda log_sd: rate * log_sd.exp() - math.log(rate))
+    return Penalty(place, lambda theta: rate * theta[..., place].exp() - math.log(rate))
 
 
 def _range_penalty(prior: MaternPrior, place: int) -> Penalty:
     """The range's reciprocal is exponential."""
     rate = -math.log(prior.tail) * prior.range_above
-    return Penalty(place, lambda log: rate * torch.exp(-log) + 2 * log - math.log(rate))
+    return Penalty(
+        place,
+        lambda theta: rate * torch.exp(-theta[..., place]) + 2 * theta[..., place] - math.log(rate),
+    )

@@ -1,12 +1,17 @@
 """The choices that define an index model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from torchassess._arguments import refuse_argument
 from torchassess._errors import InputError
 from torchassess._wording import listed, quoted, suggest
 from torchassess.families import FAMILIES, Family
+from torchassess.index.formula._design import parse_formula
+from torchassess.index.formula._terms import Terms
+from torchassess.index.model._coefficient_priors import CoefficientPrior, coefficient_priors
+from torchassess.inference import Normal
 
 _IN_TIME = ("iid", "ar1", "rw", "off")
 
@@ -82,6 +87,7 @@ class Specification:
     family_name: str
     parts: tuple[Part, ...]
     anisotropy: str
+    priors: tuple[CoefficientPrior, ...] = ()
 
     @property
     def family(self) -> Family:
@@ -89,11 +95,13 @@ class Specification:
 
     @property
     def has_fields(self) -> bool:
-        return any((part.spatial, part.spatiotemporal) != ("off", "off") for part in self.parts)
+        return any(field_count(part, 1) for part in self.parts)
 
     def to_json(self) -> dict[str, Any]:
         parts = [asdict(part) for part in self.parts]
-        return {"family": self.family_name, "parts": parts, "anisotropy": self.anisotropy}
+        priors = {prior.name: [prior.mean, prior.sd] for prior in self.priors}
+        document = {"family": self.family_name, "parts": parts, "anisotropy": self.anisotropy}
+        return document | ({"priors": priors} if priors else {})
 
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> "Specification":
@@ -101,11 +109,24 @@ class Specification:
             return MaternPrior(**value) if isinstance(value, dict) else value
 
         parts = [Part(**{k: restored(v) for k, v in part.items()}) for part in document["parts"]]
-        return specify(document["family"], Part(), parts, document["anisotropy"])
+        priors = {name: Normal(*values) for name, values in document.get("priors", {}).items()}
+        return specify(document["family"], Part(), parts, document["anisotropy"], priors=priors)
+
+
+def field_count(part: Part, years: int) -> int:
+    """Count a complete part's fields over some years; a varying factor counts once."""
+    varying = len(parse_formula(str(part.formula)).terms.varying)
+    return (part.spatial != "off") + years * (part.spatiotemporal != "off") + varying
 
 
 def specify(
-    family: str, defaults: Part, parts: Part | Sequence[Part] | None, anisotropy: str | bool
+    family: str,
+    defaults: Part,
+    parts: Part | Sequence[Part] | None,
+    anisotropy: str | bool,
+    *,
+    spatial_varying: str | Sequence[str] | None = None,
+    priors: Mapping[str, Normal | str] | None = None,
 ) -> Specification:
     """Check the choices, and fill each part's gaps from `defaults`."""
     family = choice("family", family, list(FAMILIES))
@@ -117,10 +138,29 @@ def specify(
             f"The family {family} takes one Part, or one for each of its parts: {listed(names)}."
         )
     anisotropy = choice("anisotropy", anisotropy, ("shared", "separate", "off"))
-    specification = Specification(family, tuple(_completed(p, defaults) for p in parts), anisotropy)
+    complete = tuple(_with_varying(_completed(part, defaults), spatial_varying) for part in parts)
+    specification = Specification(family, complete, anisotropy, coefficient_priors(priors))
     if anisotropy != "off" and not specification.has_fields:
         raise InputError("Anisotropy needs a field. Turn one on, or leave anisotropy off.")
     return specification
+
+
+def _with_varying(part: Part, covariates: str | Sequence[str] | None) -> Part:
+    """Add ``varying(x)`` to the formula for each covariate, or each term of ``"~ 0 + x + z"``."""
+    if covariates is None:
+        return part
+    given = list(covariates) if isinstance(covariates, list | tuple) else [covariates]
+    added = []
+    for text in given:
+        if not isinstance(text, str):
+            refuse_argument("spatial_varying", "the name of a covariate, or a list of them", text)
+        terms = parse_formula("~" + text.strip().removeprefix("~")).terms
+        if not terms.fixed or terms != Terms(terms.intercept, terms.fixed):
+            raise InputError(f"spatial_varying takes covariates, and not {quoted(text)}.")
+        for term in terms.fixed:
+            product = " * ".join(node.text for node in term)
+            added.append(f" + varying({product if len(term) == 1 else f'I({product})'})")
+    return replace(part, formula=parse_formula(str(part.formula)).text + "".join(added))
 
 
 def _completed(part: Part, defaults: Part) -> Part:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchassess.index._data import Array, Cells, Integers
-from torchassess.index.formula._design import Matrices
+from torchassess.index.formula._matrices import Matrices
 from torchassess.index.model._glmm import SpatialGLMM
 from torchassess.inference import Laplace, pairs
 

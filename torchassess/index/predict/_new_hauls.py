@@ -22,7 +22,7 @@ _LATTICES = {1: (8.0, 1601), 2: (6.5, 81)}
 class NewHauls:
     """The predictive distribution of each haul in `survey`, at its own effort.
 
-    A group that the fit never saw gets a random intercept from that effect's own distribution.
+    A group that the fit never saw gets its intercept and slopes from their own distribution.
 
     Attributes
     ----------
@@ -34,6 +34,7 @@ class NewHauls:
         self._fitted = fitted.covering(np.unique(survey.years).tolist())
         self._survey, self._family = survey, fitted.glmm.family
         self._tensor = fitted.estimate.theta.new_tensor
+        self._seen = survey.observations(fitted.glmm.device)
         count = len(fitted.glmm.parts)
         self.centre = self._tensor(np.zeros((count, len(survey.years))))
         self.covariance = self._tensor(np.zeros((len(survey.years), count, count)))
@@ -42,19 +43,20 @@ class NewHauls:
     def expected_catch(self) -> Array:
         """Return the mean of each haul's catch."""
         spread = [self.covariance[:, i, j] * (1 + (i != j)) for i, j in pairs(len(self.centre))]
-        return self._family.expected_mean(self.centre, torch.stack(spread)).numpy(force=True)
+        return self._family.expected_response(self._seen, self.centre, torch.stack(spread)).numpy(
+            force=True
+        )
 
     def log_density(self) -> Array:
         """Return the log predictive density of each haul's catch."""
-        catch = self._tensor(self._survey.catch)
         dispersion = self._fitted.glmm.dispersion(self._fitted.estimate.theta)
-        total = torch.zeros_like(catch)
-        for term in self._family.terms(self._survey.catch):
+        total = torch.zeros_like(self._seen.catch)
+        for term in self._family.terms(self._seen):
             for rows in _chunks(np.flatnonzero(term.rows)):
                 total[rows] += self._log_mean_kernel(term, rows, dispersion)
             if term.dispersed is not None:
                 rows = np.flatnonzero(term.dispersed)
-                total[rows] -= self._family.distribution.constant(catch[rows], dispersion)
+                total[rows] -= term.constant(self._seen[rows], dispersion)
         return total.numpy(force=True)
 
     def _add_part(self, number: int) -> tuple[np.ndarray, Tensor]:
@@ -65,13 +67,7 @@ class NewHauls:
         part.require_seen(matrices, "the new hauls", "Leave those hauls out.")
         predictor = glmm.haul_predictor(number, survey, matrices)
         slots, weights = predictor.slots, self._tensor(predictor.weights)
-
-        effects = part.of_kind("intercept")
-        groups = part.groups(matrices)
-        for column, (effect, codes) in enumerate(zip(effects, groups, strict=True), -len(effects)):
-            is_new = self._tensor(codes) < 0
-            weights[is_new, column] = 0.0
-            self.covariance[is_new, number, number] += torch.exp(2 * theta[effect.log_sd])
+        self.covariance[:, number, number] += part.new_group_variance(matrices, theta)
 
         state = self._fitted.estimate.states[part.model]
         self.centre[number] = (
@@ -106,7 +102,7 @@ class NewHauls:
         variances, axes = torch.linalg.eigh(self.covariance[np.ix_(rows, parts, parts)])
         roots = axes * variances.clamp(min=0).sqrt()[:, None, :]
         predictors = self.centre[np.ix_(parts, rows)] + torch.einsum("hij,nj->nih", roots, nodes)
-        kernel = term.kernel(self._tensor(self._survey.catch[rows]), predictors, dispersion)
+        kernel = term.kernel(self._seen[rows], predictors, dispersion)
         return torch.logsumexp(log_weights[:, None] - kernel, dim=0)
 
 

@@ -11,6 +11,7 @@ from torchassess._errors import InputError
 from torchassess._wording import listed, quoted, suggest
 from torchassess.index.model._fitted import FittedGLMM
 from torchassess.index.model._glmm import SpatialGLMM
+from torchassess.index.model._slopes import log_sds
 from torchassess.inference import (
     Beta,
     Check,
@@ -31,6 +32,7 @@ _SUPPORT = {
     Scale.LINEAR: (-math.inf, math.inf),
     Scale.LOG: (0.0, math.inf),
     Scale.CORRELATION: (-1.0, 1.0),
+    Scale.ZERO_TO_ONE: (0.0, 1.0),
     Scale.ONE_TO_TWO: (1.0, 2.0),
 }
 
@@ -74,14 +76,22 @@ def _defaults(glmm: SpatialGLMM) -> dict[int, Prior]:
         parameter = glmm.parameters[place]
         if parameter.scale is Scale.LOG:
             priors[place] = LogNormal(math.exp(parameter.start) * parameter.unit, 3.0)
+        elif parameter.scale is Scale.LINEAR:
+            priors[place] = Normal(0.0, 2.0)
         else:
             priors[place] = Beta(1.0, 1.0, *_SUPPORT[parameter.scale])
+    by_scale = {  # Of correlations, ranges and anisotropy.
+        Scale.CORRELATION: Beta(1.0, 1.0, -1.0, 1.0),
+        Scale.LOG: ReciprocalExponential(-math.log(_TAIL) * _SHORT_RANGE * extent),
+        Scale.LINEAR: Normal(0.0, 1.0),
+    }
     for effect in (effect for model in glmm.models for effect in model.effects):
-        priors[effect.log_sd] = Exponential(-math.log(_TAIL) / _LARGE_SD)
-        priors |= dict.fromkeys(effect.time.parameters, Beta(1.0, 1.0, -1.0, 1.0))
-        short = ReciprocalExponential(-math.log(_TAIL) * _SHORT_RANGE * extent)
-        priors |= dict.fromkeys(effect.space.parameters[:1], short)
-        priors |= dict.fromkeys(effect.space.parameters[1:], Normal(0.0, 1.0))
+        for place in effect.parameters:
+            parameter = glmm.parameters[place]
+            if place in log_sds(effect):
+                priors[place] = Exponential(-math.log(_TAIL) / (_LARGE_SD * parameter.unit))
+            else:
+                priors[place] = by_scale[parameter.scale]
     return priors
 
 
@@ -96,6 +106,8 @@ def _place(fitted: FittedGLMM, name: str, prior: Prior, in_model: set[int]) -> i
     place = fitted.names.index(name)
     if place in in_model or not fitted.estimate.free[place]:
         raise InputError(f"{name} has a prior in the model, or is held fixed. Leave it out.")
+    if fitted.glmm.to_ordinary(fitted.estimate.theta)[place]:
+        raise InputError(f"In a mixture, give the prior of {name} to IndexModel, and fit again.")
     lower, upper = _SUPPORT[fitted.glmm.parameters[place].scale]
     if prior.support[0] > lower or prior.support[1] < upper:
         raise InputError(f"The prior of {name} must allow every value from {lower} to {upper}.")

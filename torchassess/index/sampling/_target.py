@@ -122,6 +122,7 @@ class IndexTarget(Target):
         priors: Mapping[str, Prior],
     ) -> None:
         self._parameters, self._sums = fitted.glmm.parameters, sums
+        self._to_ordinary = fitted.glmm.to_ordinary
         self.device, self.findings = fitted.glmm.device, Check()
         self.labels = {} if sums is None else sums.labels
         self._density: LatentPosterior | LatentRandomEffects
@@ -144,7 +145,9 @@ class IndexTarget(Target):
         recorded = {} if self._sums is None else self._sums(theta, random)
         if self._free:
             natural = [self._parameters[place].natural(theta[place]) for place in self._free]
-            recorded["parameters"] = torch.stack(natural, dim=1)
+            recorded["parameters"] = (
+                torch.stack(natural, dim=1) - self._to_ordinary(theta.T)[:, self._free]
+            )
         return recorded
 
 

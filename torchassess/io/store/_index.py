@@ -40,6 +40,7 @@ from torchassess.io.store._files import (
 )
 from torchassess.io.survey._coordinates import Coordinates
 from torchassess.io.survey._inputs import Conventions
+from torchassess.io.survey._records import RecordColumns
 from torchassess.io.survey._units import Units
 
 _FORMAT, _VERSION = "index fit", 1
@@ -85,10 +86,7 @@ def write_index_fit(folder: Path, record: FitRecord, index: IndexRecord | None) 
         "covariance": estimate.covariance.numpy(force=True) * np.outer(units, units),
         "free": estimate.free,
         **{f"mode.{number}": mode for number, mode in enumerate(fitted.modes().values())},
-        **{
-            f"hauls.{name}": getattr(survey, name)
-            for name in ("catch", "effort", "years", "points")
-        },
+        **{f"hauls.{name}": values for name, values in survey.arrays().items()},
     }
     if glmm.geometry is not None:
         glmm.geometry.mesh.write(folder / "mesh")
@@ -109,6 +107,7 @@ def write_index_fit(folder: Path, record: FitRecord, index: IndexRecord | None) 
         "full_cells": glmm.ingredients.full_cells,
         "year_variables": survey.year_variables,
         "covariates": _put_frame(arrays, "hauls", survey.covariates),
+        "yearly": None if survey.yearly is None else _put_frame(arrays, "yearly", survey.yearly),
         "index": index and _put_index(folder, arrays, index),
         "designs": [design.to_json() for design in glmm.ingredients.designs],
     }
@@ -127,6 +126,8 @@ def read_index_fit(folder: Path, device: torch.device) -> tuple[FitRecord, Index
             arrays["hauls.points"],
             _get_frame(arrays, "hauls", document["covariates"]),
             tuple(document["year_variables"]),
+            *(arrays.get(f"hauls.{name}") for name in ("weights", "upper", "kind")),
+            document.get("yearly") and _get_frame(arrays, "yearly", document["yearly"]),
         )
         geometry = None
         if "range_share" in arrays:
@@ -154,7 +155,10 @@ def read_index_fit(folder: Path, device: torch.device) -> tuple[FitRecord, Index
             Coordinates.from_json(stored["coordinates"]),
             Units(**stored["units"]),
         )
-        conventions = Conventions(**stored | {"coordinates": coordinates, "units": declared})
+        records = RecordColumns(**stored.get("records", {}))
+        conventions = Conventions(
+            **stored | {"coordinates": coordinates, "units": declared, "records": records}
+        )
         check = Check.from_json(document["check"])
         record = FitRecord(fitted, conventions, check, document["seconds"], document["inputs"])
         return record, document["index"] and _get_index(arrays, document["index"])

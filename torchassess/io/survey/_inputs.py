@@ -24,7 +24,9 @@ from torchassess.index import (
     as_years,
 )
 from torchassess.io.survey._coordinates import Coordinates
+from torchassess.io.survey._records import NO_RECORD_COLUMNS, RecordColumns, with_records
 from torchassess.io.survey._units import Units
+from torchassess.io.survey._yearly import at_hauls
 from torchassess.io.tables._table import Table, read_polygons, read_table
 
 _DROP = "Correct those rows, or leave them out with --drop-invalid (drop_invalid=True in Python)."
@@ -40,6 +42,7 @@ class Conventions:
     effort: str | None
     coordinates: Coordinates
     units: Units
+    records: RecordColumns = NO_RECORD_COLUMNS
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,22 +87,32 @@ def usable_hauls(
 
 
 def read_survey(
-    table: Table, conventions: Conventions, formulas: Sequence[Formula], *, counts: bool
+    table: Table,
+    conventions: Conventions,
+    formulas: Sequence[Formula],
+    *,
+    counts: bool,
+    yearly: pd.DataFrame | None = None,
 ) -> Survey:
-    """Read hauls that `usable_hauls` has passed."""
+    """Read hauls that `usable_hauls` has passed. `yearly` holds covariates by year."""
     catch, years = table.numbers(conventions.response), read_years(table, conventions.time)
     if counts:
         hint = "This family is for counts. For weights, use tweedie or a delta family."
         table.refuse(catch % 1 != 0, conventions.response, "is not a whole number", hint=hint)
-    covariates = table.frame(dict.fromkeys(name for each in formulas for name in each.variables))
-    return Survey(
+    names = dict.fromkeys(name for each in formulas for name in each.variables)
+    covariates = table.frame(name for name in names if yearly is None or name not in yearly)
+    if yearly is not None:
+        covariates = covariates.assign(**at_hauls(yearly, table, years))
+    survey = Survey(
         catch=catch,
         effort=table.numbers(conventions.effort) if conventions.effort else np.ones(len(table)),
         years=years,
         points=conventions.coordinates.points(table, []),
         covariates=covariates,
         year_variables=tuple(name for name in covariates if _holds(covariates[name], years)),
+        yearly=yearly,
     )
+    return with_records(survey, table, conventions.response, conventions.records)
 
 
 def read_years(table: Table, name: str) -> Years:

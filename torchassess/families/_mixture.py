@@ -1,0 +1,62 @@
+"""Ordinary catches, mixed with a few extreme ones (Thorson, Stewart & Punt 2011)."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchassess.families._distributions import Array, Distribution
+from torchassess.inference import FixedEffect, Scale
+
+
+class Mixture:
+    """Two copies of a distribution, which differ only in their means.
+
+    A share p of the catches, `extreme_share`, have R times the mean of the others, and R − 1 is
+    `extreme_excess`. As for any distribution, `log_mean` is that of all catches: the ordinary
+    ones' mean is less by the factor 1 − p + pR. The density is not log-concave in it.
+    """
+
+    counts = False
+
+    def __init__(self, component: Distribution) -> None:
+        self._component = component
+
+    def parameters(self, catch: Array) -> list[FixedEffect]:
+        return [
+            *self._component.parameters(catch),
+            FixedEffect("extreme_share", Scale.ZERO_TO_ONE, start=-2.0, lower=-9.0, upper=9.0),
+            FixedEffect("extreme_excess", Scale.LOG, start=math.log(9), lower=-7.0, upper=12.0),
+        ]
+
+    def kernel(self, catch: Tensor, log_mean: Tensor, dispersion: list[Tensor]) -> Tensor:
+        *own, share, excess = dispersion
+        log_ordinary = log_mean - log_mean_over_ordinary(dispersion)
+        ordinary = self._component.kernel(catch, log_ordinary, own) - (-share).log1p()
+        extreme = self._component.kernel(catch, log_ordinary + excess.log1p(), own) - share.log()
+        # Not logaddexp, whose higher derivatives overflow when the two are far apart.
+        is_ordinary = ordinary < extreme
+        likelier = torch.where(is_ordinary, ordinary, extreme)
+        return likelier - (likelier - torch.where(is_ordinary, extreme, ordinary)).exp().log1p()
+
+    def constant(self, catch: Tensor, dispersion: list[Tensor]) -> Tensor:
+        return self._component.constant(catch, dispersion[:-2])
+
+    def cdf(self, catch: Array, mean: Array, dispersion: list[float]) -> Array:
+        *own, share, excess = dispersion
+        ordinary, extreme = (
+            self._component.cdf(catch, mean * ratio / (1 + share * excess), own)
+            for ratio in (1, 1 + excess)
+        )
+        return (1 - share) * ordinary + share * extreme
+
+    def sample(self, rng: np.random.Generator, mean: Array, dispersion: list[float]) -> Array:
+        *own, share, excess = dispersion
+        ratio = 1 + excess * (rng.random(mean.shape) < share)
+        return self._component.sample(rng, mean * ratio / (1 + share * excess), own)
+
+
+def log_mean_over_ordinary(dispersion: list[Tensor]) -> Tensor:
+    """Return log(1 − p + pR), from a mixture's parameters."""
+    return (dispersion[-2] * dispersion[-1]).log1p()
