@@ -1,7 +1,9 @@
 """Arguments of public calls, as users type them. Each function names the argument it refuses."""
 
+import os
 from collections.abc import Iterable
 from numbers import Real
+from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -85,3 +87,17 @@ def as_switch(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_ | int | None):
         refuse_argument(name, "True or False", value)
     return bool(value)
+
+
+def as_progress(value: Any) -> Any:
+    """A function to call with news of a fit, or None. True stands for `print`."""
+    if not (callable(value) or isinstance(value, bool | None)):
+        refuse_argument("progress", "a function, such as print", value)
+    return print if value is True else value or None
+
+
+def as_path(name: str, value: Any) -> Path:
+    """The path of a file or a folder, with ``~`` spelled out."""
+    if not isinstance(value, str | os.PathLike):
+        refuse_argument(name, "a path", value)
+    return Path(value).expanduser()

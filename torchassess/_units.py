@@ -80,6 +80,14 @@ def parse_unit(text: "str | Unit", *, kinds: Sequence[str] | None = None) -> Uni
     return unit
 
 
+def known_unit(label: str | None, kind: Kind) -> Unit | None:
+    """The unit of this kind that a free label spells, if it spells one."""
+    try:
+        return None if label is None else parse_unit(label, kinds=(kind,))
+    except InputError:
+        return None
+
+
 def conversion_factor(source: "str | Unit", target: "str | Unit") -> float:
     """The number by which values in `source` are multiplied to be in `target`."""
     old, new = parse_unit(source), parse_unit(target)

@@ -116,9 +116,13 @@ from ._settings import Settings as Settings
 from ._validation import Path as Path
 from ._validation import explained as explained
 from ._validation import subclasses as subclasses
+from .checks._finite import require_finite_objective as require_finite_objective
+from .checks._scale import check_levels as check_levels
+from .checks._sense import check_sense as check_sense
+from .checks._sense import require_possible as require_possible
 from .fitting._checks import _LEAST_SHARE_TAKEN as _LEAST_SHARE_TAKEN
-from .fitting._checks import check_catches as check_catches
 from .fitting._checks import check_estimate as check_estimate
+from .fitting._checks import check_result as check_result
 from .fitting._estimate import Context as Context
 from .fitting._estimate import Device as Device
 from .fitting._estimate import Estimate as Estimate
@@ -127,8 +131,8 @@ from .fitting._free_recruitment import FreeRecruitment as FreeRecruitment
 from .fitting._methods import Method as Method
 from .fitting._refits import Refitter as Refitter
 from .fitting._refits import Retrospective as Retrospective
-from .fitting._refits import require_parameter as require_parameter
 from .fitting._refits import require_peels as require_peels
+from .fitting._refits import require_profile as require_profile
 from .fitting._requests import Recipe as Recipe
 from .fitting._requests import Request as Request
 from .fitting._residuals import residual_table as residual_table

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchassess._abundance import AbundanceIndex
+from torchassess._arguments import as_numbers
 from torchassess._errors import InputError
 from torchassess._units import conversion_factor, parse_unit
 from torchassess._wording import listed, quoted, suggest
+from torchassess.assessment.checks._scale import is_scaled
 from torchassess.assessment.parts._observations import Index, IndexData
 from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._priors import NormalPrior
@@ -53,12 +55,15 @@ def feed(
         )
     before = model.fleets[fleet].index
     fed = fed_series(model, fleet, before, index, absolute=absolute, q_prior=q_prior, years=years)
-    data = IndexData.model_validate(fed.columns | _timing(before, len(fed.columns["year"])))
+    timing = {} if "month" in fed.columns else _timing(before, len(fed.columns["year"]))
+    data = IndexData.model_validate(fed.columns | timing)
     kept = {name: getattr(before, name) for name in ("extra_sd", "power", "emphasis") if before}
     part = Index(
         data=data, measure=fed.measure, log_q=fed.log_q, centre="median", unit=fed.unit, **kept
     )
-    return edit(model, {f"fleets.{fleet}.index": part}), fed.notes
+    dropped = before is not None and (before.error != part.error or before.mean_q)
+    note = "Its error is lognormal: the old index's error and mean_q are not kept."
+    return edit(model, {f"fleets.{fleet}.index": part}), [*fed.notes, *[note] * bool(dropped)]
 
 
 def fed_series(
@@ -73,7 +78,7 @@ def fed_series(
 ) -> FedSeries:
     """An index in the terms of either kind of model, to replace the fleet's present one."""
     log_q = _catchability(before, absolute, q_prior)
-    scaled = log_q is not None and (log_q.fixed or log_q.prior is not None)
+    scaled = is_scaled(log_q)
     keep = _chosen_years(model, index, years)
     measure, factor, unit = _units(model, index, before, scaled)
     covariance = np.asarray(index.log_covariance)[np.ix_(keep, keep)]
@@ -81,26 +86,34 @@ def fed_series(
         raise InputError("The index has no errors. Mend its fit, whose checks say why, first.")
     sd = np.sqrt(covariance.diagonal())
     correlation = (covariance + covariance.T) / (2 * np.outer(sd, sd))
-    columns = {
-        "year": np.asarray(index.years)[keep],
+    within, whole = np.modf(np.asarray(index.years, dtype=float)[keep])
+    columns: dict[str, Any] = {
+        "year": whole.astype(int),
         "value": factor * np.asarray(index.estimate)[keep],
         "sd": sd,
         "correlation": None if np.allclose(correlation, np.eye(len(sd))) else correlation,
     }
+    if _is_seasonal(index):
+        columns["month"] = 1 + 12 * within
     return FedSeries(columns, measure, log_q, unit, _notes(fleet, index, log_q, unit, scaled))
+
+
+def _is_seasonal(index: AbundanceIndex) -> bool:
+    """Whether its times are fractions of a year, such as quarters."""
+    return bool(np.any(np.asarray(index.years) % 1))
 
 
 def _catchability(
     before: Present, absolute: bool | None, prior: tuple[float, float] | None
 ) -> Parameter | None:
     if prior is not None:
-        if absolute is False or len(prior) != 2 or not all(0 < one < np.inf for one in prior):
+        if absolute is False or len(given := as_numbers("q_prior", prior)) != 2 or given.min() <= 0:
             raise InputError(
                 "A prior on q is its median and the SD of its logarithm, both above zero, and "
                 "makes the index absolute."
             )
-        centre = float(np.log(prior[0]))
-        return Parameter(value=centre, prior=NormalPrior(mean=centre, sd=prior[1]))
+        centre = float(np.log(given[0]))
+        return Parameter(value=centre, prior=NormalPrior(mean=centre, sd=given[1]))
     if absolute is None:
         return None if before is None else before.log_q
     return Parameter(value=0.0, fixed=True) if absolute else None
@@ -110,13 +123,14 @@ def _chosen_years(
     model: AnyModel, index: AbundanceIndex, years: Iterable[int] | None
 ) -> np.ndarray:
     have = np.asarray(index.years)
-    wanted = have.tolist() if years is None else list(years)
-    if lacking := sorted(set(wanted) - set(have.tolist())):
-        raise InputError(f"The index has no {listed(lacking)}; it has {listed(have.tolist())}.")
-    keep = np.isin(have, wanted)
-    if not keep.any():
+    wanted = list(years) if isinstance(years, Iterable) and not isinstance(years, str) else years
+    if not len(have) or wanted == []:
         raise InputError("Choose at least one year of the index.")
-    if (outside := keep & ~np.isin(have, model.years)).any():
+    chosen = have if wanted is None else as_numbers("years", wanted)
+    if lacking := [f"{year:g}" for year in np.setdiff1d(chosen, [*have, *np.floor(have)])]:
+        raise InputError(f"The index has no {listed(lacking)}; it has {listed(have.tolist())}.")
+    keep = np.isin(have, chosen) | np.isin(np.floor(have), chosen)
+    if (outside := keep & ~np.isin(np.floor(have), model.years)).any():
         raise InputError(
             f"The index has {listed(have[outside].tolist())}, outside the model's years, "
             f"{model.first_year}–{model.last_year}. Extend the model, or choose the index's years "
@@ -181,6 +195,8 @@ def _notes(
         kind = f"absolute, with q = {q}" if log_q.fixed else "absolute, with a prior on q"
     converted = f", converted from {index.units} to {unit}" * (unit != index.units)
     notes = [f"The index of {quoted(fleet)} ({index.estimator}{converted}) is {kind}."]
+    if _is_seasonal(index):
+        notes.append("Its fractions of a year are taken as months: 2001.25 is 1 April 2001.")
     if scaled and index.estimator == "plugin":
         notes.append("A plug-in index is biased low, and so is a stock that is scaled by it.")
     return notes

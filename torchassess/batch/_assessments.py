@@ -1,12 +1,13 @@
 """Fit many assessments at once."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 import pandas as pd
 import torch
 
+from torchassess._arguments import as_count, as_progress, as_switch, refuse_argument
 from torchassess._device import resolve_device
 from torchassess._errors import FitError, InputError
 from torchassess.api import (
@@ -22,9 +23,11 @@ from torchassess.assessment import (
     Estimate,
     Recipe,
     Request,
-    check_catches,
     check_estimate,
+    check_levels,
+    check_result,
     explained,
+    require_finite_objective,
 )
 from torchassess.batch._results import Fits
 from torchassess.batch._stocks import MemberEstimate, meet
@@ -74,6 +77,13 @@ def fit_assessments(
         Called with a line of text after each batch.
     """
     started, context = time.perf_counter(), Context(resolve_device(device))
+    if isinstance(assessments, Assessment):
+        assessments = [assessments]
+    elif isinstance(assessments, str | Mapping) or not isinstance(assessments, Iterable):
+        refuse_argument("assessments", "a list of Assessment objects", assessments)
+    errors, warm = as_switch("errors", errors), as_switch("warm", warm)
+    batch_size = None if batch_size is None else as_count("batch_size", batch_size)
+    progress = as_progress(progress)
     contents = [_content(each, method) for each in assessments]
     recipes = [c.settings.method.recipe(c.model, context, warm=warm) for c in contents]
     with explained("The model, as this method needs it,"):
@@ -113,12 +123,20 @@ def _follow(
                         raise result
                     requests[member] = recipes[member].send(result)
                 except StopIteration as end:
-                    ended[member] = end.value
+                    ended[member] = _if_finite(end.value)
                 except FitError as error:
                     ended[member] = error
             if progress is not None:
                 progress(f"Fitted {len(ended)} of {len(recipes)} assessments")
     return [ended[member] for member in range(len(recipes))]
+
+
+def _if_finite(estimate: Estimate) -> Estimate | FitError:
+    try:
+        require_finite_objective(estimate)
+    except FitError as error:
+        return error
+    return estimate
 
 
 def _fit(
@@ -129,8 +147,13 @@ def _fit(
     if errors:
         check, covariance = check_estimate(estimate), fit.covariance
     else:
-        check = _NO_ERRORS + check_gradient(fit._gradient, fit._names) + check_catches(estimate)
+        check = (
+            _NO_ERRORS
+            + check_gradient(fit._gradient, fit._names)
+            + check_result(estimate, fitted=True)
+        )
         covariance = None
+    check = check_levels(estimate.model, given.doubts) + check
     stored = StoredFit(content, fit.nll, errors, seconds, check, covariance)
     known = estimate.derived if isinstance(estimate, MemberEstimate) else None
     return as_fit(StockRecord(estimate, stored, context.device, known))

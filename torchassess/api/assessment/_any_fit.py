@@ -3,11 +3,20 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any, Generic, Protocol, TypeVar
 
 import pandas as pd
 
+from torchassess._arguments import (
+    as_count,
+    as_instance,
+    as_number,
+    as_numbers,
+    as_path,
+    refuse_argument,
+)
 from torchassess._errors import InputError
 from torchassess.api._notebook import fit_html
 from torchassess.assessment import Retrospective, explained
@@ -91,14 +100,17 @@ class AnyFit(ABC, Generic[AnyModel, Record]):
     def retrospective(self, peels: int = 5, *, progress: Progress = None) -> Retrospective:
         """Fit again without the last 1 to `peels` years, for Mohn's ρ."""
         with explained("A shortened model"):
-            return self._refitter(progress).retrospective(peels)
+            return self._refitter(progress).retrospective(as_count("peels", peels, least=0))
 
     def profile(
         self, name: str, values: Sequence[float], *, progress: Progress = None
     ) -> pd.DataFrame:
         """The objective, its components and the final stock with a parameter held at each value."""
+        as_instance("name", name, str, "a parameter's dotted name")
+        if isinstance(values, Real):  # A lone number could be a count of points, or a value.
+            refuse_argument("values", "a list, such as [9.5, 10, 10.5]", values)
         with explained("The profile"):
-            return self._refitter(progress).profile(name, values)
+            return self._refitter(progress).profile(name, as_numbers("values", values).tolist())
 
     def jitter(
         self, runs: int = 10, *, scale: float = 0.3, seed: int = 0, progress: Progress = None
@@ -108,16 +120,17 @@ class AnyFit(ABC, Generic[AnyModel, Record]):
         `scale` is about the relative size of each parameter's move; between two bounds it is half
         the SD of the move in the logit of its position.
         """
-        return self._refitter(progress).jitter(runs, scale, seed)
+        runs, scale = as_count("runs", runs), as_number("scale", scale)
+        return self._refitter(progress).jitter(runs, scale, as_count("seed", seed, least=0))
 
-    def simulate(self, *, seed: int, deviations: bool = False) -> Any:
+    def simulate(self, *, seed: int | None, deviations: bool = False) -> Any:
         """An assessment of new data from this stock or, with `deviations`, a new history."""
         stock = self._as_assessment(self._record.stored.content)
         return stock.simulate(seed=seed, deviations=deviations)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the results as ``torchassess assess`` does; `torchassess.load` opens them."""
-        with output_folder(folder, kind="assessment") as staging:
+        with output_folder(as_path("folder", folder), kind="assessment") as staging:
             write_stock_fit(staging, self)
 
     @abstractmethod

@@ -1,15 +1,18 @@
 """What can be done with a stock before it is fitted, whichever kind of model it has."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self
 
 from torchassess._abundance import AbundanceIndex
-from torchassess._errors import InputError
+from torchassess._arguments import as_instance, as_path, as_switch
+from torchassess._errors import FitWarning, InputError
 from torchassess._wording import listed
-from torchassess.assessment import explained
-from torchassess.io import AnyModel, ModelFile, file_sha256, output_folder, write_model_file
+from torchassess.api.assessment._series import chosen_series
+from torchassess.assessment import check_levels, explained
+from torchassess.io import AnyModel, ModelFile, output_folder, write_model_file
 
 if TYPE_CHECKING:
     from torchassess.api.index._result import Index
@@ -52,6 +55,7 @@ class AnyStock(Generic[AnyModel]):
         q_prior: tuple[float, float] | None = None,
         stratum: str = "total",
         years: Iterable[int] | None = None,
+        estimator: str | None = None,
     ) -> Self:
         """Give a fleet a survey's index, with its units and its covariance between years.
 
@@ -66,34 +70,30 @@ class AnyStock(Generic[AnyModel]):
             The median of a lognormal prior on q, and the SD of its logarithm.
         years
             The years to use, by default all.
+        estimator
+            "epsilon", the default, or "calibrated", which has the design-based level and an error
+            of that level which all years share; or "quadrature" or "plugin". A `FitWarning` says
+            when an index whose level is in doubt is taken as absolute.
         """
-        inputs = dict(self._content.inputs)
-        if isinstance(index, str | os.PathLike):
-            from torchassess.io import read_index
-
-            folder = Path(index).expanduser()
-            index = read_index(folder, stratum)
-            inputs[f"{folder.resolve().name}/arrays.npz"] = file_sha256(folder / "arrays.npz")
-        elif not isinstance(index, AbundanceIndex) and hasattr(index, "series"):
-            if not index.check().ok:
-                raise InputError(f"The index should not be used. {index.check()}")
-            index = index.series(stratum=stratum)
-        elif stratum != "total":
-            raise InputError("This index is one series already, so it has no strata to choose.")
-        if not isinstance(index, AbundanceIndex):
-            raise InputError(
-                "An index is the result of fit.index(...), or the folder it is saved in."
-            )
+        as_instance("fleet", fleet, str, "a fleet's name")
+        absolute = None if absolute is None else as_switch("absolute", absolute)
+        series, inputs = chosen_series(index, stratum, estimator)
         with explained("The index"):
             model, notes = self._feed(
-                self.model, fleet, index, absolute=absolute, q_prior=q_prior, years=years
+                self.model, fleet, series, absolute=absolute, q_prior=q_prior, years=years
             )
-        return type(self)(ModelFile(model, self._content.settings, (*self.notes, *notes), inputs))
+        content = self._content
+        doubt = {fleet: series.level_warning} if series.level_warning else {}
+        for finding in check_levels(model, doubt).findings:
+            warnings.warn(str(finding), FitWarning, stacklevel=2)
+        doubts = {name: text for name, text in content.doubts.items() if name != fleet} | doubt
+        notes, inputs = [*self.notes, *notes], content.inputs | inputs
+        return type(self)(ModelFile(model, content.settings, tuple(notes), inputs, doubts))
 
     def write(self, folder: PathLike, *, name: str = "stock.toml") -> Path:
         """Write the model file and its tables, and return the model file's path."""
-        if Path(name).name != name or not name.endswith(".toml"):
+        if not isinstance(name, str) or Path(name).name != name or not name.endswith(".toml"):
             raise InputError("The name of a model file ends in .toml, and holds no folder.")
-        with output_folder(folder, kind="model") as staging:
+        with output_folder(as_path("folder", folder), kind="model") as staging:
             write_model_file(self._content, staging / name)
         return Path(folder).expanduser() / name

@@ -9,6 +9,11 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
+from torchassess._arguments import (
+    as_count,
+    as_progress,
+    as_switch,
+)
 from torchassess._errors import FitWarning, InputError
 from torchassess.api._notebook import readable
 from torchassess.api.assessment._any_fit import AnyFit, Progress
@@ -130,7 +135,7 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
 
     def yield_curve(self, *, points: int = 50) -> pd.DataFrame:
         """Equilibrium yield, biomass, recruitment and SPR against fishing mortality."""
-        basis = self._record.settings.reference_points
+        basis, points = self._record.settings.reference_points, as_count("points", points, least=2)
         return self._record.estimate.apply(lambda module: yield_curve(module, basis, points))
 
     def forecast(
@@ -180,6 +185,7 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         dispersion the model estimates are left alone.
         """
         started = time.perf_counter()
+        indices, rounds = as_switch("indices", indices), as_count("rounds", rounds)
         estimate = self._refitter(progress).reweight(compositions, indices, rounds)
         ways = " and ".join(filter(None, [compositions, "the indices' RMSE" * indices]))
         content = replace(
@@ -204,7 +210,9 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
 
     def _refitter(self, progress: Progress) -> Refitter:
         self._require_fitted()
-        return Refitter(self._record.estimate, self.method, Context(self._record.device, progress))
+        return Refitter(
+            self._record.estimate, self.method, Context(self._record.device, as_progress(progress))
+        )
 
     def _results(self) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
         facts: dict[str, Any] = {"method": self.method.model_dump()}

@@ -1,31 +1,39 @@
 """The stock assessment that users build and fit."""
 
+import secrets
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from torchassess._arguments import as_count, as_path, as_progress, as_switch, refuse_argument
 from torchassess._device import resolve_device
-from torchassess._errors import FitWarning, InputError
+from torchassess._errors import FitError, FitWarning, InputError
 from torchassess.api.assessment._any_stock import AnyStock, PathLike
 from torchassess.api.assessment._fit import AssessmentFit
 from torchassess.api.assessment._record import StockRecord, checked_record, reopened_record
 from torchassess.assessment import (
     Context,
     Device,
+    Fleet,
     Method,
     ReferenceBasis,
     Settings,
     StockModel,
+    check_levels,
+    check_sense,
     edit,
     explained,
     feed,
+    require_possible,
     simulate,
 )
+from torchassess.inference import Check
 from torchassess.io import (
     ModelFile,
     read_assessment_fit,
@@ -65,6 +73,7 @@ class Assessment(AnyStock[StockModel]):
             given = {"method": method, "reference_points": reference_points}
             document = dict(model) | {k: value for k, value in given.items() if value is not None}
             self._content = validate_document(document, "The model", Path())
+            require_possible(self.model, "The model")
         else:
             raise InputError(
                 "Give a StockModel or a dict. To read a file, use Assessment.from_file."
@@ -80,28 +89,50 @@ class Assessment(AnyStock[StockModel]):
         use_estimates
             Take a Stock Synthesis model's values from its ``.par`` file, not its control file.
         """
-        path = Path(path).expanduser()
+        path = as_path("path", path)
         folder = path.parent if path.name.casefold() == "starter.ss" else path
         if folder.is_dir():
             from torchassess.io import read_stock_synthesis
 
             if (found := sorted(folder.glob("*.toml"))) and not any(folder.glob("*.[sS][sS]")):
                 raise InputError(f"{folder} is a folder. Name the model file: {found[0]}.")
-            return cls(read_stock_synthesis(folder, use_estimates=use_estimates))
-        return cls(read_model_file(path))
+            content = read_stock_synthesis(folder, use_estimates=use_estimates)
+        else:
+            content = read_model_file(path)
+        require_possible(content.model, path.name)
+        return cls(content)
+
+    def check(self) -> Check:
+        """What looks like a slip in the model or its data, before any fit. A fit repeats these."""
+        return check_levels(self.model, self._content.doubts) + check_sense(self.model)
 
     def edit(self, changes: Mapping[str, Any]) -> "Assessment":
         """Change settings by their dotted names, as in ``{"recruitment.curve.steepness": 0.8}``."""
+        if not isinstance(changes, Mapping) or not all(isinstance(key, str) for key in changes):
+            refuse_argument("changes", "a dict of values by their dotted names", changes)
         with explained("The changed model"):
             model = edit(self.model, changes)
+        require_possible(model, "The changed model")
+        before = self.model.fleets
+        doubts = {
+            name: doubt
+            for name, doubt in self._content.doubts.items()
+            if name in model.fleets
+            and _index_values(model.fleets[name]) == _index_values(before[name])
+        }
         settings = self._content.settings
         if {"recruitment", "recruitment.sigma", "recruitment.sigma.fixed"} & set(changes):
             settings = settings.model_copy(update={"provisional_sigma": False})
-        return type(self)(replace(self._content, model=model, settings=settings))
+        return type(self)(replace(self._content, model=model, settings=settings, doubts=doubts))
 
-    def simulate(self, *, seed: int, deviations: bool = True) -> "Assessment":
-        """Draw new data at the model's values, and unless told not to, new deviations first."""
-        model = simulate(self.model, seed=seed, deviations=deviations)
+    def simulate(self, *, seed: int | None, deviations: bool = True) -> "Assessment":
+        """Draw new data at the model's values, and unless told not to, new deviations first.
+
+        A `seed` of None takes a new one, which `notes` gives.
+        """
+        seed = secrets.randbits(31) if seed is None else as_count("seed", seed, least=0) % 2**64
+        with explained("The simulated stock"):
+            model = simulate(self.model, seed=seed, deviations=as_switch("deviations", deviations))
         return type(self)(
             ModelFile(model, self._content.settings, (f"Simulated with seed {seed}.",))
         )
@@ -124,8 +155,8 @@ class Assessment(AnyStock[StockModel]):
             Called with a line of text after each step.
         """
         started, content = time.perf_counter(), stock_content(self, method)
-        context = Context(resolve_device(device), progress)
-        with explained("The model, as this method needs it,"):
+        context = Context(resolve_device(device), as_progress(progress))
+        with explained("The model, as this method needs it,"), self._with_hints():
             estimate = content.settings.method.fit(content.model, context)
         fit = as_fit(checked_record(estimate, content, context.device, started, fitted=True))
         if not fit.check().ok:
@@ -141,9 +172,23 @@ class Assessment(AnyStock[StockModel]):
         """
         started, content = time.perf_counter(), stock_content(self, method)
         context = Context(resolve_device(device))
-        with explained("The model, as this method needs it,"):
+        with explained("The model, as this method needs it,"), self._with_hints():
             estimate = content.settings.method.evaluate(content.model, context)
         return as_fit(checked_record(estimate, content, context.device, started, fitted=False))
+
+    @contextmanager
+    def _with_hints(self) -> Iterator[None]:
+        """Where there is no result at all, a slip in the inputs may well be why."""
+        try:
+            yield
+        except FitError as error:
+            if not (hints := self.check().findings):
+                raise
+            raise FitError("\n".join(map(str, [error, *hints]))) from error
+
+
+def _index_values(fleet: Fleet) -> tuple[float, ...]:
+    return () if fleet.index is None else fleet.index.data.value
 
 
 def stock_content(stock: AnyStock, method: MethodLike | None = None) -> ModelFile:

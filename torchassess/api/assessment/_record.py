@@ -14,10 +14,12 @@ from torchassess.assessment import (
     Estimate,
     Levels,
     Settings,
-    check_catches,
     check_estimate,
+    check_levels,
+    check_result,
     derived_quantities,
     reference_quantities,
+    require_finite_objective,
 )
 from torchassess.inference import Check, Finding
 from torchassess.io import ModelFile, StoredFit
@@ -69,9 +71,14 @@ def checked_record(
     estimate: Estimate, given: ModelFile, device: Device, started: float, *, fitted: bool
 ) -> StockRecord:
     """An estimate with its findings. `started` is the fit's start by `time.perf_counter`."""
+    require_finite_objective(estimate)
     notes = tuple(dict.fromkeys(given.notes + estimate.notes))
     content = replace(given, model=estimate.model, notes=notes)
-    check = check_estimate(estimate) if fitted else Check((NOT_FITTED,)) + check_catches(estimate)
+    check = check_levels(estimate.model, given.doubts)
+    if fitted:
+        check += check_estimate(estimate)
+    else:
+        check += Check((NOT_FITTED,)) + check_result(estimate, fitted=False)
     covariance = estimate.fit.covariance if fitted else None
     seconds = time.perf_counter() - started
     stored = StoredFit(content, estimate.fit.nll, fitted, seconds, check, covariance)

@@ -51,6 +51,6 @@ def _best_ramp(
 
 
 def implied_sigma(deviations: pd.DataFrame, *, with_errors: bool) -> float:
-    """The deviations' SD or, `with_errors`, the root of their variance plus mean SE squared."""
+    """The deviations' SD or, `with_errors`, the root of their variance plus their mean SE²."""
     variance = deviations["estimate"].var()
-    return float(np.sqrt(variance + (deviations["se"].mean() ** 2 if with_errors else 0.0)))
+    return float(np.sqrt(variance + ((deviations["se"] ** 2).mean() if with_errors else 0.0)))

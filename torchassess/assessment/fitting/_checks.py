@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from torchassess._wording import listed, quoted
+from torchassess.assessment.checks._finite import check_finite
+from torchassess.assessment.checks._misfit import check_misfit
+from torchassess.assessment.checks._sense import check_sense
 from torchassess.assessment.fitting._estimate import Estimate
 from torchassess.assessment.parts._fishing import FromCatch
 from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import estimables
-from torchassess.assessment.population._population import Population
 from torchassess.assessment.population._samples import Comparison
 from torchassess.inference import Check, Finding
 
@@ -35,25 +37,6 @@ def shortfalls(model: StockModel, comparisons: Mapping[str, Comparison]) -> dict
             if not taken.all():
                 found[one.fleet] = np.unique(np.array(one.year)[~taken]).tolist()
     return found
-
-
-def describe_not_finite(population: Population) -> str:
-    """Name the component, fleet and years of each term of the objective that is not finite."""
-    run, places = population.run(), []
-    data = population.comparisons(run).values()
-    for one in data:
-        if one.emphasis and not (finite := one.terms.isfinite().numpy(force=True)).all():
-            years = sorted(set(np.array(one.year)[~finite].tolist())) if finite.ndim else one.year
-            places.append(
-                f"{one.component} of fleet {quoted(one.fleet)} in {listed(years, most=3)}"
-            )
-    named = {one.component for one in data}
-    places += [
-        name
-        for name, value in population.components(run).items()
-        if name not in named and not value.isfinite()
-    ]
-    return "; ".join(places[:6])
 
 
 def check_catches(estimate: Estimate) -> Check:
@@ -81,7 +64,14 @@ def check_estimate(estimate: Estimate) -> Check:
         if isinstance(part, Parameter) and (side := _side_reached(part)):
             message = f"{name} is {part.value:.4g}, on its {side} bound."
             findings.append(Finding("recruitment", "warning", message, remedy))
-    return Check(tuple(findings)) + check_catches(estimate) + _check_epsilon(estimate)
+    return Check(tuple(findings)) + check_result(estimate, fitted=True) + _check_epsilon(estimate)
+
+
+def check_result(estimate: Estimate, *, fitted: bool) -> Check:
+    """The checks that need no errors. Only a model that was `fitted` should match its data."""
+    finite, catches = check_finite(estimate), check_catches(estimate)
+    check = finite + catches + check_sense(estimate.model)
+    return check + check_misfit(estimate) if fitted and finite.ok else check
 
 
 def _check_epsilon(estimate: Estimate) -> Check:

@@ -220,6 +220,9 @@ class Penalized(Method):
     tuning_years: tuple[int, int] | None = None
 
     def prepare(self, model: StockModel) -> Prepared:
+        notes: tuple[str, ...] = ()
+        if self.tuning_years and self.sigma in ("given", "estimate"):
+            notes = ("tuning_years has no effect, since σR is not tuned.",)
         if (self.bias, self.sigma) != ("given", "given") and not model.recruitment.runs:
             raise InputError(
                 "A bias adjustment and σR need recruitment deviations, and the model has none."
@@ -231,7 +234,7 @@ class Penalized(Method):
             changes |= _freed(model.recruitment.sigma) | {"recruitment.penalty": "adjusted"}
         elif self.sigma != "given":
             changes[f"{_SIGMA}.fixed"] = True
-        return edit(model, changes), ()
+        return edit(model, changes), notes
 
     def _search(self, model: StockModel, context: Context, warm: bool) -> Recipe:
         if self.bias not in ("yearly", "ramp"):

@@ -9,6 +9,8 @@ import pandas as pd
 
 from torchassess._errors import FitError, InputError
 from torchassess._wording import quoted, suggest
+from torchassess.assessment.checks._finite import check_finite
+from torchassess.assessment.checks._sense import require_possible
 from torchassess.assessment.fitting._checks import check_catches
 from torchassess.assessment.fitting._estimate import Context, Estimate
 from torchassess.assessment.fitting._methods import Method
@@ -69,6 +71,7 @@ class Refitter:
         """Hold a parameter at each value, working outward from its estimate."""
         centre = require_parameter(self.base.model, name).value
         ordered = sorted(set(map(float, values)))
+        require_profile(self.base.model, name, ordered)
         rows = []
         for side in ([v for v in ordered if v >= centre], [v for v in ordered[::-1] if v < centre]):
             model = self.base.model
@@ -78,8 +81,6 @@ class Refitter:
                 components = {} if estimate is None else estimate.components
                 rows.append({"value": value, **_outcome(estimate), **components})
                 model = estimate.model if estimate and _converged(estimate) else model
-        if not rows:
-            raise InputError("Give the profile one value or more.")
         return pd.DataFrame(rows).sort_values("value", ignore_index=True)
 
     def jitter(self, runs: int, scale: float, seed: int) -> pd.DataFrame:
@@ -171,12 +172,23 @@ def require_parameter(model: Part, name: str) -> Parameter:
     return scalars[name]
 
 
+def require_profile(model: Part, name: str, values: Sequence[float]) -> None:
+    """Stop unless the parameter can have these values."""
+    require_parameter(model, name)
+    for value in (min(values), max(values)):
+        held = edit(model, {f"{name}.value": value, f"{name}.fixed": True})
+        if isinstance(held, StockModel):
+            require_possible(held, "The profile")
+
+
 def _scalars(model: Part) -> dict[str, Parameter]:
     return {name: part for name, part in estimables(model).items() if isinstance(part, Parameter)}
 
 
 def _converged(estimate: Estimate | None) -> bool:
-    return estimate is not None and estimate.fit.converged and check_catches(estimate).ok
+    if estimate is None or not (estimate.fit.converged and np.isfinite(estimate.fit.nll)):
+        return False
+    return check_finite(estimate).ok and check_catches(estimate).ok
 
 
 def _series(estimate: Estimate) -> pd.DataFrame:

@@ -38,21 +38,30 @@ def _frame(estimate: Estimate, name: str, part: Any) -> pd.DataFrame:
         "expected": expected,
     }
     if one.sample_size is not None:
-        columns["sample_size"] = size = _effective_sizes(estimate, name, part)[:, None]
+        columns["sample_size"] = size = effective_sizes(estimate, name, part)[:, None]
         sd = np.sqrt(expected * (1 - expected) / size)
     else:
         assert one.sd is not None
         sd = one.sd.numpy(force=True).reshape(rows, -1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        gap = np.log(observed / expected) if one.scale == "log" else observed - expected
-        if getattr(part, "centre", None) == "mean":
-            gap = gap + sd**2 / 2
-        columns |= {"sd": sd, "residual": gap / sd}
+    columns |= {"sd": sd, "residual": standardized_residuals(one, part, sd)}
     if one.bins:
         columns |= {"bin": np.array(one.bins), "sex": _sexes(one, part)}
     used = np.ones((rows, width), bool) if one.used is None else one.used.numpy(force=True) > 0
     table = {key: np.broadcast_to(column, used.shape)[used] for key, column in columns.items()}
     return pd.DataFrame({"data": name, "component": one.component, "fleet": one.fleet, **table})
+
+
+def standardized_residuals(one: Comparison, part: Any, sd: np.ndarray | None = None) -> np.ndarray:
+    """The gaps (rows, columns) over `sd`, which by default is the data's own."""
+    observed, expected = _arrays(one)
+    if sd is None:
+        assert one.sd is not None
+        sd = one.sd.numpy(force=True).reshape(len(observed), -1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gap = np.log(observed / expected) if one.scale == "log" else observed - expected
+        if getattr(part, "centre", None) == "mean":
+            gap = gap + sd**2 / 2
+        return gap / sd
 
 
 def _arrays(one: Comparison) -> tuple[np.ndarray, np.ndarray]:
@@ -68,7 +77,7 @@ def _sexes(one: Comparison, part: Any) -> np.ndarray:
     return np.where(given == "split", halves, given)
 
 
-def _effective_sizes(estimate: Estimate, name: str, part: Compositions) -> np.ndarray:
+def effective_sizes(estimate: Estimate, name: str, part: Compositions) -> np.ndarray:
     """The multinomial sample size with the likelihood's variance: n (1 + α) / (n + α)."""
     one = estimate.comparisons[name]
     assert one.sample_size is not None
@@ -98,7 +107,7 @@ def suggested_weights(estimate: Estimate) -> pd.DataFrame:
         part = parts[name]
         row: dict[str, Any] = {"data": name, "component": one.component, "fleet": one.fleet}
         if isinstance(part, Compositions):
-            size = _effective_sizes(estimate, name, part)
+            size = effective_sizes(estimate, name, part)
             row |= {"francis": _francis(one, size), "mcallister_ianelli": _harmonic(one, size)}
         elif isinstance(part, Index):
             table = _frame(estimate, name, part)

@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 
 from torchassess._errors import FitError
-from torchassess.assessment.fitting._checks import describe_not_finite, shortfalls
+from torchassess.assessment.checks._finite import describe_not_finite
+from torchassess.assessment.fitting._checks import shortfalls
 from torchassess.assessment.fitting._estimate import Context, Estimate, inference_model
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.population._population import Population

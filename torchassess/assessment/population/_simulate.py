@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from torchassess._errors import FitError
 from torchassess.assessment.parts._parameters import Deviations, Estimable
 from torchassess.assessment.parts._recruitment import RecruitmentDeviations
 from torchassess.assessment.parts._stock import StockModel
@@ -27,6 +28,12 @@ def simulate(model: StockModel, *, seed: int, deviations: bool = True) -> StockM
             model = _with_new_deviations(model, generator)
         population = Population(model)
         run = population.run(year_by_year=True)
+        for name, values in population.derived(run).items():
+            if not values.isfinite().all():
+                raise FitError(
+                    f"The stock's {name} is not finite at the model's values, so no data can be "
+                    "drawn. Evaluate the model to see why."
+                )
         scene = Scene(population.dynamics, run)
         changes = {
             f"{name}.data.{column}": values

@@ -39,6 +39,9 @@ def command(
     ] = None,
     stratum: Annotated[str, Option(help="Their stratum.")] = "total",
     index_years: Annotated[_Text, Option(help="Their years, such as 2003:2019,2021.")] = None,
+    estimator: Annotated[
+        _Text, Option(help="Their estimator: epsilon, the default, or calibrated.")
+    ] = None,
     bias: Annotated[_Text, Option(help="Penalized: given, none, constant, yearly, ramp.")] = None,
     sigma: Annotated[
         _Text, Option(help="Penalized: given, estimate, spread, spread_and_errors.")
@@ -57,7 +60,7 @@ def command(
         _Text, Option(metavar="NAME=FROM:TO:POINTS", help="Write profile.csv.")
     ] = None,
     jitter: Annotated[int, Option(min=0, help="Random starts for jitter.csv.")] = 0,
-    seed: Annotated[int, Option(min=0, help="For jitter and importance sampling.")] = 0,
+    seed: Annotated[int | None, Option(min=0, help="For jitter and importance sampling.")] = None,
     device: Annotated[str, Option(help="cpu, cuda, cuda:1, …")] = "cpu",
     report: Annotated[bool, Option(help="Write report.html.")] = True,
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
@@ -70,24 +73,24 @@ def command(
 
     check_writable(out, "assessment")
     stock = Assessment.from_file(model, use_estimates=no_fit)
-    if not index and (absolute is not None or q_prior or index_years or stratum != "total"):
+    if not index and (
+        absolute is not None or q_prior or index_years or estimator or stratum != "total"
+    ):
         raise InputError("The options about an index need --index FLEET=DIR.")
-    for item in index or []:
-        fleet, _, folder = item.partition("=")
-        if not folder:
-            raise InputError(f"--index takes a fleet and a folder, as in survey=index; got {item}.")
-        years = parse_years(index_years)
-        stock = stock.with_index(
-            fleet, folder, absolute=absolute, q_prior=q_prior, stratum=stratum, years=years
-        )
+    if forecast_f != "recent" and not forecast:
+        raise InputError("--forecast-f needs --forecast YEARS.")
+    feeding: dict[str, Any] = {"absolute": absolute, "q_prior": q_prior, "stratum": stratum}
+    feeding |= {"years": parse_years(index_years), "estimator": estimator}
+    stock = _with_indices(stock, index or [], feeding)
     chosen = _method(stock, method, {"bias": bias, "sigma": sigma, "draws": draws}, seed)
-    tasks = _tasks(stock, forecast, forecast_f, retrospective, profile, jitter, seed)
+    tasks = _tasks(stock, forecast, forecast_f, retrospective, profile, jitter, seed or 0)
     if no_fit and (reweight or reweight_indices or set(tasks) - {"forecast"}):
         raise InputError("Reweighting, retrospectives, profiles and jitter need a fit.")
     if reweight not in (None, "francis", "mcallister_ianelli"):
         raise InputError("--reweight takes francis or mcallister_ianelli.")
     if not quiet:
-        typer.echo(repr(stock).strip("<>"), err=True)
+        heading = repr(stock).strip("<>")
+        typer.echo("\n".join([heading, *map(str, stock.check().findings)]), err=True)
 
     with progress_lines(quiet=quiet) as show, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The checks failed", FitWarning)
@@ -115,7 +118,24 @@ def command(
         raise typer.Exit(FAILED_CHECKS)
 
 
-def _method(stock: "Assessment", name: _Text, options: dict[str, Any], seed: int) -> dict[str, Any]:
+def _with_indices(stock: "Assessment", items: list[str], options: dict[str, Any]) -> "Assessment":
+    fed = set()
+    for item in items:
+        fleet, _, folder = item.partition("=")
+        if not folder:
+            raise InputError(f"--index takes a fleet and a folder, as in survey=index; got {item}.")
+        if fleet in fed:
+            raise InputError(f"--index names {fleet} twice, but a fleet has one index.")
+        fed.add(fleet)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # The fit's checks say the same.
+            stock = stock.with_index(fleet, folder, **options)
+    return stock
+
+
+def _method(
+    stock: "Assessment", name: _Text, options: dict[str, Any], seed: int | None
+) -> dict[str, Any]:
     """The method named, or the model's, with the options that were given."""
     from torchassess.api import stock_content
 
@@ -125,14 +145,14 @@ def _method(stock: "Assessment", name: _Text, options: dict[str, Any], seed: int
             if method["kind"] != _METHOD_OF[option]:
                 raise InputError(f"--{option} goes with --method {_METHOD_OF[option]}.")
             method[option] = value
-    return method | ({"seed": seed} if seed and "seed" in method else {})
+    return method | ({"seed": seed} if seed is not None and "seed" in method else {})
 
 
 def _tasks(
     stock: "Assessment", forecast: int, f: str, peels: int, profile: _Text, runs: int, seed: int
 ) -> dict[str, Any]:
     """By name, a function of the fit and of a progress display. Mistakes stop before the fit."""
-    from torchassess.assessment import Plan, explained, require_parameter, require_peels
+    from torchassess.assessment import Plan, explained, require_peels, require_profile
 
     def retrospective(fit: "AssessmentFit", show: Any) -> dict[str, Any]:
         found = fit.retrospective(peels, progress=show)
@@ -152,7 +172,8 @@ def _tasks(
         tasks["retrospective"] = retrospective
     if profile:
         name, values = _parse_profile(profile)
-        require_parameter(stock.model, name)
+        with explained("The profile"):
+            require_profile(stock.model, name, values)
         tasks["profile"] = lambda fit, show: fit.profile(name, values, progress=show).assign(
             name=name
         )

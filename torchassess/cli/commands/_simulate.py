@@ -44,6 +44,8 @@ def command(
         for name, table in tables.items():
             write_csv(table, folder / f"{name}.csv")
     converged = tables["fits"]["converged"].sum()
+    for finding in truth.check().findings:
+        typer.echo(finding)
     typer.echo(f"{converged} of {replicates} fits converged.\nThe results are in {out}.")
     if not converged:
         raise typer.Exit(FAILED_CHECKS)

@@ -62,6 +62,8 @@ class ModelFile(Generic[AnyModel]):
     settings: Settings = field(default_factory=Settings)
     notes: tuple[str, ...] = ()
     inputs: dict[str, str] = field(default_factory=dict)
+    #: By fleet, why the level of an index that it was fed is in doubt. No file holds these.
+    doubts: dict[str, str] = field(default_factory=dict)
 
 
 def read_model_file(path: Path) -> ModelFile:
@@ -120,7 +122,8 @@ class _Reader:
         if isinstance(node, list):
             return [self.resolve(item, (*steps, k)) for k, item in enumerate(node)]
         is_matrix = len(steps) == 2 and steps[0] == "ageing_errors"
-        if is_matrix or (steps and steps[-1] in _TABLE_KINDS):
+        is_number = isinstance(node, str) and re.fullmatch(r"[-+.e\d]+", node)
+        if is_matrix or (steps and steps[-1] in _TABLE_KINDS and not is_number):
             reference = {"file": node} if isinstance(node, str | Path | pd.DataFrame) else node
             if isinstance(reference, dict) and "file" in reference:
                 kind = "matrix" if is_matrix else _TABLE_KINDS[str(steps[-1])]
@@ -205,6 +208,11 @@ class _Reader:
         columns = self.columns[steps] = read_columns(table, renamed, [*ignored, *where])
         if "ageing" in columns.fields:
             columns.fields["ageing"] = [unescape_text(name) for name in columns.fields["ageing"]]
+        for name in reference.keys() & columns.fields.keys():
+            raise InputError(
+                f"{self._name}, {'.'.join(map(str, steps))}: {quoted(name)} is given here and as a "
+                f"column of {table.name}. Remove it here, or list the column under 'ignore'."
+            )
         return reference | columns.fields
 
 

@@ -58,11 +58,14 @@ def read_columns(table: Table, renamed: dict[str, str], ignored: Sequence[str]) 
     """Read every column of `table` that is not `ignored`. `renamed` maps fields to columns."""
     fields = {table.require(column): field for field, column in renamed.items()}
     skipped = {table.require(column) for column in ignored}
-    names = {
-        fields.get(column, re.sub(r"\s+", "_", column.strip().lower())): column
-        for column in table.columns
-        if column not in skipped
-    }
+    names: dict[str, str] = {}
+    for column in (column for column in table.columns if column not in skipped):
+        name = fields.get(column, re.sub(r"\s+", "_", column.strip().lower()))
+        if names.setdefault(name, column) != column:
+            raise InputError(
+                f"{table.name}: the columns {quoted(names[name])} and {quoted(column)} both stand "
+                f"for {quoted(name)}. List one under 'ignore' beside 'file'."
+            )
     remarks = [names.pop(name) for name in list(names) if _is_remark(table, name, names[name])]
     axis = next((name for name in _AXES if name in names), None)
     columns = _read_long(table, names, axis) if axis else _read_wide(table, names)

@@ -1,0 +1,1 @@
+"""Whether a model makes sense, before a fit and after it."""
