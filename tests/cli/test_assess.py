@@ -44,6 +44,12 @@ def test_a_fit_saved_in_the_first_format_opens():
     assert np.allclose(fit.timeseries()[saved.columns], saved, rtol=1e-5)
 
 
+def test_a_fit_saved_in_the_second_format_gives_its_advice():
+    folder = SAMPLE.with_name("saved_assessment_2")
+    saved = pd.read_csv(folder / "forecast.csv")
+    assert np.allclose(ta.load(folder).advice()[saved.columns], saved, rtol=1e-5)
+
+
 def test_a_saved_model_that_was_changed_is_refused(tmp_path):
     penalized().save(tmp_path)
     path = tmp_path / "model/model.toml"

@@ -98,7 +98,7 @@ def test_files_saved_on_windows(tmp_path, encoding):
         ("stock.toml", "= 7 }", "= 7", r"not valid TOML.*line 12"),
         ("stock.toml", '"ages.csv"', '"data\\ages.csv"', "forward slashes"),
         ("stock.toml", '"ages.csv"', '"age.csv"', r"age\.csv"),
-        ("stock.toml", "first_year", "format_version = 2\nfirst_year", "Upgrade torchassess"),
+        ("stock.toml", "first_year", "format_version = 3\nfirst_year", "Upgrade torchassess"),
         ("stock.toml", "first_year", f"x = {'[' * 40}{']' * 40}\nfirst_year", "nests more than"),
         ("catches.csv", "10.5", "", r"catches\.csv.*line 3.*Missing is not zero"),
         ("catches.csv", "2002,10.5\n", "", "2002"),

@@ -2,9 +2,9 @@ from .fitting._methods import FullLikelihood as FullLikelihood
 from .fitting._methods import ImportanceSampling as ImportanceSampling
 from .fitting._methods import Laplace as Laplace
 from .fitting._methods import Penalized as Penalized
-from .management._forecast import ControlRule as ControlRule
-from .management._reference import Bycatch as Bycatch
-from .management._reference import ReferenceBasis as ReferenceBasis
+from .management._basis import Bycatch as Bycatch
+from .management._basis import ReferenceBasis as ReferenceBasis
+from .management._plan import ControlRule as ControlRule
 from .parts._ageing import AgeingMatrix as AgeingMatrix
 from .parts._ageing import NormalAgeing as NormalAgeing
 from .parts._biology import AtAge as AtAge
@@ -111,6 +111,7 @@ from .state_space.parts._stock import StateSpaceModel as StateSpaceModel
 # isort: split
 # For the other packages of torchassess.
 from ._feed import feed as feed
+from ._intervals import lognormal_interval as lognormal_interval
 from ._sampling import AssessmentTarget as AssessmentTarget
 from ._settings import Settings as Settings
 from ._validation import Path as Path
@@ -148,14 +149,16 @@ from .fitting._tables import derived_quantities as derived_quantities
 from .fitting._tables import deviation_table as deviation_table
 from .fitting._tables import parameter_table as parameter_table
 from .fitting._tables import timeseries_table as timeseries_table
-from .management._forecast import Plan as Plan
-from .management._forecast import PlannedCatch as PlannedCatch
-from .management._forecast import catches_by_fleet as catches_by_fleet
+from .management._closure import closure_notes as closure_notes
 from .management._forecast import forecast_table as forecast_table
+from .management._plan import Plan as Plan
+from .management._plan import PlannedCatch as PlannedCatch
+from .management._plan import catches_by_fleet as catches_by_fleet
 from .management._reference import Levels as Levels
 from .management._reference import Outlook as Outlook
 from .management._reference import reference_quantities as reference_quantities
 from .management._reference import yield_curve as yield_curve
+from .management._reporting import Reporter as Reporter
 from .parts._base import Part as Part
 from .parts._base import Table as Table
 from .parts._observations import Compositions as Compositions
@@ -167,8 +170,8 @@ from .parts._tree import estimables as estimables
 from .parts._tree import select_rows as select_rows
 from .parts._tree import walk as walk
 from .population._dynamics import Run as Run
-from .population._outlook import Harvest as Harvest
 from .population._population import Population as Population
+from .population._projection import Harvest as Harvest
 from .population._simulate import simulate as simulate
 from .state_space.parts._fleets import AtAgeFleet as AtAgeFleet
 from .state_space.parts._groups import group_name as group_name

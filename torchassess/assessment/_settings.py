@@ -1,4 +1,4 @@
-"""What an assessment needs beyond its model: how to fit it, and the basis of reference points."""
+"""What an assessment needs beyond its model: how to fit it, and what advice to draw."""
 
 from typing import Annotated, Any
 
@@ -10,8 +10,11 @@ from torchassess.assessment.fitting._methods import (
     Laplace,
     Penalized,
 )
-from torchassess.assessment.management._reference import ReferenceBasis
+from torchassess.assessment.management._basis import ReferenceBasis
+from torchassess.assessment.management._plan import Plan
+from torchassess.assessment.management._reporting import Reporting
 from torchassess.assessment.parts._base import Part
+from torchassess.assessment.parts._stock import StockModel
 
 
 def _accept_name(given: Any) -> Any:
@@ -35,8 +38,20 @@ class Settings(Part):
     provisional_sigma
         σR is held only for want of a way to estimate it, so the methods that integrate the
         deviations out estimate it all the same.
+    forecast
+        The one that is saved with every fit.
     """
 
     method: AnyMethod = Field(default_factory=Laplace)
     provisional_sigma: bool = False
     reference_points: ReferenceBasis = Field(default_factory=ReferenceBasis)
+    forecast: Plan | None = None
+    reporting: Reporting | None = None
+
+    def require_fit_to(self, model: StockModel) -> None:
+        """Refuse years, ages and fisheries that the model does not have."""
+        self.reference_points.require_fit_to(model)
+        if self.forecast is not None:
+            self.forecast.require_fit_to(model)
+        if self.reporting is not None:
+            self.reporting.require_fit_to(model, self.reference_points)

@@ -29,7 +29,7 @@ from ._checks import check_hessian as check_hessian
 from ._checks import report as report
 from ._derivatives import gradient as gradient
 from ._derivatives import identity as identity
-from ._derivatives import pull_back_rows as pull_back_rows
+from ._derivatives import push_forward_rows as push_forward_rows
 from ._laplace import minimise_section as minimise_section
 from ._optimize import projected_gradient as projected_gradient
 from ._torch import standard_gamma as standard_gamma

@@ -28,8 +28,8 @@ from tests.assessment.population.stocks import (
     two_sexes,
 )
 from torchassess.assessment.parts._truncate import truncate
-from torchassess.assessment.population._outlook import Harvest
 from torchassess.assessment.population._population import Population
+from torchassess.assessment.population._projection import Harvest
 from torchassess.assessment.population._simulate import as_direct
 
 SECOND_FLEET = {"catches": catches(150, measure="numbers"), "age_selectivity": logistic(1, 1)}

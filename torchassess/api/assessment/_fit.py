@@ -31,6 +31,7 @@ from torchassess.assessment import (
     deviation_table,
     explained,
     forecast_table,
+    lognormal_interval,
     parameter_table,
     residual_table,
     suggested_weights,
@@ -76,7 +77,8 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         """Spawning and total biomass, recruitment, depletion and fishing mortality, by year.
 
         Each has ``_se``, and ``_lower`` and ``_upper`` for 95%. Where deviations are integrated
-        out it is corrected for bias, and ``_plugin`` is its value at their mode.
+        out it is corrected for bias, and ``_plugin`` is its value at their mode. A model with
+        `reporting`, as one from Stock Synthesis has, adds F, SPR and depletion in those units.
 
         Parameters
         ----------
@@ -91,7 +93,8 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
             derived_quantities(self._record.estimate, "epsilon") if exact else self._record.derived
         )
         corrected = bool(self._record.estimate.fit.model.random)
-        return timeseries_table(self.model.years, quantities, corrected=corrected)
+        table = timeseries_table(self.model.years, quantities, corrected=corrected)
+        return table.assign(**self._record.reported)
 
     def recruitment_deviations(self) -> pd.DataFrame:
         """By year: ``estimate``, ``se``, the ``bias_adjustment`` used and the one ``suggested``."""
@@ -120,9 +123,10 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
     def status(self) -> pd.DataFrame:
         """Spawning biomass and F over their values at each target, by year, with errors.
 
-        Biomass is corrected for bias as in `timeseries`.
+        Biomass is corrected for bias as in `timeseries`. ``_lower`` and ``_upper`` are for 95%.
         """
         columns, series = {"year": np.array(self.model.years)}, self.timeseries()
+        ends = {}
         for name in self._record.management.index.unique("quantity"):
             if "_over_" in name:
                 rows = self._record.management.loc[name]
@@ -131,7 +135,8 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
                 if (plugin := series.get(f"{source}_plugin")) is not None:
                     ratio = ratio * (series[source] / plugin).fillna(1.0).to_numpy()
                 columns |= {name: ratio, f"{name}_se": rows["se"].to_numpy()}
-        return pd.DataFrame(columns)
+                ends[f"{name}_lower"], ends[f"{name}_upper"] = lognormal_interval(ratio, rows["se"])
+        return pd.DataFrame(columns | ends)
 
     def yield_curve(self, *, points: int = 50) -> pd.DataFrame:
         """Equilibrium yield, biomass, recruitment and SPR against fishing mortality."""
@@ -148,7 +153,8 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
     ) -> pd.DataFrame:
         """Project the stock at mean recruitment, under the reference points' conditions.
 
-        The errors count those of the estimates and of future recruitment.
+        The last deviation carries on as far as recruitment is autocorrelated. The errors count
+        those of the estimates and of future recruitment. For the model's own plan, see `advice`.
 
         Parameters
         ----------
@@ -161,14 +167,34 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
             Lowers `f` as the stock falls.
         """
         catches = catches_by_fleet(catch, list(self.model.fisheries), years)
-        given = {"years": years, "f": f, "catch": catches, "rule": rule}
+        return self._forecast({"years": years, "f": f, "catch": catches, "rule": rule})
+
+    def advice(self, **changes: Any) -> pd.DataFrame:
+        """The forecast of the model file's ``[forecast]``, or of a folder's ``forecast.ss``.
+
+        By year, it has the overfishing limit ``ofl``, the ``catch`` and all that `forecast` gives.
+
+        Parameters
+        ----------
+        **changes
+            Settings of ``[forecast]`` to use in place of the model's, as in ``f="msy"``.
+        """
+        plan = self._record.settings.forecast
+        if plan is None and not changes:
+            reasons = [note for note in self.notes if "forecast is not run" in note]
+            remedy = 'Give its settings, as in advice(years=5, f="spr").'
+            raise InputError(" ".join(["The model has no forecast of its own.", *reasons, remedy]))
+        return self._forecast(dict(plan or {}) | changes)
+
+    def _forecast(self, given: dict[str, Any]) -> pd.DataFrame:
+        record = self._record
         with explained("The forecast", given):
             plan = Plan.model_validate(given)
-        table, short = forecast_table(
-            self._record.estimate, self._record.levels, plan, errors=self._record.stored.fitted
-        )
-        if short:
-            warnings.warn(short, FitWarning, stacklevel=2)
+        plan.require_fit_to(self.model)
+        units, errors = record.settings.reporting, record.stored.fitted
+        table, doubts = forecast_table(record.estimate, record.levels, plan, units, errors=errors)
+        for doubt in doubts:
+            warnings.warn(doubt, FitWarning, stacklevel=3)
         return table
 
     def reweight(
@@ -223,4 +249,12 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
             points = tables["reference_points"] = self.reference_points()
             tables["status"] = self.status()
             facts["reference_points"] = dict(zip(points["name"], points["estimate"], strict=True))
+        settings = self._record.settings
+        if settings.reporting is not None:
+            facts["reported"] = settings.reporting.labels(settings.reference_points)
+        if settings.forecast is not None and self.check().ok:
+            try:
+                tables["forecast"] = self.advice()
+            except InputError as error:  # The fit is worth keeping all the same.
+                warnings.warn(f"The forecast is not run. {error}", FitWarning, stacklevel=2)
         return facts, tables

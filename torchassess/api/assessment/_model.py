@@ -56,6 +56,8 @@ class Assessment(AnyStock[StockModel]):
         The method that `fit` uses unless it is given one; by default Laplace.
     reference_points
         A `torchassess.assessment.ReferenceBasis`, or a dict of its settings.
+    forecast, reporting
+        Dicts of the settings of a model file's tables of these names.
     """
 
     _feed = staticmethod(feed)
@@ -66,11 +68,14 @@ class Assessment(AnyStock[StockModel]):
         *,
         method: MethodLike | None = None,
         reference_points: ReferenceBasis | Mapping[str, Any] | None = None,
+        forecast: Mapping[str, Any] | None = None,
+        reporting: Mapping[str, Any] | None = None,
     ) -> None:
         if isinstance(model, ModelFile):
             self._content = model
         elif isinstance(model, StockModel | Mapping):
             given = {"method": method, "reference_points": reference_points}
+            given |= {"forecast": forecast, "reporting": reporting}
             document = dict(model) | {k: value for k, value in given.items() if value is not None}
             self._content = validate_document(document, "The model", Path())
             require_possible(self.model, "The model")
@@ -78,7 +83,7 @@ class Assessment(AnyStock[StockModel]):
             raise InputError(
                 "Give a StockModel or a dict. To read a file, use Assessment.from_file."
             )
-        self._content.settings.reference_points.require_fit_to(self.model)
+        self._content.settings.require_fit_to(self.model)
 
     @classmethod
     def from_file(cls, path: PathLike, *, use_estimates: bool = False) -> "Assessment":
@@ -123,7 +128,14 @@ class Assessment(AnyStock[StockModel]):
         settings = self._content.settings
         if {"recruitment", "recruitment.sigma", "recruitment.sigma.fixed"} & set(changes):
             settings = settings.model_copy(update={"provisional_sigma": False})
-        return type(self)(replace(self._content, model=model, settings=settings, doubts=doubts))
+        notes = self.notes
+        try:
+            if settings.forecast is not None:
+                settings.forecast.require_fit_to(model)
+        except InputError as error:
+            settings = settings.model_copy(update={"forecast": None})
+            notes += (f"After these changes the model's forecast is not run. {error}",)
+        return type(self)(ModelFile(model, settings, notes, self._content.inputs, doubts))
 
     def simulate(self, *, seed: int | None, deviations: bool = True) -> "Assessment":
         """Draw new data at the model's values, and unless told not to, new deviations first.

@@ -1,22 +1,29 @@
 """What a fitted assessment holds, as a plain value."""
 
 import time
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from torch import Tensor
 
-from torchassess._errors import InputError
+from torchassess._errors import FitWarning, InputError
 from torchassess.assessment import (
     Context,
     Device,
     Estimate,
     Levels,
+    Outlook,
+    Population,
+    Reporter,
     Settings,
     check_estimate,
     check_levels,
     check_result,
+    closure_notes,
     derived_quantities,
     reference_quantities,
     require_finite_objective,
@@ -56,15 +63,44 @@ class StockRecord:
     @cached_property
     def levels(self) -> Levels:
         """The fishing mortality of each target."""
-        return Levels(self.estimate, self.settings.reference_points)
+        levels = Levels(self.estimate, self.settings.reference_points)
+        if levels.limited:
+            warnings.warn(
+                f"Yield is still rising at {levels.basis.msy_limit:g} times the target's F, where "
+                "the search for MSY ends. MSY is given at that F: prefer another reference point.",
+                FitWarning,
+                stacklevel=2,
+            )
+        return levels
 
     @cached_property
     def management(self) -> pd.DataFrame:
         """The reference points, and the stock's ratios to them."""
+        levels, units = self.levels, self.settings.reporting
+
+        def quantities(module: Population) -> dict[str, Tensor]:
+            outlook = Outlook(module, levels.basis)
+            reported = Reporter(outlook, levels, units).points() if units else {}
+            return reference_quantities(outlook, levels) | reported
+
+        return self.estimate.delta(quantities, errors=self.stored.fitted)
+
+    @cached_property
+    def reported(self) -> dict[str, np.ndarray]:
+        """The time series in the units of the model's `reporting`, and their errors."""
+        if (units := self.settings.reporting) is None:
+            return {}
         levels = self.levels
-        return self.estimate.delta(
-            lambda module: reference_quantities(module, levels), errors=self.stored.fitted
+        table = self.estimate.delta(
+            lambda module: Reporter(Outlook(module, levels.basis), levels, units).history(),
+            errors=self.stored.fitted,
+            correct=True,
         )
+        return {
+            name + suffix: table.loc[name, column].to_numpy()
+            for name in table.index.unique("quantity")
+            for suffix, column in (("", "estimate"), ("_se", "se"))
+        }
 
 
 def checked_record(
@@ -72,7 +108,8 @@ def checked_record(
 ) -> StockRecord:
     """An estimate with its findings. `started` is the fit's start by `time.perf_counter`."""
     require_finite_objective(estimate)
-    notes = tuple(dict.fromkeys(given.notes + estimate.notes))
+    closed = closure_notes(estimate, given.settings.reference_points)
+    notes = tuple(dict.fromkeys((*given.notes, *estimate.notes, *closed)))
     content = replace(given, model=estimate.model, notes=notes)
     check = check_levels(estimate.model, given.doubts)
     if fitted:

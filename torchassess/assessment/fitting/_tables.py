@@ -5,11 +5,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from torchassess.assessment._intervals import lognormal_interval
 from torchassess.assessment.fitting._bias import suggested_shares
 from torchassess.assessment.fitting._estimate import Estimate
 
 SERIES = ("spawning_biomass", "recruitment", "depletion", "total_biomass", "fishing_mortality")
-_Z_95 = 1.959963984540054
 
 
 def derived_quantities(
@@ -44,9 +44,7 @@ def _interval(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     value, plugin, error = (rows[key].to_numpy() for key in ("estimate", "plugin", "plugin_se"))
     log_sd = error / np.where(plugin > 0, plugin, np.inf)
     median = (value / (1 + log_sd**2 / 2)).clip(np.fmin(plugin, value), np.fmax(plugin, value))
-    with np.errstate(over="ignore"):
-        spread = np.exp(_Z_95 * log_sd)
-    return median / spread, median * spread
+    return lognormal_interval(plugin, error, median)
 
 
 def deviation_table(estimate: Estimate, quantities: pd.DataFrame) -> pd.DataFrame:

@@ -1,175 +1,120 @@
-"""Projections under a chosen F, catch or control rule, with errors."""
+"""A forecast as a table, with errors."""
 
-from collections.abc import Mapping, Sequence
-from typing import Annotated, Literal, Self
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
-from pydantic import Field, model_validator
+from scipy.linalg import block_diag
 from torch import Tensor
 
 from torchassess._errors import InputError
 from torchassess._wording import listed, quoted
+from torchassess.assessment._intervals import lognormal_interval
 from torchassess.assessment.fitting._estimate import Estimate
+from torchassess.assessment.management._advice import Adviser
+from torchassess.assessment.management._closure import closure_notes
+from torchassess.assessment.management._plan import Plan
 from torchassess.assessment.management._reference import Levels, Outlook
-from torchassess.assessment.parts._base import NonNegative, Part, Positive
-from torchassess.assessment.population._outlook import Harvest, Projection
+from torchassess.assessment.management._reporting import Reporter, Reporting
+from torchassess.assessment.population._arrays import join_years
+from torchassess.assessment.population._outlook import spawning_ratios
 from torchassess.assessment.population._population import Population
-from torchassess.inference import identity, pull_back_rows
-
-MAX_YEARS = 200
-
-PlannedCatch = float | Sequence[float]
+from torchassess.inference import identity, push_forward_rows
 
 
-class ControlRule(Part):
-    """Scales F down from `buffer` at a depletion of `threshold` to zero at `limit`.
+class _Forecast(NamedTuple):
+    levels: Levels
+    plan: Plan
+    reporting: Reporting | None
 
-    With `ramp` "f" it is F that falls in a straight line. With "catch" it is nearly the catch, as
-    in the 40:10 rule.
-    """
+    def quantities(self, module: Population, surprises: Tensor | None = None) -> dict[str, Tensor]:
+        outlook = Outlook(module, self.levels.basis)
+        ofl, outcome, conditions = Adviser(outlook, self.levels, self.plan).path(surprises)
+        counts, retained = outcome.counts, outcome.retained.sum(-1)
+        dead = counts.catch["dead", "biomass"].sum(1)
+        found = {
+            "spawning_biomass": outcome.spawning,
+            "recruitment": outcome.recruits,
+            "depletion": outcome.spawning / outlook.run.drivers.unfished[0],
+            "total_biomass": counts.biomass.sum(-1),
+            "fishing_mortality": outlook.level(counts.f),
+            "catch": dead @ outlook.counted if self.plan.counts == "dead" else retained,
+            "dead_catch": dead.sum(-1),
+            "retained_catch": retained,
+            "ofl": ofl,
+        }
+        if self.reporting is None:
+            return found
+        schedule = join_years([given.schedule for given in conditions])
+        ratios = spawning_ratios(module.dynamics, schedule, counts.f)
+        reporter = Reporter(outlook, self.levels, self.reporting)
+        return found | reporter.series(counts, ratios, outcome.spawning)
 
-    threshold: Positive = 0.4
-    limit: NonNegative = 0.1
-    buffer: Positive = 1.0
-    ramp: Literal["f", "catch"] = "f"
+    @torch.enable_grad()
+    def future_variance(self, module: Population) -> np.ndarray:
+        """The variance of each value from recruitment and catches to come, to first order."""
+        years, like = self.plan.years, module.dynamics.fisheries.catch
+        errors = self.plan.implementation_sd**2 * np.eye(years)
+        covariance = block_diag(_recruitment_covariance(module, years), errors)
+        surprises = like.new_zeros(2 * years).requires_grad_()
+        flat = torch.cat(list(self.quantities(module, surprises.view(2, years)).values()))
+        slopes = push_forward_rows(flat, surprises, identity(2 * years, like)).numpy(force=True)
+        return ((covariance @ slopes) * slopes).sum(0)
 
-    @model_validator(mode="after")
-    def _check_order(self) -> Self:
-        if self.limit >= self.threshold:
-            raise ValueError("limit must be below threshold")
-        return self
-
-    def multiplier(self, depletion: Tensor) -> Tensor:
-        share = (depletion - self.limit) / (self.threshold - self.limit)
-        if self.ramp == "catch":
-            share = share * self.threshold / depletion
-        return self.buffer * share.clamp(0, 1)
-
-
-class Plan(Part):
-    """The fishing of a forecast: `catch` by fishery in the first years, and then `f`."""
-
-    years: Annotated[int, Field(ge=1, le=MAX_YEARS)]
-    f: NonNegative | Literal["recent", "msy", "spr", "target"]
-    catch: dict[str, tuple[NonNegative, ...]]
-    rule: ControlRule | None
-
-
-def catches_by_fleet(
-    catch: PlannedCatch | Mapping[str, PlannedCatch] | None, fisheries: list[str], years: int
-) -> dict[str, list[float]]:
-    """Each fishery's catch in each of the first years. A single number holds for all years."""
-    if catch is None:
-        return {}
-    if not isinstance(catch, Mapping):
-        if len(fisheries) != 1:
-            raise InputError(f"Give the catch by fishery, for any of {listed(fisheries)}.")
-        catch = {fisheries[0]: catch}
-    found = {}
-    for name, amounts in catch.items():
-        if name not in fisheries:
-            raise InputError(f"{quoted(name)} is not among the fisheries, {listed(fisheries)}.")
-        found[name] = np.repeat(amounts, 1 if np.ndim(amounts) else max(years, 0)).tolist()
-        if len(found[name]) > years:
-            raise InputError(f"{quoted(name)} has more catches than the {years} years forecast.")
-    return found
+    def shortfalls(self, module: Population) -> list[str]:
+        """Fishing that the plan asks for, and that a limit on F prevents."""
+        model, plan = module.specification, self.plan
+        first = model.last_year + 1
+        given = {(one.fleet, one.year) for one in plan.fixed if one.catch}
+        given |= {(name, first + k) for name, row in plan.catch.items() for k in range(len(row))}
+        adviser = Adviser(Outlook(module, self.levels.basis), self.levels, plan)
+        held = f"The forecast's F, summed over fleets and seasons, is held down to {plan.most_f}."
+        if not given:
+            return [held] * adviser.held_down
+        limited = (adviser.path().outcome.counts.f > 0.9 * model.removals.maximum).any(1).T.tolist()
+        return [held] * adviser.held_down + [
+            f"The stock cannot give the catch of {quoted(name)} in {listed(years)}."
+            for name, hits in zip(model.fisheries, limited, strict=True)
+            if (years := [y for y, hit in enumerate(hits, first) if hit and (name, y) in given])
+        ]
 
 
 def forecast_table(
-    estimate: Estimate, levels: Levels, plan: Plan, *, errors: bool
-) -> tuple[pd.DataFrame, str]:
-    """One row a year, and a warning if a catch cannot be taken.
+    estimate: Estimate, levels: Levels, plan: Plan, reporting: Reporting | None, *, errors: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """One row a year, and what its user should be warned of.
 
-    Errors join those of the estimates and of the recruitment to come.
+    Errors join those of the estimates and of what is to come. The estimates are means, so an
+    interval is about a median that is lower by half of the variance that was averaged over.
     """
-    if isinstance(plan.f, str) and plan.f != "recent" and plan.f not in levels:
-        raise InputError(f"This stock has no F for {plan.f!r}. Choose another target, or a number.")
-    table = estimate.delta(
-        lambda module: _project(module, levels, plan), errors=errors, correct=True
-    )
-    variance = estimate.apply(lambda module: _recruitment_variance(module, levels, plan))
-    table["se"] = np.sqrt(table["se"] ** 2 + variance)
-    last = estimate.model.last_year
-    columns = {"year": np.arange(last + 1, last + 1 + plan.years)}
-    for name in table.index.unique("quantity"):
-        columns[name] = table.loc[name, "estimate"].to_numpy()
-        columns[f"{name}_se"] = table.loc[name, "se"].to_numpy()
-    return pd.DataFrame(columns), _shortfalls(estimate, levels, plan)
-
-
-def _shortfalls(estimate: Estimate, levels: Levels, plan: Plan) -> str:
-    """A catch that drives F near its maximum is not all taken."""
-    if not plan.catch:
-        return ""
-    model = estimate.model
-    f = estimate.apply(lambda module: _path(module, levels, plan)[1].f).numpy(force=True)
-    limited = (f > 0.9 * model.removals.maximum).any(1)
-    return " ".join(
-        f"The stock cannot give the catch of {quoted(name)} in {listed(years)}."
-        for column, name in enumerate(model.fisheries)
-        if (
-            years := [
-                model.last_year + 1 + row
-                for row in range(len(plan.catch.get(name, ())))
-                if limited[row, column]
-            ]
+    if missing := sorted(target for target in plan.targets() if target not in levels):
+        raise InputError(
+            f"This stock has no F for {missing[0]!r}. Choose another target, or a number."
         )
-    )
+    forecast = _Forecast(levels, plan, reporting)
+    table = estimate.delta(forecast.quantities, errors=errors, correct=True)
+    value, past = table["estimate"], table["se"] ** 2
+    future = estimate.apply(forecast.future_variance) if errors else np.nan
+    error, averaged = np.sqrt(past + future), future + past * bool(estimate.fit.model.random)
+    median = value / (1 + averaged / (2 * value.where(value > 0, np.inf) ** 2))
+    first, names = estimate.model.last_year + 1, table.index.unique("quantity")
+    columns = {"year": np.arange(first, first + plan.years)}
+    for name in names:
+        columns |= {name: value[name].to_numpy(), f"{name}_se": error[name].to_numpy()}
+    for name in names:
+        ends = lognormal_interval(value[name], error[name], median[name])
+        columns |= dict(zip((f"{name}_lower", f"{name}_upper"), ends, strict=True))
+    warnings = estimate.apply(forecast.shortfalls) + closure_notes(estimate, levels.basis, plan)
+    return pd.DataFrame(columns), warnings
 
 
-def _path(
-    module: Population, levels: Levels, plan: Plan, shifts: Tensor | None = None
-) -> tuple[Outlook, Projection]:
-    outlook = Outlook(module, levels.basis)
-    level: Tensor | float = outlook.recent_f
-    if plan.f != "recent":
-        level = levels.level(outlook, plan.f) if isinstance(plan.f, str) else plan.f
-    unfished = outlook.run.drivers.unfished[0]
-    fisheries = list(module.specification.fisheries)
-    # A year's catch is spread over the seasons as its fleet's F is.
-    weights = outlook.pattern.detach() + 1e-300
-    spread = weights / weights.sum(0)
-
-    def harvest(year: int, spawning: Tensor) -> Harvest:
-        f = level * outlook.pattern
-        if plan.rule is not None:
-            f = f * plan.rule.multiplier(spawning / unfished)
-        f = f + outlook.held
-        given = [plan.catch.get(name, ())[year : year + 1] for name in fisheries]
-        amounts = f.new_tensor([sum(one) for one in given])
-        catch = torch.where(spread > 1e-9, amounts * spread, 0.0)
-        return Harvest(f * f.new_tensor([not one for one in given]), catch)
-
-    return outlook, module.project(
-        outlook.run, outlook.conditions, years=plan.years, rule=harvest, log_multipliers=shifts
-    )
-
-
-def _project(
-    module: Population, levels: Levels, plan: Plan, shifts: Tensor | None = None
-) -> dict[str, Tensor]:
-    outlook, path = _path(module, levels, plan, shifts)
-    return {
-        "spawning_biomass": path.spawning,
-        "recruitment": path.recruits,
-        "depletion": path.spawning / outlook.run.drivers.unfished[0],
-        "total_biomass": path.biomass,
-        "fishing_mortality": outlook.level(path.f),
-        "catch": path.retained.sum(-1),
-        "dead_catch": path.dead.sum(-1),
-    }
-
-
-@torch.enable_grad()
-def _recruitment_variance(module: Population, levels: Levels, plan: Plan) -> np.ndarray:
-    """The variance of each projected value from future deviations, to first order."""
-    values, part = module.resolver(), module.named_model.recruitment
-    sigma = values(part.sigma).detach()
-    shifts = sigma.new_zeros(plan.years).requires_grad_()
-    flat = torch.cat(list(_project(module, levels, plan, shifts).values()))
-    slopes = pull_back_rows(flat, shifts, identity(len(flat), flat)).numpy(force=True)
+def _recruitment_covariance(module: Population, years: int) -> np.ndarray:
+    """That of the deviations to come, given the last one that the model has."""
+    values, model = module.resolver(), module.named_model
+    part, known = model.recruitment, module.deviation_years
     rho = 0.0 if part.autocorrelation is None else float(values(part.autocorrelation))
-    lags = np.abs(np.subtract.outer(range(plan.years), range(plan.years)))
-    return float(sigma) ** 2 * ((slopes @ rho**lags) * slopes).sum(1)
+    ahead = np.arange(1, years + 1)
+    carried = rho ** (ahead + model.last_year - known[-1]) if known else np.zeros(years)
+    correlation = rho ** np.abs(np.subtract.outer(ahead, ahead))
+    return float(values(part.sigma)) ** 2 * (correlation - np.outer(carried, carried))

@@ -6,101 +6,24 @@ is done once without autograd; the step x − g(x, θ) / g′, with g′ held, t
 """
 
 from collections.abc import Callable
-from typing import Annotated
 
 import numpy as np
 import pandas as pd
 import torch
-from pydantic import Field
 from torch import Tensor
 
 from torchassess._errors import InputError
-from torchassess._wording import listed
 from torchassess.assessment.fitting._estimate import Estimate
-from torchassess.assessment.parts._base import NonNegative, Part
+from torchassess.assessment.management._basis import Bycatch, FleetShares, ReferenceBasis, Span
 from torchassess.assessment.parts._fishing import Pope
-from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.population._outlook import Equilibrium
 from torchassess.assessment.population._population import Population
 
-Share = Annotated[float, Field(gt=0, lt=1)]
-Span = tuple[int, int] | None
-
-TARGETS = ("msy", "spr", "target")
 _RELATIVE_STEP = 1e-4
 _GRID, _PASSES = 32, 3
 # The most F that is searched, and the least as a share of that.
 _MOST_F, _LEAST_F = 20.0, 5e-5
-
-
-class Bycatch(Part):
-    """A fishery that managers of this stock do not steer.
-
-    Its F is held at `f`, or at its mean over `years`; with neither it moves with the rest. Its
-    dead catch counts towards the yield that MSY maximises only if `in_yield`.
-    """
-
-    f: NonNegative | None = None
-    years: Span = None
-    in_yield: bool = False
-
-
-class ReferenceBasis(Part):
-    """The targets of the reference points, and the conditions that they assume.
-
-    Attributes
-    ----------
-    spr_target
-        Spawning per recruit, as a share of its unfished value.
-    biomass_target
-        Spawning biomass, as a share of its unfished value.
-    biology_years, selectivity_years, fishing_years
-        The first and last years to average over; by default the model's last year. Fishing is
-        shared among fleets and seasons as F was in `fishing_years`.
-    fleet_shares
-        By fishery, a relative F for each season, to use in place of those.
-    bycatch
-        By fishery. An F that is held is no part of the reference points' F.
-    rescale_curve
-        Steepness refers to the unfished stock under these conditions, not the first year's.
-    target_of_first_year
-        The biomass target is a share of the first year's unfished stock, not of this one.
-    """
-
-    spr_target: Share = 0.4
-    biomass_target: Share = 0.4
-    biology_years: Span = None
-    selectivity_years: Span = None
-    fishing_years: Span = None
-    fleet_shares: dict[str, tuple[NonNegative, ...]] | None = None
-    bycatch: dict[str, Bycatch] = Field(default_factory=dict)
-    rescale_curve: bool = False
-    target_of_first_year: bool = False
-
-    def require_fit_to(self, model: StockModel) -> None:
-        first_year, last_year, seasons = model.first_year, model.last_year, len(model.seasons)
-        fisheries = list(model.fisheries)
-        if unknown := sorted(set(self.bycatch) - set(fisheries)):
-            raise InputError(f"reference_points.bycatch names {listed(unknown)}, not a fishery.")
-        spans = {name: span for name, span in self if name.endswith("_years")}
-        spans |= {f"bycatch.{name}.years": one.years for name, one in self.bycatch.items()}
-        for name, span in spans.items():
-            first, last = span or (last_year, last_year)
-            if not first_year <= first <= last <= last_year:
-                raise InputError(
-                    f"reference_points.{name} is {first}–{last}. Choose years, in order, within "
-                    f"{first_year}–{last_year}."
-                )
-        shares = self.fleet_shares
-        if shares is not None and not (
-            set(shares) <= set(fisheries)
-            and all(len(row) == seasons for row in shares.values())
-            and any(map(any, shares.values()))
-        ):
-            raise InputError(
-                f"reference_points.fleet_shares must give {seasons} number(s), one a season and "
-                f"not all zero, to fleets among {listed(fisheries)}."
-            )
+_FIRST_F = 1e-6
 
 
 class Outlook:
@@ -111,10 +34,13 @@ class Outlook:
         if not module.specification.fisheries:
             raise InputError("Reference points and forecasts need a fishery; the model has none.")
         self.conditions = module.reference_schedule(
-            self.run, biology_years=basis.biology_years, selectivity_years=basis.selectivity_years
+            self.run,
+            biology_years=basis.biology_years,
+            selectivity_years=basis.selectivity_years,
+            distribution_years=basis.distribution_years,
         )
-        self.held, self.steered, self._counted = self._bycatch()
-        self.recent_f, self.pattern = self._fishing()
+        self.held, self.steered, self.counted = self._bycatch()
+        _, self.pattern = self.fishing(basis.fishing_years, basis.fleet_shares)
         self.unfished = self._equilibrium(torch.zeros_like(self.held))
 
     def level(self, f: Tensor) -> Tensor:
@@ -135,17 +61,17 @@ class Outlook:
         parts = [self.basis.bycatch.get(name, Bycatch(in_yield=True)) for name in names]
         for column, one in zip(torch.eye(len(names)).to(held), parts, strict=True):
             held = held + column * (self._mean_f(one.years) if one.years else one.f or 0.0)
-        steered = held.new_tensor([one.f is None and one.years is None for one in parts])
+        steered = held.new_tensor([one.steered for one in parts])
         if not steered.any():
             raise InputError("Reference points need a fishery whose F is not held as bycatch.")
         return held, steered, held.new_tensor([one.in_yield for one in parts])
 
-    def _fishing(self) -> tuple[Tensor, Tensor]:
-        """The mean level of the basis's years, and the F (seasons, fisheries) of a level of one."""
+    def fishing(self, years: Span, given: FleetShares) -> tuple[Tensor, Tensor]:
+        """The mean level of some years, and the F (seasons, fisheries) of a level of one."""
         model = self.module.specification
-        shares = self._mean_f(self.basis.fishing_years) * self.steered
+        shares = self._mean_f(years) * self.steered
         recent = self.level(shares)
-        if (given := self.basis.fleet_shares) is not None:
+        if given is not None:
             idle = (0.0,) * len(model.seasons)
             shares = shares.new_tensor([given.get(name, idle) for name in model.fisheries]).T
         elif not recent > 0:  # Closed in those years: share it as over the whole history.
@@ -164,7 +90,7 @@ class Outlook:
 
     def yield_of(self, state: Equilibrium) -> Tensor:
         """The dead catch that counts."""
-        return state.dead @ self._counted
+        return state.dead @ self.counted
 
     @property
     def highest_level(self) -> float:
@@ -181,6 +107,9 @@ class Outlook:
             first = self.basis.target_of_first_year
             unfished = self.run.drivers.unfished[0] if first else self.unfished.spawning
             return lambda x: self.at(x).spawning / unfished - self.basis.biomass_target
+        if target == "f01":
+            first = self._slope_per_recruit(_FIRST_F)
+            return lambda x: self._slope_per_recruit(x) / first - 0.1
         scale = self.unfished.biomass.detach()
 
         def slope(x: Tensor | float) -> Tensor:
@@ -190,21 +119,37 @@ class Outlook:
 
         return slope
 
+    def _slope_per_recruit(self, x: Tensor | float) -> Tensor:
+        above, below = (self.at(x * (1 + s * _RELATIVE_STEP)).dead_per_recruit for s in (1, -1))
+        return (above - below) @ self.counted / (2 * _RELATIVE_STEP * x)
+
 
 class Levels:
     """The level of fishing at each target, where there is one."""
 
     def __init__(self, estimate: Estimate, basis: ReferenceBasis) -> None:
         self.basis = basis
-        self._roots = estimate.apply(lambda module: _solve(Outlook(module, basis)))
+        self._roots = roots = estimate.apply(lambda module: _solve(Outlook(module, basis)))
+        self._msy: tuple[str | float, float] = (basis.msy_proxy or "msy", 1.0)
+        bound = basis.targets[-1]
+        #: Whether F at MSY is held at the basis's limit.
+        self.limited = False
+        if basis.msy_limit and basis.msy_proxy is None and bound in roots:
+            found, _ = roots.get("msy", (np.inf, 0))
+            self.limited = found > basis.msy_limit * roots[bound][0]
+            self._msy = (bound, basis.msy_limit) if self.limited else self._msy
 
     def __contains__(self, target: str) -> bool:
-        return target in self._roots
+        source = self._msy[0] if target == "msy" else target
+        return not isinstance(source, str) or source in self._roots
 
     def level(self, outlook: Outlook, target: str) -> Tensor:
         """The level, with its first derivatives in the parameters."""
-        root, slope = self._roots[target]
-        return root - outlook.condition(target)(root) / slope
+        source, multiple = self._msy if target == "msy" else (target, 1.0)
+        if not isinstance(source, str):
+            return outlook.held.new_tensor(source)
+        root, slope = self._roots[source]
+        return multiple * (root - outlook.condition(source)(root) / slope)
 
 
 def _solve(outlook: Outlook) -> dict[str, tuple[float, float]]:
@@ -214,7 +159,7 @@ def _solve(outlook: Outlook) -> dict[str, tuple[float, float]]:
     first change of sign.
     """
     roots = {}
-    for target in TARGETS:
+    for target in outlook.basis.targets[outlook.basis.msy_proxy is not None :]:
         condition = torch.vmap(outlook.condition(target))
         levels = np.geomspace(_LEAST_F, 1, _GRID) * outlook.highest_level
         for _ in range(_PASSES):
@@ -230,16 +175,16 @@ def _solve(outlook: Outlook) -> dict[str, tuple[float, float]]:
     return roots
 
 
-def reference_quantities(module: Population, levels: Levels) -> dict[str, Tensor]:
+def reference_quantities(outlook: Outlook, levels: Levels) -> dict[str, Tensor]:
     """The reference points, then the stock's status against MSY in each year."""
-    outlook = Outlook(module, levels.basis)
-    unfished, series = outlook.unfished, module.derived(outlook.run)
+    unfished, series = outlook.unfished, outlook.module.derived(outlook.run)
     found = {
         "spawning_biomass_unfished": unfished.spawning,
         "total_biomass_unfished": unfished.biomass,
         "recruitment_unfished": unfished.recruits,
     }
-    for target in (target for target in TARGETS if target in levels):
+    reached = [target for target in levels.basis.targets if target in levels]
+    for target in reached:
         level = levels.level(outlook, target)
         state = outlook.at(level)
         found |= {
@@ -252,7 +197,7 @@ def reference_quantities(module: Population, levels: Levels) -> dict[str, Tensor
         if target != "spr":
             found[f"spr_{target}"] = state.spawning_ratio
     fishing = outlook.level(outlook.run.seasons.f * outlook.steered)
-    for target in (target for target in TARGETS if target in levels):
+    for target in reached:
         biomass = found[f"spawning_biomass_{target}"]
         if biomass > 0:
             found[f"b_over_b_{target}"] = series["spawning_biomass"] / biomass

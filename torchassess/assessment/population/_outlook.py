@@ -1,28 +1,48 @@
-"""Equilibria and projections, under the average conditions of chosen years."""
+"""The conditions of chosen years, what fishing takes under them, and their equilibria."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchassess.assessment.population._arrays import map_tensors
 from torchassess.assessment.population._dynamics import Dynamics, Run
-from torchassess.assessment.population._harvest import Schedule, Seasons
-from torchassess.assessment.population._recruits import Drivers
-from torchassess.assessment.population._year_loop import GivenConditions, Orders
+from torchassess.assessment.population._gear import Gear
+from torchassess.assessment.population._harvest import Fisheries, Schedule, Seasons
+from torchassess.assessment.population._life import Body
 
 Years = tuple[int, int]
+#: A way to count a catch: "retained" or "dead", in "biomass" or "numbers".
+Basis = tuple[str, str]
+
+BASES = [(part, measure) for part in ("retained", "dead") for measure in ("biomass", "numbers")]
+
+
+class Traits(NamedTuple):
+    """The fish and the gears. Every tensor has a year axis, which may have length one."""
+
+    schedule: Schedule
+    body: Body
+    gears: dict[str, Gear]
 
 
 class Reference(NamedTuple):
-    """Constant conditions. Every tensor has a year axis of length one."""
+    """Conditions to fish under. Every tensor has a year axis, usually of length one."""
 
     schedule: Schedule
-    weight: Tensor  # (1, G, A), on 1 January
-    retained: Tensor  # (1, S, F, G, A), biomass per fish and unit of F
-    dead: Tensor  # likewise, with the discards that die
+    weight: Tensor  # (Y, G, A), on 1 January
+    takes: dict[Basis, Tensor]  # (Y, S, F, G, A), per fish and unit of F
+
+
+class Tally(NamedTuple):
+    """What a year's fishing finds and takes. Several years add a leading axis."""
+
+    numbers: Tensor  # (A,), on 1 January
+    biomass: Tensor  # (A,)
+    survivors: Tensor  # (A,), of those numbers, at the year's end
+    spared: Tensor  # (A,), the survivors that there would be with no fishing
+    f: Tensor  # (S, F)
+    catch: dict[Basis, Tensor]  # (S, F)
 
 
 class Equilibrium(NamedTuple):
@@ -40,61 +60,69 @@ class Equilibrium(NamedTuple):
     biomass: Tensor
     retained: Tensor
     dead: Tensor
-    retained_per_recruit: Tensor
     dead_per_recruit: Tensor
+    per_recruit: Tally
 
 
-class Harvest(NamedTuple):
-    """One projected year's fishing, (S, F). A catch above zero, in its own measure, overrides F."""
-
-    f: Tensor | None = None
-    catch: Tensor | None = None
-
-
-class Projection(NamedTuple):
-    """The years after the last: (years,), but `f` (years, S, F) and the catches (years, F)."""
-
-    spawning: Tensor
-    recruits: Tensor
-    biomass: Tensor
-    f: Tensor
-    retained: Tensor
-    dead: Tensor
+def averaged(traits: Traits, rows: slice) -> Traits:
+    """Return the mean over some rows of the year axis."""
+    return map_tensors(
+        lambda each: each if len(each) == 1 else each[rows].mean(0, keepdim=True), traits
+    )
 
 
-def reference(dynamics: Dynamics, run: Run, biology: Years, selectivity: Years) -> Reference:
-    """Average biology and selectivity over their own years. Catch weights count as biology."""
-    first, fisheries = dynamics.model.first_year, dynamics.fisheries
+def traits_over(dynamics: Dynamics, run: Run, years: Years | None = None) -> Traits:
+    """Return the history's traits: their mean from a first to a last year, or every year's."""
+    gears = {name: run.gears[name] for name in dynamics.fisheries.fleets}
+    traits, first = Traits(run.schedule, run.body, gears), dynamics.model.first_year
+    if years is None:
+        return traits
+    return averaged(traits, slice(years[0] - first, years[1] - first + 1))
 
-    def over(years: Years) -> Callable[[Tensor], Tensor]:
-        rows = slice(years[0] - first, years[1] - first + 1)
-        return lambda each: each if len(each) == 1 else each[rows].mean(0, keepdim=True)
 
-    body = map_tensors(over(biology), run.body)
+def combine(
+    fisheries: Fisheries,
+    biology: Traits,
+    selectivity: Traits,
+    distribution: Traits,
+    mortality: Traits,
+) -> Reference:
+    """Take each of four things from its own source. Catch weights count as biology.
+
+    The distribution is the recruits' shares and the fish's movement.
+    """
     gears = {
-        name: gear._replace(
-            shares=map_tensors(over(selectivity), gear.shares),
-            weight=map_tensors(over(biology), gear.weight),
-        )
-        for name, gear in run.gears.items()
+        name: gear._replace(shares=selectivity.gears[name].shares)
+        for name, gear in biology.gears.items()
     }
-    schedule = map_tensors(over(biology), run.schedule)._replace(
-        dead=fisheries.per_fish(gears, body, "dead", "numbers"),
-        landed=fisheries.per_fish(gears, body, "retained"),
+    takes = {basis: fisheries.per_fish(gears, biology.body, *basis) for basis in BASES}
+    schedule = biology.schedule._replace(
+        natural=mortality.schedule.natural,
+        dead=takes["dead", "numbers"],
+        landed=fisheries.per_fish(gears, biology.body, "retained"),
+        shares=distribution.schedule.shares,
+        movement=distribution.schedule.movement,
     )
-    biomass = (fisheries.per_fish(gears, body, part, "biomass") for part in ("retained", "dead"))
-    return Reference(schedule, body.weight[:, 0, 0], *biomass)
+    return Reference(schedule, biology.body.weight[:, 0, 0], takes)
 
 
-def _totals(dynamics: Dynamics, seasons: Seasons, given: Reference) -> tuple[Tensor, ...]:
-    """Return the biomass on 1 January, and the retained and dead catch of each fishery."""
-    fisheries = dynamics.fisheries
-    exposed = fisheries.exposed(seasons, given.schedule.dead[0])
-    catches = (
-        (seasons.f * fisheries.available(exposed, each[0])).sum(-2)
-        for each in (given.retained, given.dead)
+def tally(fisheries: Fisheries, seasons: Seasons, given: Reference) -> Tally:
+    """Count the stock and its catches. `seasons` and `given` both have a year axis, or neither."""
+    exposed, start = fisheries.exposed(seasons, given.schedule.dead), seasons.numbers.select(-4, 0)
+    end = seasons.numbers.select(-4, -1) * torch.exp(-seasons.total.select(-4, -1))
+    natural = (given.schedule.natural * fisheries.span[:, 0]).sum(-3)
+    by_group = start.sum(-3)
+    return Tally(
+        numbers=by_group.sum(-2),
+        biomass=(by_group * given.weight).sum(-2),
+        survivors=end.sum((-3, -2)),
+        spared=(by_group * torch.exp(-natural)).sum(-2),
+        f=seasons.f,
+        catch={
+            basis: seasons.f * fisheries.available(exposed, take)
+            for basis, take in given.takes.items()
+        },
     )
-    return (seasons.numbers.select(-4, 0) * given.weight).sum((-3, -2, -1)), *catches
 
 
 def equilibrium(
@@ -111,51 +139,26 @@ def equilibrium(
     ratio = spawning / (unfished if rescale else run.drivers.unfished[-1] / r0)
     relative = dynamics.model.recruitment.curve.equilibrium(ratio, run.drivers.shape[-1])
     recruits = r0 * relative.clamp(min=0)
-    biomass, retained, dead = _totals(dynamics, seasons, given)
+    counts = tally(dynamics.fisheries, seasons, map_tensors(lambda each: each[0], given))
+    retained, dead = (counts.catch[part, "biomass"].sum(0) for part in ("retained", "dead"))
     return Equilibrium(
         spawning_per_recruit=spawning,
         spawning_ratio=spawning / unfished,
         recruits=recruits,
         spawning=recruits * spawning,
-        biomass=recruits * biomass,
+        biomass=recruits * counts.biomass.sum(),
         retained=recruits * retained,
         dead=recruits * dead,
-        retained_per_recruit=retained,
         dead_per_recruit=dead,
+        per_recruit=counts,
     )
 
 
-def project(
-    dynamics: Dynamics,
-    run: Run,
-    given: Reference,
-    rule: Callable[[int, Tensor], Harvest],
-    log_multipliers: Tensor,
-    order: int,
-) -> Projection:
-    """Run on for a year for each of `log_multipliers`, which shift recruitment from its curve."""
-    years, lag, loop = len(log_multipliers), dynamics.recruits.lag, dynamics.year_loop(order)
-    last = Drivers._make(each[-1:].expand(years) for each in run.drivers)
-    numbers = loop.next_year(
-        map_tensors(lambda each: each[-1], run.seasons),
-        map_tensors(lambda each: each[-1:], run.schedule),
-    )
-    past = [run.initial_spawning] * lag + list(run.spawning.sum(-1))
-    zero = torch.zeros_like(dynamics.fisheries.catch[0])
+def spawning_ratios(dynamics: Dynamics, schedule: Schedule, f: Tensor) -> Tensor:
+    """Return the SPR (Y,) that each year's conditions and F (Y, S, F) would lead to."""
 
-    def orders(year: int, spawning: Tensor) -> Orders:
-        f, catch = (zero if each is None else each + zero for each in rule(year, spawning))
-        solved = catch.detach() > 0
-        return Orders(f * ~solved, catch, np.array(solved.tolist()))
+    def ratio(row: Tensor, f: Tensor) -> Tensor:
+        year = map_tensors(lambda x: x if len(x) == 1 else x.index_select(0, row), schedule)
+        return dynamics.per_recruit(year, f)[1] / dynamics.per_recruit(year, None)[1]
 
-    history = loop.run(
-        GivenConditions([given.schedule] * years),
-        numbers,
-        past[len(past) - lag :],
-        last._replace(level=last.log_r0 + log_multipliers),
-        np.ones(years, dtype=bool),
-        orders,
-    )
-    biomass, retained, dead = _totals(dynamics, history.seasons, given)
-    spawning = history.spawning.sum(-1)
-    return Projection(spawning, history.recruits, biomass, history.seasons.f, retained, dead)
+    return torch.vmap(ratio)(torch.arange(len(f), device=f.device)[:, None], f)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchassess._errors import InputError
 from torchassess.assessment.parts._fishing import EstimatedF, Pope
 from torchassess.assessment.parts._observations import (
     AgeCompositions,
@@ -33,13 +33,8 @@ from torchassess.assessment.population._composition_terms import (
     SizeAtAgeTerm,
 )
 from torchassess.assessment.population._dynamics import Dynamics, Run
-from torchassess.assessment.population._outlook import (
-    Equilibrium,
-    Harvest,
-    Projection,
-    Reference,
-    Years,
-)
+from torchassess.assessment.population._outlook import Equilibrium, Reference, Years
+from torchassess.assessment.population._projection import Cohort, Future, Harvest, Outcome, joined
 from torchassess.assessment.population._samples import Comparison, Scene
 from torchassess.assessment.population._value_terms import (
     CatchTerm,
@@ -267,17 +262,16 @@ class Population(nn.Module):
         *,
         biology_years: Years | None = None,
         selectivity_years: Years | None = None,
+        distribution_years: Years | None = None,
     ) -> Reference:
         """Return conditions averaged from a first to a last year; by default the last year's."""
-        model = self.named_model
-        spans = [each or (model.last_year,) * 2 for each in (biology_years, selectivity_years)]
-        for first, last in spans:
-            if not model.first_year <= first <= last <= model.last_year:
-                raise InputError(
-                    f"Cannot average over {first}–{last}: choose years, in order, within "
-                    f"{model.first_year}–{model.last_year}."
-                )
-        return _outlook.reference(self.dynamics, run, *spans)
+        last = (self.named_model.last_year,) * 2
+        biology, selectivity, distribution = (
+            _outlook.traits_over(self.dynamics, run, span or last)
+            for span in (biology_years, selectivity_years, distribution_years or biology_years)
+        )
+        fisheries = self.dynamics.fisheries
+        return _outlook.combine(fisheries, biology, selectivity, distribution, biology)
 
     def equilibrium(
         self, run: Run, conditions: Reference, f: Tensor, *, rescale: bool = False
@@ -297,12 +291,19 @@ class Population(nn.Module):
         years: int,
         rule: Callable[[int, Tensor], Harvest],
         log_multipliers: Tensor | None = None,
-    ) -> Projection:
+    ) -> Outcome:
         """Run the stock on, with recruitment from its curve times exp(`log_multipliers`).
 
         `rule` is given the year, counted from zero, and the spawning output of the fish alive on
         1 January.
         """
         shifts = run.recruits.new_zeros(years) if log_multipliers is None else log_multipliers
-        order = self.derivative_order if torch.is_grad_enabled() else 0
-        return _outlook.project(self.dynamics, run, conditions, rule, shifts, order)
+        future, outcomes = self.future(run), []
+        for year, level in enumerate(run.drivers.log_r0[-1] + shifts):
+            outcomes.append(future.attempt(conditions, Cohort(level), partial(rule, year)))
+            future.accept(conditions, outcomes[-1])
+        return joined(outcomes)
+
+    def future(self, run: Run) -> Future:
+        """Return the stock at the end of its history, ready to be run on."""
+        return Future(self.dynamics, run, self.derivative_order if torch.is_grad_enabled() else 0)

@@ -53,7 +53,9 @@ def command(
     reweight_indices: Annotated[
         bool, Option("--reweight-indices", help="Raise each index's SD to its RMSE.")
     ] = False,
-    forecast: Annotated[int, Option(min=0, help="Years to write to forecast.csv.")] = 0,
+    forecast: Annotated[
+        int, Option(min=0, help="Years to write to forecast.csv, in place of the model's own.")
+    ] = 0,
     forecast_f: Annotated[str, Option(help="A number, or recent, msy, spr or target.")] = "recent",
     retrospective: Annotated[int, Option(min=0, help="Peels for retrospective.csv.")] = 0,
     profile: Annotated[
@@ -162,6 +164,8 @@ def _tasks(
         }
 
     tasks: dict[str, Any] = {}
+    if f != "recent" and not forecast:
+        raise InputError("--forecast-f goes with --forecast YEARS.")
     if forecast:
         given = {"years": forecast, "f": f, "catch": {}, "rule": None}
         with explained("The forecast", given):

@@ -34,7 +34,7 @@ from torchassess.io.model_file._tables import Columns, read_columns, to_frame
 from torchassess.io.store._files import check_format, format_header, unescape_text, write_csv
 from torchassess.io.tables._table import Table, file_sha256, read_table
 
-FORMAT, VERSION = "stock model", 1
+FORMAT, VERSION = "stock model", 2
 STATE_SPACE_FORMAT, STATE_SPACE_VERSION = "state-space model", 1
 
 AnyModel = TypeVar("AnyModel", StockModel, StateSpaceModel)

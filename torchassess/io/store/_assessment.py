@@ -23,7 +23,7 @@ from torchassess.io.store._files import (
     write_json,
 )
 
-_FORMAT, _VERSION = "assessment fit", 1
+_FORMAT, _VERSION = "assessment fit", 2
 _STATE_SPACE_FORMAT, _STATE_SPACE_VERSION = "state-space fit", 1
 _MODEL = Path("model", "model.toml")
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from torchassess.assessment import Retrospective
+from torchassess.assessment import Retrospective, lognormal_interval
 from torchassess.io import read_csv
 from torchassess.report.charts._chart import (
     BLUE,
@@ -22,7 +22,7 @@ from torchassess.report.charts._chart import (
     ramp_colour,
     series_colour,
 )
-from torchassess.report.stock._charts import Z_95, series_labels
+from torchassess.report.stock._charts import series_labels
 
 if TYPE_CHECKING:
     from torchassess.api import AssessmentFit
@@ -104,11 +104,13 @@ def forecast_chart(fit: "AssessmentFit", forecast: pd.DataFrame) -> Chart:
     history, labels = fit.timeseries().tail(_RECENT_YEARS), series_labels(fit.model)
     panels = []
     for name in ("spawning_biomass", "depletion"):
-        value, reach = forecast[name], Z_95 * forecast[f"{name}_se"]
+        value = forecast[name]
+        lower, upper = lognormal_interval(value, forecast[f"{name}_se"])  # for tables without them
+        ends = forecast.get(f"{name}_lower", lower), forecast.get(f"{name}_upper", upper)
         marks: list[Mark] = [
             Band(history["year"], history[f"{name}_lower"], history[f"{name}_upper"]),
             Line(history["year"], history[name], BLUE, "Estimated"),
-            Band(forecast["year"], (value - reach).clip(0), value + reach, ORANGE),
+            Band(forecast["year"], *ends, ORANGE),
             Line(forecast["year"], value, ORANGE, "Forecast", dashed=True),
             Points(forecast["year"], value, ORANGE, radius=2),
         ]

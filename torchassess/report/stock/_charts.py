@@ -111,7 +111,7 @@ def kobe_chart(fit: "AssessmentFit") -> Chart | None:
     if target is None:
         return None
     x, y, last = f"b_over_b_{target}", f"f_over_f_{target}", status.iloc[-1]
-    across, up = (last[name] + Z_95 * last[f"{name}_se"] * np.array([-1, 1]) for name in (x, y))
+    across, up = (last[[f"{name}_lower", f"{name}_upper"]].to_numpy() for name in (x, y))
     right, top = (1.08 * np.nanmax([*status[n], 1.85, end[1]]) for n, end in ((x, across), (y, up)))
     marks: list[Mark] = [
         Band([0, 1], [1, 1], [top, top], RED, opacity=0.22),

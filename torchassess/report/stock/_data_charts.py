@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchassess.api import stock_record
-from torchassess.assessment import StockModel, walk
+from torchassess.assessment import StockModel, lognormal_interval, walk
 from torchassess.report.charts._chart import (
     BLUE,
     GREY,
@@ -125,9 +125,10 @@ class DataCharts:
         size = samples.groupby("year")["sample_size"].sum()
         weighted = samples[["observed", "expected", "variance"]].mul(samples["sample_size"], axis=0)
         means = weighted.groupby(samples["year"]).sum().div(size, axis=0)
-        reach, observed = Z_95 * np.sqrt(means["variance"].clip(0) / size), means["observed"]
+        observed = means["observed"]
+        ends = lognormal_interval(observed, np.sqrt(means["variance"].clip(0) / size))
         marks: list[Mark] = [
-            Points(means.index, observed, INK, "Observed", observed - reach, observed + reach, 2.2),
+            Points(means.index, observed, INK, "Observed", *ends, 2.2),
             Line(means.index, means["expected"], BLUE, "Expected"),
             Points(means.index, means["expected"], BLUE, radius=1.6),
         ]

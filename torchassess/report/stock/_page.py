@@ -6,6 +6,7 @@ import pandas as pd
 
 from torchassess._wording import listed
 from torchassess.api import readable, stock_record
+from torchassess.assessment import lognormal_interval
 from torchassess.inference import Check, Finding
 from torchassess.report._page import Block, Headline, Listing, Page
 from torchassess.report._provenance import provenance
@@ -24,6 +25,11 @@ _METHODS = {
     "full": "fitted by full likelihood",
 }
 # Past this many, panels of single years would swamp the page.
+_REPORTED = {
+    "reported_f": "Reported F",
+    "reported_spr": "Reported SPR",
+    "reported_depletion": "Reported depletion",
+}
 _MOST_YEARLY_PANELS = 160
 
 
@@ -104,7 +110,13 @@ def _time_series(fit: "AssessmentFit") -> Listing:
         columns[label] = table[name]
         if name == "spawning_biomass":
             columns["Its SE"] = table[f"{name}_se"]
-    return Listing("Time series", "", pd.DataFrame(columns))
+    settings, caption = stock_record(fit).settings, []
+    units = settings.reporting.labels(settings.reference_points) if settings.reporting else {}
+    for name, title in _REPORTED.items():
+        if name in table:
+            columns[title] = table[name]
+            caption.append(f"{title} is {units[name]}.")
+    return Listing("Time series", " ".join(caption), pd.DataFrame(columns))
 
 
 def _status_blocks(fit: "AssessmentFit", data: DataCharts) -> list[Block]:
@@ -120,20 +132,23 @@ def _status_blocks(fit: "AssessmentFit", data: DataCharts) -> list[Block]:
 def _reference_points(fit: "AssessmentFit") -> Listing:
     points = fit.reference_points().set_index("name").rename(index={"msy": "yield_msy"})
     labels, basis = charts.series_labels(fit.model), stock_record(fit).settings.reference_points
+    units = stock_record(fit).settings.reporting
     quantities = {
         "spawning_biomass": labels["spawning_biomass"],
         "depletion": labels["depletion"],
         "total_biomass": labels["total_biomass"],
         "recruitment": labels["recruitment"],
         "f": labels["fishing_mortality"],
+        "reported_f": f"F as reported: {units.f_label}" if units else "",
         "spr": "Spawning potential ratio",
         "yield": f"Yield ({fit.model.biomass_unit} a year)",
     }
     states = {
         "unfished": "Unfished",
-        "msy": "MSY",
+        "msy": "MSY" + ", by its proxy" * (basis.msy_proxy is not None),
         "spr": f"SPR {basis.spr_target:.0%}",
         "target": f"{basis.biomass_target:.0%} of unfished",
+        "f01": "F0.1",
     }
     rows = [
         (state, quantity, *points.loc[f"{stem}_{suffix}", ["estimate", "se"]])
@@ -144,6 +159,8 @@ def _reference_points(fit: "AssessmentFit") -> Listing:
     table = pd.DataFrame(rows, columns=["State", "Quantity", "Estimate", "SE"])
     # A target has no error but that of rounding.
     table["SE"] = table["SE"].mask(table["SE"] < 1e-6 * table["Estimate"].abs())
+    if table["SE"].notna().any():
+        table["95% from"], table["To"] = lognormal_interval(table["Estimate"], table["SE"])
     table["State"] = table["State"].mask(table["State"].duplicated(), "")
     return Listing("Reference points", "Each is an equilibrium.", table)
 
@@ -197,8 +214,9 @@ def _analysis_blocks(fit: "AssessmentFit", further: analyses.Analyses) -> list[B
         table = further.jitter[list(names)].round({"change": 4}).rename(columns=names)
         blocks.append(Listing("Random starts", caption, table))
     if further.forecast is not None:
-        labels = charts.series_labels(fit.model)
-        names = {"year": "Year", "catch": f"Catch ({fit.model.biomass_unit})", **labels}
+        unit, labels = fit.model.biomass_unit, charts.series_labels(fit.model)
+        names = {"year": "Year", "ofl": f"OFL ({unit})", "catch": f"Catch ({unit})", **labels}
+        names = {name: label for name, label in names.items() if name in further.forecast}
         blocks.append(analyses.forecast_chart(fit, further.forecast))
         blocks.append(Listing("Forecast", "", further.forecast[list(names)].rename(columns=names)))
     return blocks

@@ -6,14 +6,20 @@ from torchassess.io.ss3.files._data import Dimensions
 from torchassess.io.ss3.files._tokens import Rows, Tokens
 
 MAX_FORECAST_YEARS = 500
-SELECTIVITY, RELATIVE_F, RECRUITMENT = 10, 11, 12
+MORTALITY, APPORTIONMENT, MOVEMENT, SELECTIVITY, RELATIVE_F, RECRUITMENT = 1, 4, 5, 10, 11, 12
+RECENT_F = 4
 
 Span = tuple[int, int]
 
 
 @dataclass(frozen=True)
 class Benchmarks:
-    """The targets, and the years (both ends included) that reference points average over."""
+    """The targets, and the years (both ends included) that reference points average over.
+
+    `method` is 0 for none, 1 for a biomass target, 2 for F0.1, and 3 adds a biomass limit.
+    `msy_method` is 1 for the SPR target's F, 2 for MSY itself, 3 for the other target's F, 4 for
+    an F of one, and 5 for the greatest economic yield.
+    """
 
     method: int
     msy_method: int
@@ -23,8 +29,34 @@ class Benchmarks:
     selectivity_years: Span
     relative_f_years: Span
     apportionment_years: Span
-    recruitment_years: Span
     relative_f_as_forecast: bool
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The control rule. `buffers` has ``year, value``, in place of a negative `buffer`."""
+
+    kind: int = 0
+    inflection: float = 0.0
+    cutoff: float = 0.0
+    protection: float = 0.0
+    buffer: float = 1.0
+    buffers: Rows | None = None
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Caps and allocations, which count catch by the code `basis` and hold from `first_year`.
+
+    The tables have ``fleet, value``; ``area, value``; ``fleet, group``; and ``year, values``.
+    """
+
+    first_year: int
+    basis: int
+    fleet_caps: Rows
+    area_caps: Rows
+    groups: Rows
+    allocations: Rows | None
 
 
 @dataclass(frozen=True)
@@ -33,9 +65,16 @@ class Forecast:
 
     Attributes
     ----------
+    method
+        F is that of 1 the SPR target, 2 MSY, 3 the other target, 4 recent years, or 5
+        `f_multiplier`; -1 is no forecast.
     averages
         Years to average over, by factor (10 selectivity, 11 relative F, 12 recruitment, lower
         codes for biology). A factor that is absent follows its parameters through the forecast.
+    loops, first_random_loop
+        Loop 1 finds the OFL, 2 the catches, and 3 takes those.
+    anchor
+        What the control rule's biomass is a share of: 1 virgin, 2 the benchmarks' unfished, 3 MSY.
     relative_f
         ``season, fleet, value``, where it is listed and not averaged.
     catches
@@ -47,15 +86,16 @@ class Forecast:
     years: int
     f_multiplier: float = 1.0
     averages: dict[int, Span] = field(default_factory=dict)
-    control_rule: int = 0
-    rule_inflection: float = 0.0
-    rule_cutoff: float = 0.0
-    buffer: float = 1.0
+    rule: Rule = Rule()
+    loops: int = 2
+    first_random_loop: int = 1
     recruitment_option: int = 0
     recruitment_multiplier: float = 1.0
+    anchor: int = 0
     implementation_error: float = 0.0
+    rebuilder: bool = False
     relative_f: Rows | None = None
-    has_caps_or_allocations: bool = False
+    limits: Limits | None = None
     catch_basis: int = 2
     catches: Rows | None = None
 
@@ -64,31 +104,31 @@ def read_forecast(tokens: Tokens, size: Dimensions) -> Forecast:
     """Parse a forecast file."""
     benchmarks = _read_benchmarks(tokens, size)
     method = tokens.integer("the forecast method", -1, 5)
-    if method <= 0:
+    years = 0
+    if method > 0:
+        years = tokens.integer("the number of forecast years", 0, MAX_FORECAST_YEARS)
+        if not years:
+            tokens.findings.notes.append(
+                f"{tokens.place} asks for a forecast of no years, at which Stock Synthesis stops. "
+                "It is read as forecast method 0: one year at the last year's F."
+            )
+    if not years:
         last = (size.end_year, size.end_year)
         averages = {SELECTIVITY: last, RELATIVE_F: last}
-        return Forecast(benchmarks, 4 if method == 0 else -1, method + 1, averages=averages)
-    years = tokens.integer("the number of forecast years", 1, MAX_FORECAST_YEARS)
+        return Forecast(benchmarks, -1 if method < 0 else RECENT_F, int(method >= 0), 1, averages)
     multiplier = tokens.number("the forecast's F multiplier")
     averages = _read_averages(tokens, size)
-    rule = tokens.integer("the control rule")
-    inflection = tokens.number("the control rule's inflection")
-    cutoff = tokens.number("the control rule's cutoff")
-    if cutoff < 0:
-        tokens.number("the control rule's protection level")
-    buffer = tokens.number("the control rule's buffer")
-    if buffer < 0:
-        tokens.table("the yearly buffers", ["year", "value"], ends=lambda year: year < 0)
-    loops = tokens.numbers(5, "the forecast loop controls")
-    tokens.integer("the first year of caps")
+    rule = _read_rule(tokens)
+    loops, first_random, option, scale, anchor = tokens.numbers(5, "the forecast loop controls")
+    first_capped = tokens.integer("the first year of caps")
     implementation_error = tokens.number("the implementation error")
-    tokens.numbers(3, "the rebuilder settings")
+    rebuilder, _, _ = tokens.numbers(3, "the rebuilder settings")
     listed = tokens.choice("the basis of relative F", (1, 2)) == 2
-    tokens.integer("the basis of caps", 2, 6)
+    cap_basis = tokens.integer("the basis of caps", 2, 6)
     relative_f = None
     if listed:
         relative_f = tokens.table("the relative F", ["season:i", "fleet:i", "value"])
-    constrained = _skip_caps_and_allocations(tokens, size)
+    limits = _read_limits(tokens, size, first_capped, cap_basis)
     basis = tokens.integer("the basis of forecast catches")
     columns = ["year:i", "season:i", "fleet:i", "value", *(["basis:i"] if basis == -1 else [])]
     catches = tokens.table("the forecast catches", columns)
@@ -100,16 +140,17 @@ def read_forecast(tokens: Tokens, size: Dimensions) -> Forecast:
         multiplier,
         averages,
         rule,
-        inflection,
-        abs(cutoff),
-        buffer,
-        int(loops[2]),
-        float(loops[3]),
-        implementation_error,
-        relative_f,
-        constrained,
-        basis,
-        catches,
+        loops=int(loops),
+        first_random_loop=int(first_random),
+        recruitment_option=int(option),
+        recruitment_multiplier=float(scale),
+        anchor=int(anchor),
+        implementation_error=implementation_error,
+        rebuilder=bool(rebuilder > 0),
+        relative_f=relative_f,
+        limits=limits,
+        catch_basis=basis,
+        catches=catches,
     )
 
 
@@ -133,7 +174,8 @@ def _read_benchmarks(tokens: Tokens, size: Dimensions) -> Benchmarks:
     biomass_target = tokens.number("the biomass target")
     if method == 3:
         tokens.number("the biomass limit")
-    biology, selectivity, relative_f, apportionment, recruitment = (
+    # The last span averages a recruitment curve that varies, which is refused where it is read.
+    biology, selectivity, relative_f, apportionment, _ = (
         _span(first, last, size) for first, last in tokens.matrix(5, 2, "the benchmark years")
     )
     return Benchmarks(
@@ -145,8 +187,7 @@ def _read_benchmarks(tokens: Tokens, size: Dimensions) -> Benchmarks:
         selectivity,
         relative_f,
         apportionment,
-        recruitment,
-        tokens.integer("the basis of the benchmarks' relative F") == 2,
+        tokens.integer("the basis of the benchmarks' relative F") != 1,
     )
 
 
@@ -169,16 +210,26 @@ def _read_averages(tokens: Tokens, size: Dimensions) -> dict[int, Span]:
     return {
         int(factor): _span(first, 0 if last == -999 else last, size)
         for factor, method, first, last in rows.tuples("factor", "method", "first", "last")
-        if method
+        if method or factor in (RELATIVE_F, RECRUITMENT)
     }
 
 
-def _skip_caps_and_allocations(tokens: Tokens, size: Dimensions) -> bool:
-    fleet_caps = tokens.table("the fleets' catch caps", ["fleet", "value"])
-    area_caps = tokens.table("the areas' catch caps", ["area", "value"])
-    groups = tokens.table("the allocation groups", ["fleet", "group:i"])
+def _read_rule(tokens: Tokens) -> Rule:
+    kind = tokens.integer("the control rule")
+    inflection = tokens.number("the control rule's inflection")
+    cutoff = tokens.number("the control rule's cutoff")
+    protection = tokens.number("the control rule's protection level") if cutoff < 0 else 0.0
+    buffer, buffers = tokens.number("the control rule's buffer"), None
+    if buffer < 0:
+        buffers = tokens.table("the yearly buffers", ["year", "value"], ends=lambda year: year < 0)
+    return Rule(kind, inflection, abs(cutoff), protection, buffer, buffers)
+
+
+def _read_limits(tokens: Tokens, size: Dimensions, first_year: int, basis: int) -> Limits:
+    fleet_caps = tokens.table("the fleets' catch caps", ["fleet:i", "value"])
+    area_caps = tokens.table("the areas' catch caps", ["area:i", "value"])
+    groups = tokens.table("the allocation groups", ["fleet:i", "group:i"])
     groups.refuse(groups["group"] > len(size.fleets), "there are more groups than fleets")
     count = int(groups["group"].max(initial=0))
-    if count:
-        tokens.table("the allocations", ["year"], count)
-    return bool(count or (fleet_caps["value"] > 0).any() or (area_caps["value"] > 0).any())
+    allocations = tokens.table("the allocations", ["year:i"], count) if count else None
+    return Limits(first_year, basis, fleet_caps, area_caps, groups, allocations)

@@ -9,7 +9,11 @@ _END = 3.30
 
 @dataclass(frozen=True)
 class Starter:
-    """The settings that bear on a result."""
+    """The settings that bear on a result.
+
+    `benchmark_biology_in_recruitment` is None in files from before 3.30.24. `run_settings` names
+    those that steer Stock Synthesis's own program, each with its value.
+    """
 
     data_file: str
     control_file: str
@@ -26,7 +30,8 @@ class Starter:
     f_units: int
     f_ages: tuple[int, int] | None
     f_basis: float
-    benchmark_biology_in_recruitment: bool
+    benchmark_biology_in_recruitment: bool | None
+    run_settings: dict[str, float]
 
 
 def read_starter(tokens: Tokens) -> Starter:
@@ -40,13 +45,13 @@ def read_starter(tokens: Tokens) -> Starter:
     tokens.numbers(3, "the trace settings")
     all_priors = tokens.integer("the switch for priors on fixed parameters") > 0
     soft_bounds = tokens.integer("the switch for soft bounds") > 0
-    tokens.integer("the number of bootstrap files")
+    run = {"data files to write": float(tokens.integer("the number of bootstrap files"))}
     last_phase = tokens.integer("the last phase")
-    tokens.numbers(2, "the MCMC burn-in and thinning")
+    run["MCMC burn-in"], run["thinning"] = tokens.numbers(2, "the MCMC burn-in and thinning")
     jitter = tokens.number("the jitter fraction")
     tokens.numbers(2, "the years with standard errors")
     tokens.numbers(tokens.count("the number of extra years with errors"), "the extra years")
-    tokens.number("the convergence criterion")
+    run["convergence criterion"] = tokens.number("the convergence criterion")
     retrospective = tokens.integer("the retrospective year", -1000, 1000)
     summary_age = tokens.count("the youngest age of summary biomass")
     depletion_basis = tokens.number("the depletion basis")
@@ -73,22 +78,24 @@ def read_starter(tokens: Tokens) -> Starter:
         f_units,
         f_ages,
         f_basis,
-        _read_ending(tokens),
+        _read_ending(tokens, run),
+        run,
     )
 
 
-def _read_ending(tokens: Tokens) -> bool:
+def _read_ending(tokens: Tokens, run: dict[str, float]) -> bool | None:
     """Read the lines that later releases added; return the compatibility flag."""
     if tokens.number("the MCMC output detail") == 999:
         tokens.fail(
             "this is a Stock Synthesis 3.24 model. Convert it to 3.30 with ss_trans, then retry."
         )
-    tokens.number("the age-length key tolerance")
-    if tokens.number("the seed, or the closing 3.30") == _END:
-        return False
+    run["age-length key tolerance"] = tokens.number("the age-length key tolerance")
+    if (seed := tokens.number("the seed, or the closing 3.30")) == _END:
+        return None
+    run["seed"] = max(seed, 0)
     flag = tokens.number("the compatibility flag, or the closing 3.30")
     if flag == _END:
-        return False
+        return None
     if tokens.number("the closing 3.30") != _END:
         tokens.fail("expected the closing 3.30. Only Stock Synthesis 3.30 files can be read.")
     return flag >= 1
