@@ -17,10 +17,11 @@ from torchassess.assessment.parts._priors import LognormalPrior, NormalPrior
 from torchassess.assessment.parts._tree import walk
 from torchassess.inference import Check, Finding
 
-# In stated errors: for a whole series, as a root mean square, and for one row.
-_SERIES_LIMIT, _ROW_LIMIT = 3.0, 5.0
-# A row stands out only if it is this many times worse than its series' typical row.
-_STANDS_OUT = 4.0
+# In stated errors, as a root mean square over a series.
+_SERIES_LIMIT = 3.0
+# A row stands out if it misses by so many stated errors, and by so many times its series' median.
+# A sample's miss is a mean over its bins, so chance moves it less.
+_ROW_LIMITS, _SAMPLE_LIMITS = (5.0, 4.0), (3.5, 3.0)
 _PRIOR_LIMIT = 4.0
 _LEAST_F = 1e-3
 
@@ -61,7 +62,8 @@ def _misses(estimate: Estimate, name: str, part: Part) -> np.ndarray:
 
 
 def _judge(name: str, part: Part, years: np.ndarray, misses: np.ndarray) -> Findings:
-    limit = max(_ROW_LIMIT, _STANDS_OUT * float(np.median(misses)))
+    least, ratio = _SAMPLE_LIMITS if isinstance(part, Compositions) else _ROW_LIMITS
+    limit = max(least, ratio * float(np.median(misses)))
     heavy_tailed = getattr(getattr(part, "error", None), "degrees_of_freedom", None)
     far = misses > limit * (2 if heavy_tailed else 1)
     whole = float(np.sqrt(np.square(misses[~far]).mean())) if not far.all() else 0.0
