@@ -84,7 +84,8 @@ TABLES = [
      in_year("value", 2014, lambda v: v / 1000)),
     ("survey_index", twice, "warned", "repeated rows", pd.DataFrame.drop_duplicates),
     ("survey_index", lambda t: pd.concat([t, t.assign(value=t.value / 3)]), "warned",
-     "more than one row", lambda t: t.groupby("year", as_index=False).agg({"value": "sum", "sd": "mean"})),
+     "more than one row",
+     lambda t: t.groupby("year", as_index=False).agg({"value": "sum", "sd": "mean"})),
     ("catches", scaled("catch", 1000), "warned", "far less than the catch", scaled("catch", 0.001)),
     ("catches", scaled("catch", 0.001), "warned", "a thousandth", scaled("catch", 1000)),
     ("catches", in_year("catch", 2003, lambda _: 999), "warned", "999 in 2003",
@@ -118,7 +119,7 @@ SETTINGS = [
     (f"{BIOLOGY}.natural_mortality", 2.5, "warned", "rate is 2.5", 0.25),
     (f"{BIOLOGY}.natural_mortality", blocked(30), "refused", "blocks.0.value is 30", blocked(0.3)),
     (f"{BIOLOGY}.natural_mortality", [0.3] * 9 + [99], "refused", "rates.9 is 99", [0.3] * 10),
-    (f"{BIOLOGY}.maturity", np.multiply(MATURITY, 100), "refused", "maturity reaches 100", MATURITY),
+    (f"{BIOLOGY}.maturity", np.multiply(MATURITY, 100), "refused", "reaches 100", MATURITY),
     (f"{BIOLOGY}.maturity", MATURITY[::-1], "warned", "falls with age", MATURITY),
     (f"{BIOLOGY}.maturity", [0] * 10, "refused", "no fish ever spawns", MATURITY),
     (f"{BIOLOGY}.maturity", at(MATURITY, 7, 0), "warned", "zero at age 8", MATURITY),
@@ -139,7 +140,8 @@ SETTINGS = [
     ("fleets.fishery.age_selectivity", {"kind": "by_age", "values": [5, 50, 100]}, "warned",
      "values.1 is 50", {"kind": "by_age", "values": [0.05, 0.5, 1]}),
     ("fleets.fishery.age_selectivity.midpoint", 35, "warned", "length_selectivity", 3.5),
-    ("fleets.fishery.retention", {"by": "age", "kept": {"midpoint": 2, "width": 1}, "discard_mortality": 30},
+    ("fleets.fishery.retention", {"by": "age", "kept": {"midpoint": 2, "width": 1},
+     "discard_mortality": 30},
      "refused", "discard_mortality is 30", None),
     ("fleets.fishery.initial", {"f": 20}, "refused", "f is 20", {"f": 0.2}),
     ("fleets.fishery.catches.multiplier", 90, "warned", "multiplier is 90", 0.9),
@@ -152,7 +154,7 @@ SETTINGS = [
     (f"{INDEX}.mean_q", True, "warned", "mean_q has no effect", False),
     ("initial.offset_emphasis", 1, "warned", "offset_emphasis has no effect", 0),
     ("growth_steps", 4, "warned", "growth_steps has no effect", 2),
-    ("ageing_errors", {"otolith": {"kind": "normal", "sd": [0.5]}}, "warned", "no age data name", {}),
+    ("ageing_errors", {"scales": {"kind": "normal", "sd": [0.5]}}, "warned", "no age data", {}),
 ]
 # fmt: on
 

@@ -35,7 +35,9 @@ def series(**changes):
 
 
 def test_a_row_that_misses_is_named_and_the_fit_is_quiet_without_it(files):
-    files.change("survey_index", lambda t: t.assign(value=t.value.mask(t.year == 2016, t.value * 10)))
+    files.change(
+        "survey_index", lambda t: t.assign(value=t.value.mask(t.year == 2016, t.value * 10))
+    )
     ages = [f"age_{age}" for age in range(1, 11)]
     backwards = dict(zip(ages, ages[::-1], strict=True))
     files.change("fishery_ages", lambda t: t.mask(t.year == 2015, t.rename(columns=backwards)))
@@ -89,7 +91,9 @@ def test_a_stock_synthesis_length_of_zero_is_finite_or_named(shared, tmp_path):
     folder = shutil.copytree(shared / "reference" / "ss3" / "Simple", tmp_path / "simple")
     for par in folder.glob("*.par"):
         par.unlink()
-    young = next(f"biology.{name}.growth.young_length" for name in Assessment.from_file(folder).model.biology)
+    young = next(
+        f"biology.{name}.growth.young_length" for name in Assessment.from_file(folder).model.biology
+    )
     stock = Assessment.from_file(folder).edit({young: 0, "recruitment.log_r0.value": 10.5})
     try:
         fit = stock.evaluate()
@@ -189,7 +193,9 @@ def test_what_was_plainly_meant_is_done():
     seed = int(drawn.notes[0].split()[-1].rstrip("."))
     assert stock.simulate(seed=seed).model == drawn.model
     assert len(fit_assessments(stock, "penalized", errors=False)) == 1
-    assert stock.with_index("survey", series(), years=2010).model.fleets["survey"].index.data.year == (2010,)
+    assert stock.with_index("survey", series(), years=2010).model.fleets[
+        "survey"
+    ].index.data.year == (2010,)
 
 
 @pytest.mark.parametrize(
