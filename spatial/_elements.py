@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ._errors import GeometryError
+from ._errors import GeometryError, require
 from ._mesh import Mesh
 from ._points import opposite_edges, signed_areas
 
@@ -51,6 +51,7 @@ def finite_elements(
     mass_weights, stiffness_weights : array_like, shape (m,), optional
         A factor for each triangle's share of the integrals, as a barrier model needs.
     """
+    require("mesh", mesh, Mesh, "a Mesh")
     size = len(mesh.vertices)
     corners = mesh.vertices[mesh.triangles]
     areas = np.abs(signed_areas(corners))
@@ -74,7 +75,10 @@ def finite_elements(
 
 
 def _per_triangle(weights: ArrayLike | None, count: int, name: str) -> np.ndarray:
-    values = np.ones(count) if weights is None else np.asarray(weights, dtype=np.float64)
+    try:
+        values = np.ones(count) if weights is None else np.asarray(weights, dtype=np.float64)
+    except (TypeError, ValueError):
+        values = np.empty(0)
     if values.shape != (count,) or not (np.isfinite(values) & (values >= 0)).all():
         raise GeometryError(f"{name} needs one finite number, 0 or more, for each triangle.")
     return values

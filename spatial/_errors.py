@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from types import UnionType
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,13 @@ import numpy as np
 
 class GeometryError(ValueError):
     """Coordinates, a mesh or polygons that cannot be used. The message gives the remedy."""
+
+
+def require(name: str, value: object, kind: type | UnionType, wanted: str) -> None:
+    """Refuse an argument of another type."""
+    if not isinstance(value, kind):
+        given = repr(value[:60]) if isinstance(value, str) else type(value).__name__
+        raise GeometryError(f"{name} must be {wanted}, not {given}.")
 
 
 class Extent(NamedTuple):

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._errors import GeometryError
+from ._errors import GeometryError, require
 from ._projection import Projection
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ def make_grid(
 
     from ._polygons import Polygons, column_of
 
+    require("cell_km", cell_km, Real, "a number")
     if not 0 < cell_km < np.inf:
         raise GeometryError(f"cell_km must be a positive number, not {cell_km}.")
     polygons = Polygons(region, lonlat=lonlat)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ._errors import Extent, GeometryError, OutsideMeshError
+from ._errors import Extent, GeometryError, OutsideMeshError, require
 from ._locator import TriangleLocator
 from ._mesh_files import read_columns, write_columns
 from ._points import as_points, name_rows, norm, opposite_edges, signed_areas
@@ -47,6 +47,7 @@ class Mesh:
     @classmethod
     def read(cls, folder: str | PathLike[str]) -> Mesh:
         """Read ``vertices.csv`` (X, Y) and ``triangles.csv`` (a, b, c) from ``folder``."""
+        require("folder", folder, str | PathLike, "a path")
         vertices = read_columns(Path(folder, "vertices.csv"), ("X", "Y"))
         triangles = read_columns(Path(folder, "triangles.csv"), ("a", "b", "c"))
         try:
@@ -56,6 +57,7 @@ class Mesh:
 
     def write(self, folder: str | PathLike[str]) -> None:
         """Write the two files that :meth:`read` restores exactly, making ``folder`` if needed."""
+        require("folder", folder, str | PathLike, "a path")
         Path(folder).mkdir(parents=True, exist_ok=True)
         write_columns(Path(folder, "vertices.csv"), ("X", "Y"), self.vertices)
         write_columns(Path(folder, "triangles.csv"), ("a", "b", "c"), self.triangles)

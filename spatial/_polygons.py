@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pyproj
 import shapely
 
-from ._errors import GeometryError
+from ._errors import GeometryError, require
 from ._points import name_rows
 from ._projection import Projection
 
@@ -33,6 +34,10 @@ class Polygons:
     """
 
     def __init__(self, source: Any, *, lonlat: bool) -> None:
+        if isinstance(source, str | PathLike):
+            raise GeometryError(
+                "Give the polygons themselves, as geopandas.read_file returns them."
+            )
         self.crs = getattr(source, "crs", None) or (pyproj.CRS(_WGS84) if lonlat else None)
         shapes = np.atleast_1d(np.asarray(getattr(source, "geometry", source), dtype=object))
         wrong = np.array([not _is_area(shape) for shape in shapes])
@@ -108,6 +113,7 @@ class Polygons:
 
 def column_of(frame: Any, column: str) -> np.ndarray:
     """A GeoDataFrame's column of names, as text."""
+    require("The column of names", column, str, "text")
     names = [name for name in getattr(frame, "columns", ()) if name != frame.geometry.name]
     if column not in names:
         raise GeometryError(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._errors import GeometryError
+from ._errors import GeometryError, require
 from ._mesh import Mesh
 from ._points import as_points, name_rows
 from ._projection import Projection
@@ -38,6 +38,7 @@ def assign_strata(
     """
     from ._polygons import Polygons, column_of
 
+    require("projection", projection, Projection | None, "a Projection")
     regions = Polygons(polygons, lonlat=projection is not None)
     names, codes = np.unique(column_of(polygons, column), return_inverse=True)
     located = regions.from_km(as_points(points, "points"), projection)
@@ -75,6 +76,8 @@ def barrier_triangles(
     """
     from ._polygons import Polygons
 
+    require("mesh", mesh, Mesh, "a Mesh")
+    require("projection", projection, Projection | None, "a Projection")
     land = Polygons(polygons, lonlat=projection is not None)
     centroids = land.from_km(mesh.vertices[mesh.triangles].mean(axis=1), projection)
     return np.isin(np.arange(len(centroids)), land.holding(centroids, edges=True)[1])

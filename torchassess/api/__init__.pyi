@@ -27,3 +27,4 @@ from .index._result import Index as Index
 from .index._result import index_origin as index_origin
 from .index._result import index_record as index_record
 from .index._result import sum_index as sum_index
+from .index._setup import warn_of as warn_of

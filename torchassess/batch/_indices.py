@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchassess._arguments import as_count, as_number, refuse_argument
 from torchassess._errors import FitError, InputError
 from torchassess._wording import quoted, suggest
 from torchassess.api import IndexFit, IndexModel, checked_fit, model_setup
@@ -39,6 +40,13 @@ def fit_indices(
     progress
         Called with a line of text after each fit.
     """
+    if isinstance(models, Mapping) or not isinstance(models, Iterable):
+        refuse_argument("models", "a list of IndexModels", models)
+    if starts is not None and not all(isinstance(each, Mapping) for each in starts):
+        refuse_argument("starts", "a list with a mapping of names to values for each model", starts)
+    if progress is not None and not callable(progress):
+        refuse_argument("progress", "a function of a line of text, such as print", progress)
+    batch_size = None if batch_size is None else as_count("batch_size", batch_size)
     models = list(models)
     for model in (model for model in models if not isinstance(model, IndexModel)):
         raise InputError(f"Each member must be an IndexModel, not a {type(model).__name__}.")
@@ -70,7 +78,7 @@ def _start(glmm: SpatialGLMM, given: Mapping[str, float]) -> Tensor:
         if name not in names:
             raise InputError(f"The model has no parameter {quoted(name)}.{suggest(name, names)}")
         parameter = glmm.parameters[names.index(name)]
-        working = parameter.working(theta.new_tensor(value))
+        working = parameter.working(theta.new_tensor(as_number(f"The start of {name}", value)))
         if not (working.isfinite() and parameter.lower <= working <= parameter.upper):
             low, high = parameter.natural(theta.new_tensor([parameter.lower, parameter.upper]))
             raise InputError(f"{name} must start between {low:g} and {high:g}, not at {value:g}.")

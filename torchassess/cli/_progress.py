@@ -2,8 +2,11 @@
 
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+from torchassess._errors import FitWarning
 
 _SECONDS_BETWEEN_LINES = 5.0
 
@@ -29,3 +32,15 @@ def progress_lines(*, quiet: bool = False) -> Iterator[Callable[[str], None]]:
                 print(line, file=sys.stderr, flush=True)
 
         yield show
+
+
+@contextmanager
+def early_warnings() -> Iterator[None]:
+    """Show doubts about the input plainly, before a long fit or an error that they explain."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        try:
+            yield
+        finally:
+            for each in caught:
+                print(f"Warning: {each.message}", file=sys.stderr)

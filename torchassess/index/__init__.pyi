@@ -15,6 +15,9 @@ from .checks._diagnostics import quantile_residuals as quantile_residuals
 from .checks._findings import check_fit as check_fit
 from .checks._findings import check_index as check_index
 from .checks._findings import notes_as_check as notes_as_check
+from .checks._meaning import check_formulas as check_formulas
+from .checks._meaning import factor_variables as factor_variables
+from .checks._meaning import groups_left_out as groups_left_out
 from .formula._design import Design as Design
 from .formula._design import Formula as Formula
 from .formula._design import parse_formula as parse_formula

@@ -1,5 +1,6 @@
 """A table of models, and how much an index owes to its mesh."""
 
+import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -7,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 import spatial
+from torchassess._arguments import as_count, as_instance, as_numbers
 from torchassess._errors import InputError
-from torchassess._wording import quoted
+from torchassess._wording import quoted, suggest
 from torchassess.api.index._fit import IndexFit, fit_record, fit_setup
 from torchassess.api.index._grid import prepare_grid
 from torchassess.api.index._setup import Setup
@@ -32,6 +34,8 @@ def compare_models(fits: Mapping[str, IndexFit]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("Give the fits by name, as in {'gamma': first, 'lognormal': second}.")
+    for name, fit in fits.items():
+        as_instance(quoted(name), fit, IndexFit, "a fit, which IndexModel.fit() returns")
     _require_comparable({name: fit_record(fit).fitted.glmm for name, fit in fits.items()})
     table = pd.DataFrame(
         {
@@ -59,11 +63,15 @@ def mesh_sensitivity(
     if setup.glmm.geometry is None:
         raise InputError("This model has no field, so it has no mesh to depend on.")
     points, source = setup.glmm.survey.points, setup.grid if grid is None else grid
+    known = [name for name in inspect.signature(IndexFit.index).parameters if name != "self"]
+    for name in options.keys() - known:
+        raise InputError(f"There is no option {quoted(name)}.{suggest(name, known)}")
     wanted = GridOptions(**{k: v for k, v in options.items() if k in vars(GridOptions())})
     ready = prepare_grid(setup.glmm, setup.conventions, source, wanted, options.get("years"))
     if knots is None:
         own = _knots_in(setup.glmm.geometry.mesh, points)
         knots = (max(3, own // 2), 2 * own)
+    knots = [as_count("knots", count, least=3) for count in as_numbers("knots", knots)]
     with geometry_errors():
         meshes = {
             str(k): spatial.make_mesh(points, ready.cells.points, knots=k, knots_on=setup.knots_on)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchassess._arguments import as_level
 from torchassess._errors import InputError
 from torchassess.api.index._setup import Setup
 from torchassess.index import Cells, Integers, stratified_estimate
@@ -15,7 +16,7 @@ def stratified_index(
     setup: Setup,
     grid: Any = None,
     *,
-    area: str = "area_km2",
+    area: str | float = "area_km2",
     strata: str | None = None,
     strata_polygons: Any = None,
     units: str | None = None,
@@ -25,8 +26,7 @@ def stratified_index(
     source, survey = setup.grid if grid is None else grid, setup.glmm.survey
     if source is None:
         raise InputError("A grid is needed. Pass one here, or as grid= to IndexModel.")
-    if not 0 < level < 1:
-        raise InputError(f"The level must lie between 0 and 1, such as 0.95, not {level}.")
+    level = as_level(level)
     scale, units = index_units(setup.conventions.units, units)
     options = GridOptions(area, strata, strata_polygons)
     cells = read_cells(open_grid(source), options, setup.conventions, survey, [], [])

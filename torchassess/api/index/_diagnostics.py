@@ -12,11 +12,13 @@ def residuals(record: FitRecord, *, seed: int | None = None) -> pd.DataFrame:
     fitted, survey = record.fitted, record.fitted.glmm.survey
     seen = survey.observations(fitted.glmm.device)
     means = fitted.glmm.family.response(seen, fitted.haul_predictors()).numpy(force=True)
+    residual, expected = quantile_residuals(fitted, np.random.default_rng(seed))
     columns = {
         "year": survey.years,
         **record.conventions.coordinates.columns(survey.points),
         "catch": survey.catch,
         "fitted": np.where(fitted.glmm.fixed_effects.fitted, means, 0.0),
-        "residual": quantile_residuals(fitted, np.random.default_rng(seed)),
+        "residual": residual,
+        "expected": expected,
     }
     return pd.DataFrame(columns, index=survey.covariates.index)

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchassess._errors import FitWarning, InputError
+from torchassess._arguments import as_count, as_level, as_seed, refuse_argument
+from torchassess._errors import FitWarning
 from torchassess._units import parse_unit
 from torchassess.api._notebook import fit_html
 from torchassess.api.index._diagnostics import residuals
 from torchassess.api.index._grid import Grid, prepare_grid
 from torchassess.api.index._result import Index, index_record, own_index, sum_index
-from torchassess.api.index._setup import Setup
+from torchassess.api.index._setup import Setup, warn_of
 from torchassess.index import (
     FittedGLMM,
     aic,
@@ -52,14 +53,14 @@ class IndexFit:
     grid : DataFrame, GeoDataFrame or path, optional
         One row for each cell, with coordinates, area and the formula's covariates; or, with a
         year column, one for each cell and year. By default, the model's or the saved index's.
-    area : str
-        The column of cell areas.
+    area : str or float
+        The column of cell areas, or the one area of every cell.
     strata : str, optional
         The column of stratum names, in the grid or in `strata_polygons`.
     strata_polygons : GeoDataFrame or path, optional
     at : mapping, optional
         Values of covariates to use in every cell, such as those of catchability.
-    years : iterable of int, optional
+    years : number or iterable of numbers, optional
         By default, the surveyed years. Others can be predicted if the formula allows it.
     """
 
@@ -110,11 +111,11 @@ class IndexFit:
         self,
         grid: "TableSource | None" = None,
         *,
-        area: str = "area_km2",
+        area: str | float = "area_km2",
         strata: str | None = None,
         strata_polygons: Any = None,
         at: Mapping[str, object] | None = None,
-        years: Iterable[int] | None = None,
+        years: float | Iterable[float] | None = None,
         units: str | None = None,
         level: float = 0.95,
     ) -> Index:
@@ -127,8 +128,7 @@ class IndexFit:
         level : float
             The intervals' confidence level.
         """
-        if not 0 < level < 1:
-            raise InputError(f"The level must lie between 0 and 1, such as 0.95, not {level}.")
+        level = as_level(level)
         if units is None and grid is None and self._saved is not None:
             units = self._saved.units
         scale, units = index_units(self._record.conventions.units, units)
@@ -143,7 +143,7 @@ class IndexFit:
         grid: "TableSource | None" = None,
         *,
         at: Mapping[str, object] | None = None,
-        years: Iterable[int] | None = None,
+        years: float | Iterable[float] | None = None,
     ) -> pd.DataFrame:
         """Return density, as catch at unit effort, for each cell and year.
 
@@ -164,11 +164,11 @@ class IndexFit:
         self,
         grid: "TableSource | None" = None,
         *,
-        area: str = "area_km2",
+        area: str | float = "area_km2",
         strata: str | None = None,
         strata_polygons: Any = None,
         at: Mapping[str, object] | None = None,
-        years: Iterable[int] | None = None,
+        years: float | Iterable[float] | None = None,
     ) -> pd.DataFrame:
         """Return the centre of gravity, the area occupied and the strata's shares, by year.
 
@@ -196,7 +196,8 @@ class IndexFit:
             The random effects are drawn given the hauls, held at their modes, or drawn afresh.
         """
         effects = choice("effects", effects, ("posterior", "mode", "new"))
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng(as_seed(seed))
+        count = as_count("count", count)
         catches = {number: self._fitted.simulate(rng, effects) for number in range(count)}
         return pd.DataFrame(catches, index=self._fitted.glmm.survey.covariates.index)
 
@@ -204,9 +205,10 @@ class IndexFit:
         """Return each haul's randomized quantile `residual`, from one draw of the random effects.
 
         They are standard normal if the model is right. `fitted` is the mean catch at the random
-        effects' modes; the other columns are the haul's year, position and `catch`.
+        effects' modes, and `expected` is the mean under the residuals' own draw: plot them against
+        that. The other columns are the haul's year, position and `catch`.
         """
-        return residuals(self._record, seed=seed)
+        return residuals(self._record, seed=as_seed(seed))
 
     def sample(
         self,
@@ -258,9 +260,13 @@ class IndexFit:
             f"{len(glmm.years)} years: objective {self.nll:.4f}"
         )
 
-    def _prepare(self, grid: Any, options: GridOptions, years: Iterable[int] | None) -> Grid:
+    def _prepare(
+        self, grid: Any, options: GridOptions, years: float | Iterable[float] | None
+    ) -> Grid:
         source = next((each for each in (grid, self._grid, self._saved) if each is not None), None)
-        return prepare_grid(self._fitted.glmm, self._record.conventions, source, options, years)
+        ready = prepare_grid(self._fitted.glmm, self._record.conventions, source, options, years)
+        warn_of(ready.check, stacklevel=4)
+        return ready
 
 
 def fit_record(fit: IndexFit) -> FitRecord:
@@ -275,6 +281,8 @@ def saved_index(fit: IndexFit) -> Index | None:
 
 def fit_setup(setup: Setup, progress: Callable[[str], None] | None = None) -> IndexFit:
     """Fit a model, and warn if the checks fail."""
+    if progress is not None and not callable(progress):
+        refuse_argument("progress", "a function that takes a line of text, such as print", progress)
     started = time.perf_counter()
     fitted = FittedGLMM.fit(setup.glmm, lambda step: progress(_line(step)) if progress else None)
     fit = checked_fit(setup, fitted, started)

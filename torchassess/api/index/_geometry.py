@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import spatial
+from torchassess._arguments import as_number, refuse_argument
 from torchassess._errors import InputError
 from torchassess.index import Array, Geometry
 from torchassess.io import Coordinates, Table, geometry_errors, read_polygons
@@ -28,8 +29,13 @@ class Barrier:
     range_share: float = 0.1
 
     def __post_init__(self) -> None:
-        if not 0 < self.range_share <= 1:
+        if not 0 < as_number("range_share", self.range_share) <= 1:
             raise InputError(f"A barrier's range_share lies in (0, 1], not {self.range_share}.")
+
+
+def as_barrier(barrier: Any) -> Barrier | None:
+    """Polygons alone stand for a barrier with the usual share of the range."""
+    return barrier if barrier is None or isinstance(barrier, Barrier) else Barrier(barrier)
 
 
 def choose_mesh(
@@ -47,6 +53,8 @@ def choose_mesh(
         with geometry_errors(f"No mesh can be made for {names}. "):
             cells = None if grid is None else coordinates.points(grid, [])
             return spatial.make_mesh(points, cells, knots=knots, knots_on=knots_on)
+    if not isinstance(mesh, spatial.Mesh | str | os.PathLike):
+        refuse_argument("mesh", "a spatial.Mesh or its folder (a number goes in knots)", mesh)
     if knots is not None or knots_on != "grid":
         raise InputError("Give either knots or a mesh, not both. A mesh is used as it is.")
     with geometry_errors():

@@ -10,8 +10,37 @@ from spatial import OutsideMeshError
 from torchassess._arguments import as_numbers
 from torchassess._errors import InputError
 from torchassess._wording import listed
-from torchassess.index import Cells, SpatialGLMM, align_years, code_cells
-from torchassess.io import Conventions, GridOptions, IndexRecord, open_grid, read_cells
+from torchassess.index import (
+    Cells,
+    SpatialGLMM,
+    align_years,
+    code_cells,
+    groups_left_out,
+    notes_as_check,
+)
+from torchassess.inference import Check
+from torchassess.io import (
+    Conventions,
+    GridOptions,
+    IndexRecord,
+    Table,
+    check_cells,
+    check_covariates,
+    open_grid,
+    read_cells,
+)
+
+_GRID_FINDINGS = {
+    "areas",
+    "covariates",
+    "coverage",
+    "labels",
+    "missing values",
+    "offset",
+    "random groups",
+    "repeated cells",
+}
+"""The names of the findings on a grid itself, which stay true when it is saved and used again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +49,7 @@ class Grid:
 
     cells: Cells
     years: list[float]
-    notes: list[str]
+    check: Check
     inputs: Mapping[str, str]
 
 
@@ -29,16 +58,18 @@ def prepare_grid(
     conventions: Conventions,
     source: Any,
     options: GridOptions,
-    years: Iterable[float] | None,
+    years: float | Iterable[float] | None,
 ) -> Grid:
     """Read `source`, a table or a saved index, and choose the years."""
     if source is None:
         raise InputError("A grid is needed. Pass one here, or as grid= to IndexModel.")
     notes: list[str] = []
+    check = Check()
     if isinstance(source, IndexRecord):
         if options.strata or options.at or options.area not in (None, GridOptions.area):
             raise InputError("A saved grid keeps its strata and covariates. Pass the grid again.")
         cells, inputs = source.cells, source.inputs
+        check = Check(tuple(f for f in source.check.findings if f.name in _GRID_FINDINGS))
         years = source.values.table["year"] if years is None else years
     else:
         table = open_grid(source)
@@ -47,11 +78,24 @@ def prepare_grid(
         cells = read_cells(table, options, conventions, glmm.survey, formulas, notes)
         inputs = {table.name: table.sha256}
         _require_inside(glmm, cells, table.name)
+        check = _sense(glmm, conventions, table, cells, options)
     chosen = (
         _default_years(glmm, cells, notes) if years is None else _asked_years(glmm, cells, years)
     )
     _require_codable(glmm, cells, chosen)
-    return Grid(cells, chosen, notes, inputs)
+    return Grid(cells, chosen, notes_as_check("grid", notes) + check, inputs)
+
+
+def _sense(
+    glmm: SpatialGLMM, conventions: Conventions, table: Table, cells: Cells, options: GridOptions
+) -> Check:
+    survey, designs, check = glmm.survey, glmm.ingredients.designs, Check()
+    if options.area is not None:
+        area, strata = str(options.area), options.strata
+        check = check_cells(table, cells, survey, time=conventions.time, area=area, strata=strata)
+    return check + check_covariates(
+        table, cells, survey, designs, options.at or {}, groups_left_out(glmm)
+    )
 
 
 def _require_inside(glmm: SpatialGLMM, cells: Cells, name: str) -> None:
@@ -110,7 +154,9 @@ def _can_bridge(glmm: SpatialGLMM, year: float) -> bool:
 
 def _has_year_factor(glmm: SpatialGLMM) -> bool:
     factors = {name for design in glmm.ingredients.designs for name in design.levels}
-    return not factors.isdisjoint(glmm.survey.year_variables)
+    return any(
+        glmm.survey.names_years(glmm.survey.covariates[name]) for name in factors
+    ) or not factors.isdisjoint(glmm.survey.year_variables)
 
 
 def _require_codable(glmm: SpatialGLMM, cells: Cells, years: list[float]) -> None:
@@ -120,6 +166,14 @@ def _require_codable(glmm: SpatialGLMM, cells: Cells, years: list[float]) -> Non
             f"There was no survey in {listed(unsurveyed)}, and the formula has a coefficient for "
             "each year. To predict such years, replace factor(year) with a year effect, 'rw' or "
             "'ar1' (--year-effect; in Python, parts=Part(year_effect=...))."
+        )
+    needed = {name for part in glmm.parts for name in part.design.formula.prediction_variables}
+    needed -= set(() if glmm.survey.yearly is None else glmm.survey.yearly)
+    if unsurveyed and (lacking := needed - {*cells.covariates, *glmm.survey.year_variables}):
+        raise InputError(
+            f"There was no survey in {listed(unsurveyed)}, so the hauls give no value of "
+            f"{listed(sorted(lacking))} there. Give the grid a row for each cell and year, with "
+            "the year and that value."
         )
     remedy = (
         "Leave those cells out of that year, in a grid with a year column; or add the factors "

@@ -9,14 +9,15 @@ import torch
 from numpy.typing import ArrayLike
 
 import spatial
+from torchassess._arguments import as_column, as_switch
 from torchassess._device import resolve_device
 from torchassess._errors import InputError
 from torchassess._wording import listed, quoted
 from torchassess.api.index._comparison import mesh_sensitivity
 from torchassess.api.index._design import stratified_index
 from torchassess.api.index._fit import IndexFit, fit_setup
-from torchassess.api.index._geometry import Barrier, choose_mesh, with_barrier
-from torchassess.api.index._setup import Setup
+from torchassess.api.index._geometry import Barrier, as_barrier, choose_mesh, with_barrier
+from torchassess.api.index._setup import Setup, warn_of
 from torchassess.api.index._validation import cross_validate, spatial_blocks
 from torchassess.index import (
     Formula,
@@ -24,7 +25,9 @@ from torchassess.index import (
     Integers,
     Part,
     SpatialGLMM,
+    check_formulas,
     choice,
+    factor_variables,
     notes_as_check,
     parse_formula,
     specify,
@@ -35,6 +38,8 @@ from torchassess.io import (
     RecordColumns,
     TableSource,
     Units,
+    as_units,
+    check_hauls,
     check_units,
     choose_columns,
     establish,
@@ -110,7 +115,8 @@ class IndexModel:
     Attributes
     ----------
     notes : tuple of str
-        What was chosen or left out while reading. `IndexFit.check` repeats them.
+        What was chosen or left out while reading. `IndexFit.check` repeats them, with the warnings
+        on the input.
     """
 
     def __init__(
@@ -143,6 +149,8 @@ class IndexModel:
         drop_invalid: bool = False,
         device: str | torch.device | None = None,
     ) -> None:
+        leading, time = parse_formula(formula), as_column("time", time)
+        effort = None if effort is None else as_column("effort", effort)
         defaults = Part(formula=formula, spatial=spatial, spatiotemporal=spatiotemporal)
         specification = specify(
             family, defaults, parts, anisotropy, spatial_varying=spatial_varying, priors=priors
@@ -150,9 +158,9 @@ class IndexModel:
         records = RecordColumns(weights, trials, upper, record_type)
         records.require_suits(specification.family_name, effort)
         formulas = [parse_formula(str(part.formula)) for part in specification.parts]
-        response = _response([parse_formula(formula), *formulas])
+        response = _response([leading, *formulas])
         knots_on = choice("knots_on", knots_on, ("grid", "hauls"))
-        units = units or Units()
+        units, barrier = as_units(units), as_barrier(barrier)
         notes: list[str] = []
         check_units(units, effort is not None, notes)
 
@@ -163,7 +171,9 @@ class IndexModel:
         variables = [name for each in formulas for name in each.variables]
         joined = yearly_variables(by_year, time, variables)
         others = [time, *names, *records.complete, *(n for n in variables if n not in joined)]
-        table = usable_hauls(table, response, effort, others, drop=drop_invalid)
+        table = usable_hauls(
+            table, response, effort, others, drop=as_switch("drop_invalid", drop_invalid)
+        )
         table = without_weightless(table, records)
         yearly = (
             None if by_year is None else read_yearly(by_year, time, joined, read_years(table, time))
@@ -174,15 +184,21 @@ class IndexModel:
             counts = specification.family.counts
             survey = read_survey(table, conventions, formulas, counts=counts, yearly=yearly)
         designs = tuple(each.bind(survey.covariates, name=table.name) for each in formulas)
+        amounts = specification.family.reads != "trials" and record_type is None
+        doubts = check_hauls(table, survey, conventions, factor_variables(designs), amounts=amounts)
+        warn_of(doubts)
 
         geometry = None
         if specification.has_fields:
             chosen = choose_mesh(table, cells, coordinates, survey.points, knots, knots_on, mesh)
             geometry = with_barrier(chosen, barrier, coordinates, notes)
+        elif mesh is not None or barrier is not None:
+            notes.append("The model has no field, so no mesh or barrier is used.")
         ingredients = Ingredients(survey, specification, designs, geometry)
         self._glmm = SpatialGLMM(ingredients, resolve_device(device))
         self.notes = (*table.notes, *coordinates.notes(survey.points), *notes)
-        check = notes_as_check("input", self.notes)
+        warn_of(meaning := check_formulas(self._glmm, time, effort))
+        check = notes_as_check("input", self.notes) + doubts + meaning
         self._setup = Setup(self._glmm, conventions, table, cells, barrier, knots_on, check)
 
     @property
@@ -210,8 +226,8 @@ class IndexModel:
         cv : int, scikit-learn splitter, or iterable of (training rows, held-out rows)
             A number shares `groups` out among that many folds.
         groups : array_like, optional
-            One label for each haul. Where `cv` needs them, the default is
-            `IndexModel.spatial_blocks`.
+            One label for each haul, or the column that holds them. Where `cv` needs them, the
+            default is `IndexModel.spatial_blocks`.
         seed : int
             Shuffles the groups, when `cv` is a number.
 
@@ -260,7 +276,7 @@ class IndexModel:
         self,
         grid: Any = None,
         *,
-        area: str = "area_km2",
+        area: str | float = "area_km2",
         strata: str | None = None,
         strata_polygons: Any = None,
         units: str | None = None,

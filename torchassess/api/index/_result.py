@@ -3,10 +3,11 @@
 import pandas as pd
 
 from torchassess._abundance import AbundanceIndex
+from torchassess._arguments import as_instance
 from torchassess._errors import InputError
 from torchassess.api._notebook import fit_html, readable
 from torchassess.api.index._grid import Grid
-from torchassess.index import TOTAL, abundance_index, check_index, notes_as_check
+from torchassess.index import TOTAL, abundance_index, check_index
 from torchassess.inference import Check
 from torchassess.io import FitRecord, IndexRecord, select_series
 
@@ -70,6 +71,7 @@ def index_origin(index: Index) -> FitRecord:
 
 def own_index(fit: FitRecord, index: Index) -> IndexRecord:
     """What an index holds, which must have come from `fit`."""
+    as_instance("index", index, Index, "the Index that fit.index() returns")
     if index_origin(index) is not fit:
         raise InputError("This index came from another fit. Use it with that one.")
     return index_record(index)
@@ -81,5 +83,5 @@ def sum_index(
     """Sum a fit's density over a grid. `scale` turns catch at unit effort into `units`/km²."""
     values = abundance_index(fit.fitted, grid.cells, grid.years, scale, level)
     values.table["units"] = units or ""
-    check = check_index(values.table) + notes_as_check("grid", grid.notes)
+    check = check_index(values.table) + grid.check
     return Index(IndexRecord(values, grid.cells, scale, units, level, check, grid.inputs), fit)

@@ -1,8 +1,10 @@
 """What an index model is built of, as one plain value."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import spatial
+from torchassess._errors import FitWarning
 from torchassess.api.index._geometry import Barrier, with_barrier
 from torchassess.index import SpatialGLMM
 from torchassess.inference import Check
@@ -34,3 +36,10 @@ class Setup:
         geometry = with_barrier(mesh, self.barrier, self.conventions.coordinates, [])
         ingredients = replace(self.glmm.ingredients, geometry=geometry)
         return replace(self, glmm=SpatialGLMM(ingredients, self.glmm.device))
+
+
+def warn_of(check: Check, stacklevel: int = 3) -> None:
+    """Tell the caller of a public method, at once, what is doubtful in its input."""
+    for finding in check.findings:
+        if finding.severity == "warning":
+            warnings.warn(f"{finding.message} {finding.remedy}", FitWarning, stacklevel=stacklevel)

@@ -2,12 +2,14 @@
 
 import warnings
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from torchassess._arguments import as_count, as_number, as_seed
 from torchassess._errors import FitError, FitWarning, InputError
 from torchassess._wording import listed
 from torchassess.api.index._setup import Setup
@@ -21,7 +23,7 @@ def spatial_blocks(setup: Setup, *, block_km: float | None = None) -> Integers:
     points = setup.glmm.survey.points
     if block_km is None:
         block_km = float(np.hypot(*np.ptp(points, axis=0))) / _BLOCKS_ACROSS or 1.0
-    if not 0 < block_km < np.inf:
+    if not 0 < as_number("block_km", block_km) < np.inf:
         raise InputError(f"block_km must be a positive number, not {block_km}.")
     squares = np.floor((points - points.min(axis=0)) / block_km)
     return np.unique(squares, axis=0, return_inverse=True)[1].ravel()
@@ -51,16 +53,18 @@ def _splits(setup: Setup, cv: Any, groups: ArrayLike | None, seed: int) -> list[
     from sklearn.model_selection import GroupKFold, check_cv
 
     survey = setup.glmm.survey
+    if isinstance(groups, str):
+        groups = setup.hauls.labels(groups)
+    if isinstance(cv, Real | str):
+        cv = GroupKFold(as_count("cv", cv, least=2), shuffle=True, random_state=as_seed(seed))
     try:
-        if isinstance(cv, int | np.integer):
-            cv = GroupKFold(cv, shuffle=True, random_state=seed)
         splitter = check_cv(cv)
         routing = getattr(splitter, "get_metadata_routing", None)
         if groups is None and routing and routing().consumes("split", ["groups"]):
             groups = spatial_blocks(setup)
         # Years stand as the classes, so that a stratified splitter keeps every year in every fold.
         splits = list(splitter.split(survey.points, survey.calendar.steps(survey.years), groups))
-    except ValueError as error:
+    except (TypeError, ValueError) as error:
         raise InputError(f"The hauls cannot be split into these folds. {error}") from error
     if not splits or not all(len(rows) for split in splits for rows in split):
         raise InputError("Every fold needs some hauls to fit, and some to hold out.")

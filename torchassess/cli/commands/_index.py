@@ -9,7 +9,7 @@ from typer import Option
 
 from torchassess._errors import FitWarning
 from torchassess.cli._app import FAILED_CHECKS
-from torchassess.cli._progress import progress_lines
+from torchassess.cli._progress import early_warnings, progress_lines
 
 _Text = str | None
 
@@ -24,7 +24,7 @@ def command(
     ] = "year",
     xy: Annotated[tuple[str, str] | None, Option(help="Columns of X and Y, in km or m.")] = None,
     lonlat: Annotated[tuple[str, str] | None, Option(help="Columns of degrees.")] = None,
-    area: Annotated[str, Option(help="The grid's column of cell areas.")] = "area_km2",
+    area: Annotated[str, Option(help="The column of cell areas, or one number.")] = "area_km2",
     effort: Annotated[_Text, Option(help="The column of effort, on its natural scale.")] = None,
     strata: Annotated[_Text, Option(help="The column of stratum names.")] = None,
     strata_polygons: Annotated[_Text, Option(help="Polygons that hold that column.")] = None,
@@ -107,6 +107,7 @@ def command(
         model_setup,
         prepare_grid,
         sum_index,
+        warn_of,
         write_survey_fit,
     )
     from torchassess.cli._index_options import parse_parts, parse_priors, parse_values, parse_years
@@ -117,37 +118,39 @@ def command(
     units = Units(catch=catch_units, effort=effort_units, area=area_units, coordinates=xy_units)
     scale, index_units = check_index_units(units, index_units)
     options = GridOptions(area, strata, strata_polygons, parse_values(at))
-    model = IndexModel(
-        formula,
-        hauls,
-        time=time,
-        xy=xy,
-        lonlat=lonlat,
-        effort=effort,
-        family=family,
-        anisotropy="separate" if separate_anisotropy else anisotropy,
-        parts=parse_parts(
-            spatial, spatiotemporal, year_effect, second_formula, separate_ranges, field_prior
-        ),
-        spatial_varying=spatial_varying,
-        covariates=covariates,
-        priors=parse_priors(prior),
-        weights=weights,
-        trials=trials,
-        upper=upper,
-        record_type=record_type,
-        knots=knots,
-        knots_on=knots_on,
-        mesh=mesh,
-        grid=grid,
-        barrier=None if barrier is None else Barrier(barrier),
-        units=units,
-        drop_invalid=drop_invalid,
-        device=device,
-    )
-    setup = model_setup(model)
-    wanted = parse_years(years, setup.glmm.survey.calendar)
-    ready = prepare_grid(setup.glmm, setup.conventions, setup.grid, options, wanted)
+    with early_warnings():
+        model = IndexModel(
+            formula,
+            hauls,
+            time=time,
+            xy=xy,
+            lonlat=lonlat,
+            effort=effort,
+            family=family,
+            anisotropy="separate" if separate_anisotropy else anisotropy,
+            parts=parse_parts(
+                spatial, spatiotemporal, year_effect, second_formula, separate_ranges, field_prior
+            ),
+            spatial_varying=spatial_varying,
+            covariates=covariates,
+            priors=parse_priors(prior),
+            weights=weights,
+            trials=trials,
+            upper=upper,
+            record_type=record_type,
+            knots=knots,
+            knots_on=knots_on,
+            mesh=mesh,
+            grid=grid,
+            barrier=None if barrier is None else Barrier(barrier),
+            units=units,
+            drop_invalid=drop_invalid,
+            device=device,
+        )
+        setup = model_setup(model)
+        wanted = parse_years(years, setup.glmm.survey.calendar)
+        ready = prepare_grid(setup.glmm, setup.conventions, setup.grid, options, wanted)
+        warn_of(ready.check)
     if not quiet:
         typer.echo(repr(model).strip("<>"), err=True)
 

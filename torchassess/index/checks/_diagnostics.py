@@ -10,12 +10,14 @@ from torchassess.index.model._fitted import FittedGLMM
 _SMALLEST_TAIL = 2.0**-53
 
 
-def quantile_residuals(fitted: FittedGLMM, rng: np.random.Generator) -> Array:
-    """Return randomized quantile residuals, given one draw of the random effects.
+def quantile_residuals(fitted: FittedGLMM, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return randomized quantile residuals, and the mean catches, given one draw of the effects.
 
     If the model is right, a draw given the hauls is as good as the true effects, so the residuals
     are independent and standard normal. At the modes they are not: those are too smooth, and
-    too close to the hauls. A haul that is not in the likelihood gets NaN.
+    too close to the hauls. They are independent of the mean under the same draw, but
+    not of the mean at the modes, which lies toward the haul's own catch. A haul that is not in the
+    likelihood gets NaN.
     """
     glmm = fitted.glmm
     predictors = fitted.haul_predictors(fitted.draw_effects(rng, "posterior"))
@@ -24,7 +26,11 @@ def quantile_residuals(fitted: FittedGLMM, rng: np.random.Generator) -> Array:
     )
     levels = lower + rng.random(len(lower)) * (upper - lower)
     residuals = special(torch.special.ndtri, np.clip(levels, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
-    return np.where(glmm.fixed_effects.fitted, residuals, np.nan)
+    means = glmm.family.response(glmm.survey.observations(glmm.device), predictors).numpy(
+        force=True
+    )
+    counted = glmm.fixed_effects.fitted
+    return np.where(counted, residuals, np.nan), np.where(counted, means, 0.0)
 
 
 def parameter_count(fitted: FittedGLMM) -> int:

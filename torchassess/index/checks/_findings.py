@@ -5,12 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from torchassess._wording import listed, places
+from torchassess._wording import listed
 from torchassess.index._data import TOTAL
 from torchassess.index.model._fitted import FittedGLMM
 from torchassess.inference import (
     SMALLEST_LOG_SD,
     Check,
+    Effect,
     check_bounds,
     check_gradient,
     check_hessian,
@@ -20,7 +21,8 @@ from torchassess.inference import (
 _VAGUE_LOG_SD_ERROR = 2.0
 _VAGUE_COEFFICIENT_ERROR = 100.0
 _SHORTEST_RANGE_IN_EDGES = 1.5
-_STRAY_DISTANCE = 8.0
+_LARGE_SD = 10.0
+"""On the log or logit scale, where 10 is a factor of 22,000."""
 _LARGEST_DISAGREEMENT = 1.1
 
 
@@ -30,7 +32,7 @@ def check_fit(fitted: FittedGLMM) -> Check:
     names = [name for name, free in zip(fitted.names, estimate.free, strict=True) if free]
     hessian = estimate.hessian.numpy(force=True)[np.ix_(estimate.free, estimate.free)]
     gradient = check_gradient(estimate.gradient.numpy(force=True)[estimate.free], names)
-    looks = (_bounds, _variances, _coefficients, _positions, _mesh, _years)
+    looks = (_bounds, _variances, _coefficients, _mesh, _years)
     return sum((look(fitted) for look in looks), gradient + check_hessian(hessian, names))
 
 
@@ -93,29 +95,11 @@ def _bounds(fitted: FittedGLMM) -> Check:
     return check
 
 
-def _positions(fitted: FittedGLMM) -> Check:
-    """Look for a few hauls far from all the others, such as one at latitude and longitude zero."""
-    survey = fitted.glmm.survey
-    distance = np.linalg.norm(survey.points - np.median(survey.points, axis=0), axis=1)
-    usual = np.quantile(distance, 0.9)
-    stray = distance > _STRAY_DISTANCE * usual
-    if fitted.glmm.geometry is None or not stray.any():
-        return Check()
-    rows = survey.covariates.index
-    return report(
-        "positions",
-        "warning",
-        f"Most hauls are within {usual:.3g} km of the survey's middle, but those in "
-        f"{places(rows[stray], rows.name)} are up to {distance.max():.3g} km from it.",
-        "Check their coordinates: stray hauls stretch the mesh.",
-    )
-
-
 def _variances(fitted: FittedGLMM) -> Check:
     estimate, check, collapsed = fitted.estimate, Check(), fitted.collapsed()
     for effect in (effect for model in fitted.glmm.models for effect in model.effects):
         log_sd = float(estimate.theta[effect.log_sd])
-        variance = float(estimate.covariance[effect.log_sd, effect.log_sd])
+        is_vague = float(estimate.covariance[effect.log_sd, effect.log_sd]) > _VAGUE_LOG_SD_ERROR**2
         if effect.name in collapsed:
             check += report(
                 "variance",
@@ -124,7 +108,16 @@ def _variances(fitted: FittedGLMM) -> Check:
                 "without it.",
                 "Leave it out of the model. The hauls show no such variation.",
             )
-        elif log_sd <= SMALLEST_LOG_SD or variance > _VAGUE_LOG_SD_ERROR**2:
+        elif _is_huge(fitted, effect) or (is_vague and log_sd > 0):
+            check += report(
+                "variance",
+                "warning",
+                f"{effect.name}_sd is {np.exp(log_sd):.3g}: it is very large, or undetermined.",
+                "For a field, give a prior on its range and SD, with --field-prior (MaternPrior): "
+                "a range shorter than the mesh's edges trades off against the SD. Look too for an "
+                "area or a group in which every haul, or none, caught the species.",
+            )
+        elif log_sd <= SMALLEST_LOG_SD or is_vague:
             check += report(
                 "variance",
                 "warning",
@@ -133,6 +126,14 @@ def _variances(fitted: FittedGLMM) -> Check:
                 "Fit the model without it, and compare the index and the AIC.",
             )
     return check
+
+
+def _is_huge(fitted: FittedGLMM, effect: Effect) -> bool:
+    """A smooth's SD is on the scale of its basis, and a long range inflates a field's."""
+    theta, glmm = fitted.estimate.theta, fitted.glmm
+    kind = next(kind for part in glmm.parts for kind, each in part.effects if each is effect)
+    limit = _LARGE_SD * (1 if kind in ("intercept", "year") else 3)
+    return kind != "smooth" and float(theta[effect.log_sd].exp()) > limit
 
 
 def _coefficients(fitted: FittedGLMM) -> Check:

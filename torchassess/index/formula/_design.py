@@ -56,6 +56,10 @@ class Formula:
         """All the columns on the right-hand side."""
         return tuple(dict.fromkeys(self.prediction_variables + self.random_groups))
 
+    def offsets_of(self, column: str) -> list[str]:
+        """The text of each offset that reads this column."""
+        return [node.text for node in self._terms.offsets if column in columns_in(node)]
+
     def bind(self, frame: pd.DataFrame, *, name: str = "the hauls") -> "Design":
         """Learn levels, centres and bases from the table that will be fitted."""
         learnt: dict[str, Any] = {}

@@ -1,6 +1,7 @@
 """How the coordinate columns of hauls and grids become positions in km."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Sequence, Sized
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spatial import Projection
+from torchassess._arguments import as_column
 from torchassess._errors import InputError
 from torchassess._wording import listed, quoted
 from torchassess.io.tables._table import Table
@@ -23,6 +25,12 @@ _DEGREE_NAMES = [
     ("lng", "lat"),
     ("longitude_dd", "latitude_dd"),
 ]
+_DEGREE_WORDS = re.compile(
+    r"(?:.*[ ._]|shoot|haul|start|end|mid)?"
+    r"(?:(?P<east>lon|long|lng|longitude)|(?P<north>lat|latitude))"
+    r"(?:[ ._](?!k?m$).*)?",
+    re.IGNORECASE,
+)
 _LARGEST_KM = 20_100
 """No map of the Earth in km has a coordinate above this."""
 _UTM_TOLERANCE_KM = 0.1
@@ -101,12 +109,21 @@ def choose_columns(
     if xy is not None and lonlat is not None:
         raise InputError("Give either xy or lonlat, not both.")
     if (given := xy if xy is not None else lonlat) is not None:
-        if isinstance(given, str) or len(given) != 2:
+        if isinstance(given, str) or not isinstance(given, Sized) or len(given) != 2:
             raise InputError(
                 f"Coordinates are two column names, such as ('X', 'Y'), not {given!r}."
             )
-        as_degrees = {(east.casefold(), north.casefold()) for east, north in _DEGREE_NAMES}
-        if xy is not None and tuple(name.casefold() for name in xy) in as_degrees:
+        given = list(given)
+        if str(given[0]) == str(given[1]):
+            raise InputError(f"The two coordinates need two columns, not {quoted(given[0])} twice.")
+        kinds = [_DEGREE_WORDS.fullmatch(as_column("A coordinate", name)) for name in given]
+        axes = [kind and kind.lastgroup for kind in kinds]
+        if lonlat is not None and axes == ["north", "east"]:
+            raise InputError(
+                f"{listed([*map(quoted, given)])} seem swapped: longitude comes first. Give "
+                f"--lonlat {given[1]} {given[0]} (lonlat= in Python), or rename the columns."
+            )
+        if xy is not None and set(axes) == {"east", "north"}:
             raise InputError(
                 f"{listed([*map(quoted, xy)])} are the names of degrees, but xy is for km or "
                 "metres. Use --lonlat (lonlat= in Python), or rename the columns."

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from torchassess._arguments import as_instance
 from torchassess._errors import InputError
 from torchassess._units import conversion_factor, parse_unit
 from torchassess._wording import quoted
@@ -33,9 +34,17 @@ class Units:
         kinds = {"catch": ("mass", "numbers", "density"), "effort": ("area",), "area": ("area",)}
         for name, allowed in kinds.items():
             if (text := getattr(self, name)) is not None:
+                as_instance(f"The unit of {name}", text, str, "text")
                 object.__setattr__(self, name, parse_unit(text, kinds=allowed).symbol)
         if self.coordinates not in (None, "km", "m"):
             raise InputError(f"Coordinates are in 'km' or 'm', not {quoted(self.coordinates)}.")
+
+
+def as_units(units: object) -> Units:
+    """One unit alone, such as ``"kg"``, is the catch's."""
+    if units is None or isinstance(units, str):
+        return Units(catch=units)
+    return as_instance("units", units, Units, "a Units, such as Units(catch='kg', effort='ha')")
 
 
 def check_units(units: Units, has_effort: bool, notes: list[str]) -> None:
@@ -60,6 +69,8 @@ def check_units(units: Units, has_effort: bool, notes: list[str]) -> None:
 
 def index_units(units: Units, wanted: str | None) -> tuple[float, str | None]:
     """Return what turns predicted catch at unit effort into an amount per km², and that unit."""
+    if wanted is not None:
+        as_instance("units", wanted, str, "the index's unit, such as 't'")
     catch = None if units.catch is None else parse_unit(units.catch)
     scale = 1 / ((catch and catch.area) or parse_unit(units.effort or "km2")).size
     if catch is None and wanted is not None:

@@ -38,7 +38,7 @@ _GEOPACKAGE = b"SQLite format 3\0"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
-def read_cells(path: Path, data: bytes, part: str | None, role: str) -> Cells:
+def read_source(path: Path, data: bytes, part: str | None, role: str) -> Cells:
     """Read `data`, the bytes of `path`. `part` names a sheet, an R object or a layer."""
     name = path.name
     if data.startswith((_SHAPEFILE, _GEOPACKAGE)):

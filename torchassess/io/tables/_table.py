@@ -25,7 +25,7 @@ from torchassess.io.tables._cells import (
     tidy_text,
     to_floats,
 )
-from torchassess.io.tables._formats import from_frame, read_cells
+from torchassess.io.tables._formats import from_frame, read_source
 
 if TYPE_CHECKING:
     import geopandas
@@ -91,12 +91,16 @@ class Table:
         """As `find`, but the column must be there."""
         found = self.find(name)
         if found is None:
-            columns = listed([quoted(column) for column in self.columns], most=20)
-            raise InputError(
-                f"{self.name} has no column {quoted(name)}.{suggest(name, self.columns)} "
-                f"Its columns are {columns}. {hint}".rstrip()
-            )
+            raise self.lacking(name, hint=hint)
         return found
+
+    def lacking(self, name: str, *, hint: str = "") -> InputError:
+        """The error for a column that is not there."""
+        columns = listed([quoted(column) for column in self.columns], most=20)
+        return InputError(
+            f"{self.name} has no column {quoted(name)}.{suggest(name, self.columns)} "
+            f"Its columns are {columns}. {hint}".rstrip()
+        )
 
     def numbers(
         self,
@@ -261,7 +265,7 @@ def read_table(source: TableSource, *, role: str = "data") -> Table:
     elif isinstance(source, str | os.PathLike):
         path, part = _split_part(os.fspath(source))
         data = read_bytes(path, limit=MAX_TABLE_BYTES)
-        name, cells = path.name + (f"#{part}" if part else ""), read_cells(path, data, part, role)
+        name, cells = path.name + (f"#{part}" if part else ""), read_source(path, data, part, role)
         digest = hashlib.sha256(data).hexdigest()
     else:
         raise InputError(

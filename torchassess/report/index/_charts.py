@@ -130,7 +130,7 @@ def quantile_chart(residuals: pd.DataFrame) -> Chart:
 
 def fitted_chart(residuals: pd.DataFrame) -> Chart:
     """The residuals against the expected catch."""
-    rank = 100 * residuals["fitted"].rank(pct=True, method="first")
+    rank = 100 * residuals["expected"].rank(pct=True, method="first")
     means = residuals["residual"].groupby(np.ceil(rank / 10) * 10 - 5).mean()
     marks: list[Mark] = [
         Points(rank, residuals["residual"], radius=1.2, opacity=0.35),
@@ -139,8 +139,8 @@ def fitted_chart(residuals: pd.DataFrame) -> Chart:
     ]
     return Chart(
         "Residuals by expected catch",
-        "The line joins the means of ten equal groups. A slope or a funnel suggests another "
-        "family.",
+        "Both come from one draw of the random effects. The line joins the means of ten equal "
+        "groups. A slope or a funnel suggests another family.",
         [Panel(marks)],
         "Rank of the expected catch (%)",
         RESIDUAL_LABEL,

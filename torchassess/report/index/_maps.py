@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torchassess._arguments import as_numbers
 from torchassess._errors import InputError
 from torchassess._wording import listed
 from torchassess.api import Index, IndexFit, fit_record, index_origin, index_record
-from torchassess.index import chunks
+from torchassess.index import align_years, chunks
 from torchassess.report.charts._chart import (
     BLUE,
     GREY,
@@ -39,7 +40,11 @@ def density_chart(index: Index, years: Iterable[int] | None = None) -> Chart | N
     """Density by cell in some years; None if it is zero in all of them."""
     cells, every = index_record(index).cells, index.table["year"].unique()
     spread = np.unique(np.linspace(0, len(every) - 1, _MOST_YEARS).round().astype(int))
-    shown = every[spread].tolist() if years is None else sorted(set(years))
+    shown = (
+        every[spread].tolist()
+        if years is None
+        else np.unique(align_years(as_numbers("years", years), every)).tolist()
+    )
     if not shown or not set(shown) <= set(every):
         raise InputError(f"The years to map must be among the index's: {listed(every.tolist())}.")
     densities = _densities(index, shown)
