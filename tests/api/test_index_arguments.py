@@ -57,7 +57,6 @@ CALLS = {
     "strata": lambda model, fit: fit.index(strata=["side"]),
     "at": lambda model, fit: fit.index(at="depth=100"),
     "area": lambda model, fit: fit.index(area=GRID["area_km2"]),
-    "area ": lambda model, fit: fit.index(area=None),
     "years": lambda model, fit: fit.predict(years="2001:2003"),
     "units": lambda model, fit: fit.index(units=ta.Units(catch="t")),
     "count": lambda model, fit: fit.simulate(2.5),

@@ -91,7 +91,7 @@ class IndexRegressor(RegressorMixin, BaseEstimator):
 
     def predict(self, X: pd.DataFrame) -> Array:
         """Return each haul's expected catch at its own effort, over the fields' uncertainty."""
-        return self._new_hauls(X, np.zeros(len(X)), is_scored=False).expected_catch()
+        return self._new_hauls(X, np.zeros(np.shape(X)[:1]), is_scored=False).expected_catch()
 
     def log_score(self, X: pd.DataFrame, y: ArrayLike | None = None) -> float:
         """Return the mean log predictive density of the catches. Larger is better."""

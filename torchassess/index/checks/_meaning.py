@@ -41,8 +41,7 @@ def _refuse_separated_groups(glmm: SpatialGLMM) -> None:
         return
     rows = settled.fitted & ~settled.certain
     caught = pd.Series(glmm.survey.catch[rows] > 0)
-    groups = part.groups(part.design.matrices(glmm.survey.covariates))
-    for effect, codes in zip(part.of_kind("intercept"), groups, strict=True):
+    for effect, codes, _ in part.groups(part.design.matrices(glmm.survey.covariates)):
         by_group = caught.groupby(codes[rows])
         if by_group.size().median() >= 5 and (by_group.nunique() == 1).all():
             raise InputError(

@@ -58,7 +58,7 @@ class Formula:
 
     def offsets_of(self, column: str) -> list[str]:
         """The text of each offset that reads this column."""
-        return [node.text for node in self._terms.offsets if column in columns_in(node)]
+        return [node.text for node in self.terms.offsets if column in columns_in(node)]
 
     def bind(self, frame: pd.DataFrame, *, name: str = "the hauls") -> "Design":
         """Learn levels, centres and bases from the table that will be fitted."""

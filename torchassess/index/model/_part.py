@@ -79,7 +79,7 @@ class PartModel:
     def new_group_variance(self, matrices: Matrices, theta: Tensor) -> Tensor:
         """Return the variance that each row's predictor has from groups that no haul was in."""
         variance = theta.new_zeros(len(matrices.offset))
-        for effect, codes, columns in self._groups(matrices):
+        for effect, codes, columns in self.groups(matrices):
             relative = theta.new_tensor(columns.T * (codes < 0))
             if len(relative) > 1:
                 relative = effect.space.colour_transposed(theta, relative)
@@ -151,12 +151,12 @@ class PartModel:
         slots = np.empty(weights.shape, dtype=np.int64)
         for step in np.unique(steps):
             slots[steps == step] = self.slots(step, corners[steps == step])
-        for effect, codes, columns in self._groups(matrices):
+        for effect, codes, columns in self.groups(matrices):
             slots = np.hstack([slots, effect.index.reshape(-1, columns.shape[1])[codes]])
             weights = np.hstack([weights, columns * (codes >= 0)[:, None]])
         return slots, weights
 
-    def _groups(self, matrices: Matrices) -> Iterator[tuple[Effect, Integers, Array]]:
+    def groups(self, matrices: Matrices) -> Iterator[tuple[Effect, Integers, Array]]:
         """Yield each effect that the index leaves out, the rows' groups, and their columns."""
         blocks = [block for block in matrices.random if block.codes is not None]
         blocks = [block for block in blocks if block.name not in self.yearly_groups]

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from torchassess._arguments import refuse_argument
+from torchassess._arguments import as_number, refuse_argument
 from torchassess._errors import InputError
 from torchassess._wording import listed, quoted, suggest
 from torchassess.families import FAMILIES, Family
@@ -45,6 +45,8 @@ class MaternPrior:
     tail: float = 0.05
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            as_number(name, value)
         if not (0 < self.range_above < 1e300 and 0 < self.sd_below < 1e300 and 0 < self.tail < 1):
             raise InputError(
                 f"{self} needs a positive range_above and sd_below, and a tail between 0 and 1."
@@ -133,7 +135,8 @@ def specify(
     names = FAMILIES[family].parts
     if parts is None or isinstance(parts, Part):
         parts = [parts or Part()] * len(names)
-    if len(parts) != len(names) or not all(isinstance(part, Part) for part in parts):
+    is_list = isinstance(parts, Sequence) and all(isinstance(part, Part) for part in parts)
+    if not is_list or len(parts) != len(names):
         raise InputError(
             f"The family {family} takes one Part, or one for each of its parts: {listed(names)}."
         )

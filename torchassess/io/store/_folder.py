@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from torchassess._arguments import refuse_argument
 from torchassess._errors import InputError
 from torchassess.io.store._manifest import MANIFEST, read_manifest, refuse_rivals, write_manifest
 from torchassess.io.tables._bytes import file_sha256
@@ -44,6 +45,8 @@ def output_folder(
     update
         Add to the run that is there: its files may be written again, and none is removed.
     """
+    if not isinstance(out, str | os.PathLike):
+        refuse_argument("The folder", "a path", out)
     target = Path(out).expanduser()
     check_writable(target, None if update else kind)
     staging = _make_staging(target)
