@@ -1,6 +1,8 @@
 """Pieces that many messages share: suggestions, short lists and places in a table."""
 
 import difflib
+import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -34,6 +36,12 @@ def suggest(word: str, options: Iterable[str]) -> str:
         if min(len(option), len(key)) >= 3 and (option.startswith(key) or key.startswith(option))
     ]
     return f" Did you mean {quoted(by_key[close[0]])}?" if close else ""
+
+
+def as_keyword(text: str) -> str:
+    """``Beverton-Holt.`` as ``beverton_holt``."""
+    plain = unicodedata.normalize("NFKC", text).casefold().strip().rstrip(".")
+    return re.sub(r"[\s–-]+", "_", plain)
 
 
 def places(labels: ArrayLike, noun: object = None) -> str:

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
+from torchassess._wording import as_keyword
 from torchassess.assessment.fitting._methods import (
     FullLikelihood,
     ImportanceSampling,
@@ -18,7 +19,7 @@ from torchassess.assessment.parts._stock import StockModel
 
 
 def _accept_name(given: Any) -> Any:
-    return {"kind": given} if isinstance(given, str) else given
+    return {"kind": as_keyword(given)} if isinstance(given, str) else given
 
 
 AnyMethod = Annotated[

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from torchassess._errors import InputError
-from torchassess._wording import listed, quoted, suggest
+from torchassess._wording import as_keyword, listed, quoted, suggest
 from torchassess.io import check_format, read_toml
 
 FORMAT, VERSION = "batch jobs", 1
@@ -153,7 +153,7 @@ def _job(options: dict[str, Any], seed: int, where: str) -> Job:
         raise InputError(f'{where}: a job needs a command, such as command = "index".')
     needs = dict.fromkeys(need for text in texts(options) for need in _RESULT.findall(text))
     digest = hashlib.sha256(f"{seed}/{name}".encode()).digest()
-    return Job(name, command, options, int.from_bytes(digest[:4]) >> 1, tuple(needs))
+    return Job(name, as_keyword(command), options, int.from_bytes(digest[:4]) >> 1, tuple(needs))
 
 
 def _parts(job: Job, count: Any, where: str) -> list[Job]:

@@ -234,3 +234,34 @@ def test_a_fishery_that_starts_small_and_a_closed_year_are_good_input(files):
 def test_no_stock_synthesis_reference_has_a_finding(shared):
     for starter in sorted((shared / "reference" / "ss3").glob("*/starter.ss")):
         assert verdict(lambda path=starter: Assessment.from_file(path)) == ("passed", ""), starter
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('"beverton_holt"', '"Beverton-Holt"'),
+        ('"logistic"', '"LOGISTIC."'),
+        ('"mean"', '" Mean"'),
+        ("format_version = 1", 'format_version = "1"'),
+        ("last_age = 10", "last_age\xa0=\xa010"),
+        ("# A simulated", "```toml\n# A simulated"),
+    ],
+)
+def test_a_file_as_typed_or_pasted_gives_the_same_model(files, old, new):
+    before = files.read().model
+    files.replace(old, new)
+    assert files.read().model == before
+
+
+def test_a_tables_own_labels_are_not_taken_for_keywords(files):
+    files.change("survey_index", lambda table: table.assign(measure="Biomass"))
+    chosen = '{ file = "survey_index.csv", where = { measure = "Biomass" } }'
+    files.replace('"survey_index.csv"', chosen)
+    assert verdict(files.read) == ("passed", "")
+
+
+def test_a_missing_catch_is_mended_as_the_message_says(files):
+    files.change("catches", in_year("catch", 2003, lambda _: np.nan))
+    assert "write 0 if there was no fishing" in verdict(files.read)[1]
+    files.change("catches", lambda table: table.fillna(0))
+    assert verdict(files.read) == ("passed", "")

@@ -30,6 +30,7 @@ from torchassess.assessment import (
 from torchassess.assessment import Path as Steps
 from torchassess.assessment import Table as TablePart
 from torchassess.io._toml import MAX_DEPTH, read_toml
+from torchassess.io.model_file._keywords import with_keywords
 from torchassess.io.model_file._tables import Columns, read_columns, to_frame
 from torchassess.io.store._files import check_format, format_header, unescape_text, write_csv
 from torchassess.io.tables._table import Table, file_sha256, read_table
@@ -68,7 +69,7 @@ class ModelFile(Generic[AnyModel]):
 
 def read_model_file(path: Path) -> ModelFile:
     """Read and validate a model file, and the tables that it names relative to itself."""
-    document = read_toml(path)
+    document = with_keywords(read_toml(path))
     header = {"format": document.pop("format", FORMAT)}
     header["format_version"] = document.pop("format_version", VERSION)
     content: ModelFile

@@ -66,6 +66,11 @@ def read_columns(table: Table, renamed: dict[str, str], ignored: Sequence[str]) 
                 f"{table.name}: the columns {quoted(names[name])} and {quoted(column)} both stand "
                 f"for {quoted(name)}. List one under 'ignore' beside 'file'."
             )
+    if {"estimate", "log_se"} <= names.keys():
+        raise InputError(
+            f"{table.name} looks like the table of a saved index. Feed its folder, which also has "
+            "the units and the covariance: --index FLEET=DIR, or with_index."
+        )
     remarks = [names.pop(name) for name in list(names) if _is_remark(table, name, names[name])]
     axis = next((name for name in _AXES if name in names), None)
     columns = _read_long(table, names, axis) if axis else _read_wide(table, names)
@@ -112,7 +117,9 @@ def _read_column(table: Table, name: str, column: str) -> np.ndarray:
         return labels if name == "ageing" else np.array([label.lower() for label in labels])
     if name in ("year", "season"):
         return table.integers(column)
-    return table.numbers(column, hint="Missing is not zero: fill it in, or remove the row.")
+    # A year without a catch or an effort cannot be left out.
+    other = "write 0 if there was no fishing" if name in ("catch", "effort") else "remove the row"
+    return table.numbers(column, hint=f"Missing is not zero: fill it in, or {other}.")
 
 
 def _read_long(table: Table, names: dict[str, str], axis: str) -> Columns:
