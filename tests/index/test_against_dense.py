@@ -56,6 +56,28 @@ CASES = {
             year_effect="ar1", separate_ranges=True, spatial_prior=PRIOR, spatiotemporal_prior=PRIOR
         ),
     },
+    "varying coefficients alone, by year too": {
+        "family": "poisson_link_gengamma",
+        "spatial": "off",
+        "spatiotemporal": "off",
+        "spatial_varying": ["scale(depth)", "I(year - 2002)"],
+        "formula": "catch ~ 1",
+    },
+    "mixture, priors, weights, varying": {
+        "family": "delta_gamma_mix",
+        "formula": FORMULA + " + depth + varying(scale(depth))",
+        "priors": {"depth": "normal(0, 0.001)", "factor(year)": "normal(1, 0.5)"},
+        "weights": "swept",
+    },
+    "correlated slopes, of years too": {
+        "family": "tweedie",
+        "formula": "catch ~ (1 + poly(depth, 2) | vessel) + (scale(X) | year) + (0 + Y | vessel)",
+    },
+    "kinds of record, smooths by level": {
+        "family": "poisson_link_gamma",
+        "formula": "mixed ~ s(depth, by = I(X > 40), k = 4) + s(Y, bs = 'cc', k = 4)",
+        "record_type": "kind",
+    },
 }
 
 
@@ -92,7 +114,10 @@ class Joint(torch.nn.Module):
 def build(settings, **more):
     settings = {"formula": FORMULA, "effort": "swept", "mesh": MESH} | settings | more
     hauls = make_hauls(settings.get("family", "delta_gamma"), years=(2001, 2002, 2004), hauls=40)
-    return ta.IndexModel(hauls=hauls, **settings)
+    kind = np.resize(["weight", "weight", "count", "presence"], len(hauls))
+    records = [hauls["catch"], hauls["catch"].round()]
+    mixed = np.select([kind == "weight", kind == "count"], records, hauls["catch"] > 0)
+    return ta.IndexModel(hauls=hauls.assign(kind=kind, mixed=mixed), **settings)
 
 
 def at_the_start(model):
@@ -158,7 +183,7 @@ def test_the_grid_is_predicted_as_the_hauls_are(name):
     fitted, glmm = at_the_start(model), model._glmm
     modes = [state.mode.clone() for state in fitted.estimate.states]
     for part in glmm.parts:
-        for effect in part.of_kind("intercept"):
+        for effect in part.of_kind("intercept", "slope"):
             modes[part.model][effect.index] = 0
     grid = prepare_grid(
         glmm, model._setup.conventions, model._setup.hauls, GridOptions(area=None), None

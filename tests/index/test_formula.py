@@ -238,6 +238,7 @@ def test_refusals(text, message):
 
 
 PIECES = [*ATOMS, *"+-*:^/|()(),=!~<&", "0", "1", "2", "1e999", "'p'", "pi", "TRUE", "k", "(1|"]
+PIECES += ["by=", "bs='cc'", "||", "varying("]
 PIECES += [f"{name}(" for name in ("s", "poly", "I", "factor", "offset", "scale", "log", "relevel")]
 EXPRESSIONS = st.recursive(
     st.sampled_from([*ATOMS, "0", "1", "2", "1e999", "'p'", "pi"]),
@@ -270,3 +271,58 @@ def test_collinear_columns_are_named():
         ("I(0 * z)", []),
     ]
     assert collinear_columns(np.array([[1.0, 2.0]]), ["a", "b"]) == [("b", ["a"])]
+
+
+SMOOTHS = [
+    "s(x, z)",
+    "s(x, z, k = 8, by = b)",
+    "s(x, bs = 'cc', k = 7)",
+    "s(x, bs = 'cc', k = 5, lower = 0, upper = 6)",
+    "s(x, by = a, k = 5)",
+    "s(x, by = z, k = 5)",
+    "s(x, by = z, bs = 'cc', k = 5)",
+]
+
+
+def test_other_smooths_are_those_of_mgcv_at_the_hauls_and_beyond(tmp_path):
+    hauls = make_hauls(120)
+    both = pd.concat([hauls, hauls[:10].assign(x=np.linspace(-1, 9, 10))])
+    both.to_csv(tmp_path / "both.csv", index=False)
+    script = """
+        suppressMessages(library(mgcv))
+        both <- read.csv("both.csv", stringsAsFactors = TRUE)
+        show <- function(term, knots = NULL) {
+            smooth <- tail(smoothCon(term, both[1:120, ], knots, absorb.cons = TRUE), 1)[[1]]
+            mixed <- smooth2random(smooth, "", type = 2)
+            columns <- PredictMat(smooth, both) %*% mixed$trans.U %*% diag(mixed$trans.D)
+            writeLines(paste(sprintf("%.17g", columns), collapse = " "))
+        }
+    """
+    for term in SMOOTHS:
+        script += f"show({term})\n".replace(", lower = 0, upper = 6)", "), list(x = c(0, 6))")
+    for term, line in zip(SMOOTHS, run_r(script, tmp_path), strict=True):
+        theirs = np.array(line.split(), dtype=float).reshape(-1, len(both)).T
+        coded = parse_formula(f"~ 0 + {term}").bind(hauls).matrices(both)
+        ours = coded.random[-1].matrix
+        random, fixed = np.split(theirs, [ours.shape[1]], axis=1)
+        expected = random @ random.T * (ours**2).sum() / (random**2).sum()
+        np.testing.assert_allclose(ours @ ours.T, expected, atol=1e-5, err_msg=term)
+        own = coded.fixed[:, coded.fixed.shape[1] - fixed.shape[1] :]
+        assert coded.fixed.shape[1] == fixed.shape[1] * len(coded.random)
+        np.testing.assert_allclose(own @ np.linalg.pinv(own) @ fixed, fixed, atol=1e-7)
+
+
+def test_slopes_and_varying_coefficients_are_coded():
+    result = matrices("~ varying(x) + varying(b) + (x | a) + (1 + z || b)")
+    assert [(block.kind, block.name) for block in result.random] == [
+        ("varying", "varying(x)"),
+        ("varying", "varying(b)[u]"),
+        ("varying", "varying(b)[v]"),
+        ("intercept", "b"),
+        ("slope", "1 + x | a"),
+        ("slope", "0 + z | b"),
+    ]
+    slopes = result.random[4]
+    sizes = [size for _, size in slopes.sizes]
+    np.testing.assert_allclose(slopes.matrix * sizes, np.column_stack([np.ones(40), HAULS.x]))
+    assert list(np.array(slopes.labels)[slopes.codes]) == list(HAULS.a)

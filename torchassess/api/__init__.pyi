@@ -21,6 +21,7 @@ from .index._fit import saved_index as saved_index
 from .index._fit import write_survey_fit as write_survey_fit
 from .index._geometry import Barrier as Barrier
 from .index._grid import prepare_grid as prepare_grid
+from .index._interpretation import edge_axes as edge_axes
 from .index._model import IndexModel as IndexModel
 from .index._model import model_setup as model_setup
 from .index._result import Index as Index

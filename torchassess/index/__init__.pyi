@@ -32,6 +32,9 @@ from .model._specification import choice as choice
 from .model._specification import specify as specify
 from .predict._cells import chunks as chunks
 from .predict._cells import code_cells as code_cells
+from .predict._edges import range_edges as range_edges
+from .predict._effects import covariate_effects as covariate_effects
+from .predict._effects import covariates_with_effects as covariates_with_effects
 from .predict._new_hauls import NewHauls as NewHauls
 from .predict._prediction import predict_cells as predict_cells
 from .predict._series import IndexValues as IndexValues

@@ -40,7 +40,7 @@ from .survey._inputs import read_survey as read_survey
 from .survey._inputs import read_years as read_years
 from .survey._inputs import usable_hauls as usable_hauls
 from .survey._records import RecordColumns as RecordColumns
-from .survey._records import without_weightless as without_weightless
+from .survey._records import usable_records as usable_records
 from .survey._units import Units as Units
 from .survey._units import as_units as as_units
 from .survey._units import check_units as check_units

@@ -1,8 +1,10 @@
 from ._write import write_report as write_report
 from .index._plots import plot_density as plot_density
+from .index._plots import plot_effect as plot_effect
 from .index._plots import plot_estimators as plot_estimators
 from .index._plots import plot_index as plot_index
 from .index._plots import plot_mesh as plot_mesh
+from .index._plots import plot_range_edges as plot_range_edges
 from .index._plots import plot_residuals as plot_residuals
 from .index._plots import plot_strata as plot_strata
 from .posterior._plots import plot_convergence as plot_convergence

@@ -3,7 +3,7 @@
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -17,6 +17,7 @@ from torchassess._units import parse_unit
 from torchassess.api._notebook import fit_html
 from torchassess.api.index._diagnostics import residuals
 from torchassess.api.index._grid import Grid, prepare_grid
+from torchassess.api.index._interpretation import edge_axes, edge_shares, held_values
 from torchassess.api.index._result import Index, index_record, own_index, sum_index
 from torchassess.api.index._setup import Setup, warn_of
 from torchassess.index import (
@@ -24,8 +25,10 @@ from torchassess.index import (
     aic,
     check_fit,
     choice,
+    covariate_effects,
     distribution,
     predict_cells,
+    range_edges,
 )
 from torchassess.inference import Check, Prior, Progress
 from torchassess.io import (
@@ -35,6 +38,7 @@ from torchassess.io import (
     Table,
     TableSource,
     index_units,
+    open_grid,
     output_folder,
     read_index_fit,
     write_csv,
@@ -184,6 +188,61 @@ class IndexFit:
         for name in ("plugin", "epsilon", "quadrature"):
             lon[name], lat[name] = projection.inverse(np.column_stack([east[name], north[name]]))
         return pd.concat([table, lon, lat], ignore_index=True)
+
+    def range_edges(
+        self,
+        grid: "TableSource | None" = None,
+        *,
+        axis: str | Sequence[str] | None = None,
+        quantiles: float | Sequence[float] = (0.05, 0.5, 0.95),
+        area: str | float = "area_km2",
+        at: Mapping[str, object] | None = None,
+        years: Iterable[int] | None = None,
+        level: float = 0.95,
+        draws: int = 500,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Return where along an axis each of these shares of the stock is reached, by year.
+
+        Parameters
+        ----------
+        axis : str or list of str, optional
+            Any numeric column of the grid, such as depth. By default, both coordinates.
+        draws : int
+            How often the fixed and random effects are drawn from their normal approximation.
+
+        Returns
+        -------
+        DataFrame
+            For each `year`, `axis` and `quantile`: the draws' median (`estimate`), `se`, `lower`
+            and `upper`, and the edges of the `plugin` and `epsilon` densities, in the axis's units.
+        """
+        settings = edge_shares(quantiles), as_level(level), as_count("draws", draws, least=2)
+        table = self._grid if grid is None else open_grid(grid)
+        ready = self._prepare(table, GridOptions(area, at=at), years)
+        axes = edge_axes(axis, ready.cells, self._record.conventions, table)
+        rng = np.random.default_rng(as_seed(seed))
+        return range_edges(self._fitted, ready.cells, ready.years, axes, *settings, rng)
+
+    def effects(
+        self, *, at: Mapping[str, object] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return each covariate's effect, as a difference from its mean over the hauls.
+
+        Parameters
+        ----------
+        at : mapping, optional
+            Where to hold the other covariates; by default at their medians or commonest levels.
+
+        Returns
+        -------
+        DataFrame
+            For each `covariate`, its `value` or `level`, and the number of `hauls` nearest to it:
+            the `effect`, `se`, `lower` and `upper`. `part` is ``"density"`` for the log of the
+            expected catch, or a part's name for its predictor. `by` names the levels of any
+            factors that the covariate interacts with.
+        """
+        return covariate_effects(self._fitted, held_values(self._fitted.glmm, at), as_level(level))
 
     def simulate(
         self, count: int = 1, *, effects: str = "posterior", seed: int | None = None

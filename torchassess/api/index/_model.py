@@ -50,7 +50,7 @@ from torchassess.io import (
     read_yearly,
     read_years,
     usable_hauls,
-    without_weightless,
+    usable_records,
     yearly_variables,
 )
 
@@ -174,7 +174,7 @@ class IndexModel:
         table = usable_hauls(
             table, response, effort, others, drop=as_switch("drop_invalid", drop_invalid)
         )
-        table = without_weightless(table, records)
+        table = usable_records(table, response, records, specification.family_name)
         yearly = (
             None if by_year is None else read_yearly(by_year, time, joined, read_years(table, time))
         )

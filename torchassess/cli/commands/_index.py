@@ -95,6 +95,15 @@ def command(
     distribution: Annotated[
         bool, Option("--distribution", help="Also write centre of gravity, area and shares.")
     ] = False,
+    range_edges: Annotated[
+        bool, Option("--range-edges", help="Also write the 5, 50 and 95% edges of the range.")
+    ] = False,
+    edge_axis: Annotated[
+        list[str] | None, Option(help="Find those edges along this column of the grid.")
+    ] = None,
+    effects: Annotated[
+        bool, Option("--effects", help="Also write each covariate's effect.")
+    ] = False,
     report: Annotated[bool, Option(help="Write report.html.")] = True,
     device: Annotated[str, Option(help="cpu, cuda, cuda:1, …")] = "cpu",
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
@@ -103,6 +112,7 @@ def command(
     from torchassess.api import (
         Barrier,
         IndexModel,
+        edge_axes,
         fit_record,
         model_setup,
         prepare_grid,
@@ -150,6 +160,7 @@ def command(
         setup = model_setup(model)
         wanted = parse_years(years, setup.glmm.survey.calendar)
         ready = prepare_grid(setup.glmm, setup.conventions, setup.grid, options, wanted)
+        edge_axes(edge_axis, ready.cells, setup.conventions, setup.grid)
         warn_of(ready.check)
     if not quiet:
         typer.echo(repr(model).strip("<>"), err=True)
@@ -171,6 +182,11 @@ def command(
                 write_csv(
                     fit.distribution(**vars(options), years=wanted), folder / "distribution.csv"
                 )
+            if range_edges or edge_axis:
+                edges = fit.range_edges(axis=edge_axis, area=area, at=options.at, years=wanted)
+                write_csv(edges, folder / "range_edges.csv")
+            if effects:
+                write_csv(fit.effects(), folder / "effects.csv")
     typer.echo(f"{index}\nThe results are in {out}.")
     if report:
         typer.echo(f"The report is {out / 'report.html'}")

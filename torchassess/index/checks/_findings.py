@@ -7,7 +7,9 @@ import pandas as pd
 
 from torchassess._wording import listed
 from torchassess.index._data import TOTAL
+from torchassess.index.checks._tails import check_tail
 from torchassess.index.model._fitted import FittedGLMM
+from torchassess.index.model._slopes import log_sds
 from torchassess.inference import (
     SMALLEST_LOG_SD,
     Check,
@@ -32,7 +34,7 @@ def check_fit(fitted: FittedGLMM) -> Check:
     names = [name for name, free in zip(fitted.names, estimate.free, strict=True) if free]
     hessian = estimate.hessian.numpy(force=True)[np.ix_(estimate.free, estimate.free)]
     gradient = check_gradient(estimate.gradient.numpy(force=True)[estimate.free], names)
-    looks = (_bounds, _variances, _coefficients, _mesh, _years)
+    looks = (_bounds, _variances, _coefficients, check_tail, _mesh, _years)
     return sum((look(fitted) for look in looks), gradient + check_hessian(hessian, names))
 
 
@@ -124,6 +126,13 @@ def _variances(fitted: FittedGLMM) -> Check:
                 f"The variance of {effect.name} cannot be told from zero: {effect.name}_sd is "
                 f"{np.exp(log_sd):.2g}.",
                 "Fit the model without it, and compare the index and the AIC.",
+            )
+        elif idle := [p for p in log_sds(effect) if estimate.theta[p] <= SMALLEST_LOG_SD]:
+            check += report(
+                "variance",
+                "warning",
+                f"{fitted.names[idle[0]]} cannot be told from zero.",
+                "Leave that slope out, or make the slopes independent with ||.",
             )
     return check
 

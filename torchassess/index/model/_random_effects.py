@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Literal
 
@@ -35,10 +35,20 @@ from torchassess.inference import (
 
 Kind = Literal["spatial", "spatiotemporal", "varying", "year", "smooth", "intercept", "slope"]
 
+_MANY_GROUPS = 400
+_SPOT = 0.01
+"""Hauls are in one spot if they lie within this share of the survey's extent."""
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Planned:
-    """An effect that has its parameters but not yet its places."""
+    """An effect that has its parameters but not yet its places.
+
+    Attributes
+    ----------
+    sites : (size, 3) or None
+        Each element's position and time step, for many groups that each lie in one spot.
+    """
 
     name: str
     kind: Kind
@@ -46,6 +56,7 @@ class Planned:
     time: TimeProcess
     space: SpacePrecision
     log_sd: int
+    sites: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -78,6 +89,7 @@ class Planner:
         device: torch.device,
     ) -> None:
         self._parameters, self._extent, self._survey = parameters, extent, survey
+        self._haul_steps = np.searchsorted(years, survey.years)
         self._years = torch.as_tensor(survey.calendar.steps(years), device=device)
         self._operator = None if geometry is None else MaternOperator(_elements(geometry), device)
         # With no two survey years adjacent, the objective is flat in ρ at zero.
@@ -114,7 +126,10 @@ class Planner:
         yearly = self.yearly_groups(matrices)
         others = [block for block in matrices.random if block.kind != "varying"]
         for block in sorted(others, key=lambda block: block.name not in yearly):
-            planned.append(self._of_block(prefix, block, block.name in yearly))
+            effect = self._of_block(prefix, block, block.name in yearly)
+            planned.append(
+                replace(effect, sites=None if effect.kind == "year" else self._sites(block, part))
+            )
         return planned, penalties
 
     def yearly_groups(self, matrices: Matrices) -> list[str]:
@@ -132,6 +147,19 @@ class Planner:
         if is_yearly:
             return self._effect(name, "year", "iid", Exchangeable(1), 0.3)
         return self._effect(name, "intercept", None, Exchangeable(len(block.labels)), 0.3)
+
+    def _sites(self, block: RandomBlock, part: Part) -> Array | None:
+        """Groups such as single hauls touch so little of a field that they are sparse too."""
+        if block.codes is None or len(block.labels) < _MANY_GROUPS:
+            return None
+        steps = self._haul_steps * (part.spatiotemporal != "off")
+        hauls = np.column_stack([self._survey.points, steps])
+        sites = np.tile(hauls[0], (len(block.labels), 1))
+        sites[block.codes] = hauls
+        apart = np.abs(hauls - sites[block.codes])
+        if apart[:, :2].max() > _SPOT * self._extent or apart[:, 2].any():
+            return None
+        return sites.repeat(1 if block.columns is None else block.columns.shape[1], axis=0)
 
     def _slopes(self, name: str, block: RandomBlock, is_yearly: bool) -> Planned:
         """The groups are independent steps, each with a few correlated coefficients."""
@@ -201,11 +229,14 @@ def place_effects(
     """Number the effects of one latent model; also return its local variables' coordinates.
 
     The yearly fields, or failing them the lasting ones, are the sparse, local variables. If all
-    of them are independent between years, each year is a copy.
+    of them are independent between years, each year is a copy. Groups with sites are local as
+    well; since they differ from year to year, there are then no copies.
     """
     local = [each for each in planned if each.kind == "spatiotemporal"]
     local = local or [each for each in planned if each.kind in ("spatial", "varying")]
-    copies = 1 if any(each.time.coupled for each in local) or not local else local[0].steps
+    local += [each for each in planned if each.sites is not None]
+    is_whole = any(each.time.coupled or each.sites is not None for each in local)
+    copies = 1 if is_whole or not local else local[0].steps
     sizes = [each.steps * each.space.size for each in planned]
     local_size = sum(each.steps * each.space.size for each in local) // copies
     layout = Layout(copies, local_size, sum(sizes) - copies * local_size)
@@ -216,7 +247,9 @@ def place_effects(
         if each in local:
             index = next_local + np.arange(size // copies) + local_size * np.arange(copies)[:, None]
             next_local += size // copies
-            for step in range(each.steps // copies):
+            if each.sites is not None:
+                coordinates.append(each.sites)
+            for step in range(each.steps // copies if each.sites is None else 0):
                 coordinates.append(np.column_stack([vertices, np.full(len(vertices), step)]))
         else:
             index = next_shared + np.arange(size)

@@ -47,6 +47,11 @@ def _columns(fitted: FittedGLMM, chunk: Chunk) -> dict[str, Tensor]:
             alone = [torch.zeros_like(mode) for mode in modes]
             alone[part.model][field.index] = modes[part.model][field.index]
             columns[f"{part.name}.{kind}"] = chunk.load(alone)[number]
+        for field in part.of_kind("varying"):
+            patches, unit = chunk.patches, glmm.parameters[field.log_sd].unit
+            at_corners = modes[part.model][field.index[0][patches.corners[patches.patch]]]
+            name = f"{part.name}.{field.name.removeprefix(part.name + '.')}"
+            columns[name] = unit * (at_corners * chunk.tensor(patches.barycentric)).sum(dim=1)
     return columns
 
 

@@ -60,8 +60,11 @@ class RecordColumns:
 NO_RECORD_COLUMNS = RecordColumns()
 
 
-def without_weightless(table: Table, columns: RecordColumns) -> Table:
+def usable_records(table: Table, response: str, columns: RecordColumns, family: str) -> Table:
     """Leave out, with a note, the hauls whose weight in the likelihood is zero."""
+    if FAMILIES[family].reads == "trials" and not columns.trials:
+        hint = "Name the column of the number of trials with --trials (trials= in Python)."
+        table.refuse(table.numbers(response) > 1, response, "is above 1", hint=hint)
     if not columns.weights:
         return table
     is_zero = table.numbers(columns.weights, minimum=0, maximum=1e9) == 0

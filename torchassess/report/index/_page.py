@@ -12,6 +12,7 @@ from torchassess.report._page import Block, Headline, Listing, Page
 from torchassess.report._provenance import provenance
 from torchassess.report.index import _charts as charts
 from torchassess.report.index import _maps as maps
+from torchassess.report.index._effects import effect_charts
 
 _COLUMNS = {
     "year": "Year",
@@ -48,6 +49,7 @@ def index_page(fit: IndexFit, index: Index | None, command: str | None) -> Page:
                 maps.mesh_chart(fit),
                 maps.residual_map(residuals),
             ],
+            "Covariates": [*effect_charts(fit.effects()).values()],
             "Residuals": [
                 charts.quantile_chart(residuals),
                 charts.fitted_chart(residuals),
@@ -129,6 +131,12 @@ def _settings(fit: IndexFit, index: Index | None) -> dict[str, Any]:
         "Anisotropy": specification.anisotropy,
         "Time": conventions.time,
         "Effort": conventions.effort,
+        **{
+            f"Column of {k.replace('_', ' ')}": v
+            for k, v in asdict(conventions.records).items()
+            if v
+        },
+        **{f"Prior of {p.name}": f"normal({p.mean:g}, {p.sd:g})" for p in specification.priors},
         "Coordinates": conventions.coordinates.description,
         "Units": _spelled(asdict(conventions.units)),
     }

@@ -3,16 +3,20 @@
 Each takes an `Index`, or an `IndexFit` that was saved with one.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
+from torchassess._arguments import refuse_argument
+from torchassess._wording import listed, quoted
 from torchassess.index import choice
 from torchassess.report._results import survey_index, survey_result
 from torchassess.report.charts._matplotlib import draw_figure
 from torchassess.report.index import _charts as charts
 from torchassess.report.index import _maps as maps
+from torchassess.report.index._effects import edges_chart, effect_charts
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
     from torchassess.api import Index, IndexFit
@@ -43,6 +47,22 @@ def plot_density(index: "Index | IndexFit", *, years: Iterable[int] | None = Non
 def plot_mesh(fit: "Index | IndexFit") -> "Figure":
     """Map the hauls and the mesh. The fit needs no index."""
     return draw_figure(maps.mesh_chart(survey_result(fit)[0]))
+
+
+def plot_effect(
+    fit: "Index | IndexFit", covariate: str, *, at: Mapping[str, object] | None = None
+) -> "Figure":
+    """Plot a covariate's rows of `IndexFit.effects`. The fit needs no index."""
+    made = effect_charts(survey_result(fit)[0].effects(at=at))
+    lacking = f"The fit has no effect of {quoted(covariate)}. It has {listed([*made]) or 'none'}."
+    return draw_figure(made.get(str(covariate)), lacking=lacking)
+
+
+def plot_range_edges(edges: "pd.DataFrame") -> "Figure":
+    """Plot the table that `IndexFit.range_edges` returns."""
+    if not {"year", "axis", "quantile", "estimate"} <= set(getattr(edges, "columns", ())):
+        refuse_argument("edges", "the table that fit.range_edges() returns", edges)
+    return draw_figure(edges_chart(edges))
 
 
 def plot_residuals(fit: "Index | IndexFit", *, by: str = "quantile", seed: int = 0) -> "Figure":
