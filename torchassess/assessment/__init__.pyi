@@ -6,6 +6,7 @@ from .management._basis import Bycatch as Bycatch
 from .management._basis import ReferenceBasis as ReferenceBasis
 from .management._plan import ControlRule as ControlRule
 from .parts._ageing import AgeingMatrix as AgeingMatrix
+from .parts._ageing import CurvedAgeing as CurvedAgeing
 from .parts._ageing import NormalAgeing as NormalAgeing
 from .parts._biology import AtAge as AtAge
 from .parts._biology import Biology as Biology
@@ -60,6 +61,7 @@ from .parts._parameters import Covariate as Covariate
 from .parts._parameters import CovariateData as CovariateData
 from .parts._parameters import Deviations as Deviations
 from .parts._parameters import Parameter as Parameter
+from .parts._priors import Ballpark as Ballpark
 from .parts._priors import BetaPrior as BetaPrior
 from .parts._priors import DerivedPrior as DerivedPrior
 from .parts._priors import GammaPrior as GammaPrior
@@ -75,6 +77,7 @@ from .parts._recruitment import Recruitment as Recruitment
 from .parts._recruitment import RecruitmentDeviations as RecruitmentDeviations
 from .parts._recruitment import Ricker as Ricker
 from .parts._recruitment import Settlement as Settlement
+from .parts._recruitment import Survival as Survival
 from .parts._recruitment import YearlyBias as YearlyBias
 from .parts._selectivity import ByAge as ByAge
 from .parts._selectivity import BySex as BySex
@@ -88,6 +91,7 @@ from .parts._selectivity import MaleRatio as MaleRatio
 from .parts._selectivity import Mirror as Mirror
 from .parts._selectivity import RandomWalk as RandomWalk
 from .parts._selectivity import Window as Window
+from .parts._spline import Spline as Spline
 from .parts._stock import StockModel as StockModel
 from .parts._structure import Fleet as Fleet
 from .state_space.parts._correlation import AutoregressiveAges as AutoregressiveAges

@@ -98,10 +98,10 @@ def test_another_models_par_file_is_refused(shared, simple):
 
 
 def test_features_stepped_over_are_all_named(simple):
-    edit(simple / "data.ss", r"^0 #.*do tags.*$", "1 1 1 0 5  1 1 1980 1 999 0 5 100  1 1981 1 1 4")
+    edit(simple / "control.ss", r"^.*# NatM_uniform_Fem", "0 1 0.1 0 1 0 -9999 0 0 0 0 0 0 0 #")
     edit(simple / "data.ss", r"^0 #.*morphcomp.*$", "1 1 2 0.001  1980 7 1 0 50 0.4 0.6")
-    tags, morphs = read_files(simple).findings.unsupported
-    assert tags.startswith("tag releases")
+    morphs, profiled = read_files(simple).findings.unsupported
+    assert profiled.startswith("a value of NatM_uniform_Fem_GP_1 from profilevalues.ss")
     assert morphs.startswith("morph compositions (data.ss, line")
 
 

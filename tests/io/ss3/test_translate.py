@@ -13,6 +13,7 @@ from tests.io.ss3.variants import (
     INITIAL_CATCH,
     RECORDS,
     VARIANTS,
+    after,
     age_curve,
     data,
     line,
@@ -80,9 +81,9 @@ def test_simple_converges_by_laplace_with_sigma_estimated(shared):
 
 def test_every_unsupported_option_is_named_in_one_message(shared, tmp_path):
     edits = [
-        line("_Spawner-Recruitment; Opt", "6"),
+        line("_Spawner-Recruitment; Opt", "8"),
+        after("SR_BH_steep", parameter(1)),
         line("do_recdev:", "3"),
-        line("F ballpark year", "1990"),
         line("_sd_offset", "0"),
         line("_First_Mature_Age", "0"),
         line("Size_inflection_FISHERY", parameter(53, 2, varies="0 5 1975 1990 3 0 0")),
@@ -94,9 +95,8 @@ def test_every_unsupported_option_is_named_in_one_message(shared, tmp_path):
     with pytest.raises(InputError) as refusal:
         translate(read_files(tmp_path))
     for words in [
-        "spawner-recruit curve 6",
+        "spawner-recruit curve 8",
         "recruitment deviations of type 3",
-        "F ballpark",
         "sd_offset of 0",
         "first mature age of 0",
         "deviation link 5 in Size_inflection_FISHERY(1) (control.ss, line",

@@ -6,8 +6,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
+from torch import Tensor
 
 from torchassess.assessment.parts._base import NonNegative, Part, Positive, Table
+from torchassess.assessment.parts._parameters import Parameter, Values, held
+from torchassess.assessment.parts._smooth import bin_shares
 
 _Share = Annotated[float, Field(gt=0, lt=1)]
 _Array = NDArray[np.float64]
@@ -99,4 +102,39 @@ class AgeingMatrix(Table):
         return np.array(self.values)
 
 
-AgeingError = Annotated[NormalAgeing | AgeingMatrix, Field(discriminator="kind")]
+class CurvedAgeing(Part):
+    """Read ages are normal, with a bias and an SD that are parameters and change with age.
+
+    Each runs from its young value at `start_age` to its old one at the last age: in a straight
+    line, or in step with 1 − exp(−rate × years) if it has a rate. Younger fish are read without
+    bias, and with an SD in proportion to their age plus a half.
+    """
+
+    kind: Literal["curved"] = "curved"
+    start_age: NonNegative = 0.0
+    young_bias: Parameter = held(0.0)
+    old_bias: Parameter = held(0.0)
+    bias_rate: Parameter | None = None
+    young_sd: Parameter
+    old_sd: Parameter
+    sd_rate: Parameter | None = None
+
+    def evaluate(self, ages: Tensor, inner_edges: Tensor, values: Values) -> Tensor:
+        """Return chances (ages, bins), or (years, ages, bins) if any parameter varies."""
+        since, young = ages - self.start_age, ages < int(self.start_age)
+
+        def curve(first: Parameter, last: Parameter, rate: Parameter | None) -> Tensor:
+            steps = since if rate is None else torch.expm1(-values(rate, 2) * since)
+            start = values(first, 2)
+            return start + (values(last, 2) - start) * steps / steps[..., -1:]
+
+        mean = ages + 0.5 + curve(self.young_bias, self.old_bias, self.bias_rate) * ~young
+        sd = torch.where(
+            young,
+            values(self.young_sd, 2) * (ages + 0.5) / (self.start_age + 0.5),
+            curve(self.young_sd, self.old_sd, self.sd_rate),
+        )
+        return bin_shares((inner_edges - mean[..., None]) / sd[..., None].clamp(min=1e-9))
+
+
+AgeingError = Annotated[NormalAgeing | AgeingMatrix | CurvedAgeing, Field(discriminator="kind")]

@@ -105,16 +105,21 @@ class WeightAtLength(Part):
 
 
 class LogisticMaturity(Part):
-    """The share mature rises with age or length: half at `midpoint`, with logit slope `slope`."""
+    """The share mature rises with age or length: half at `midpoint`, with logit slope `slope`.
+
+    With `negated`, a rising curve has a negative `slope`, as in Stock Synthesis.
+    """
 
     kind: Literal["logistic"] = "logistic"
     by: Literal["age", "length"] = "age"
     midpoint: Parameter
     slope: Parameter
+    negated: bool = False
 
     def evaluate(self, points: Tensor, values: Values) -> Tensor:
         size = points.dim()
-        return torch.sigmoid(values(self.slope, size) * (points - values(self.midpoint, size)))
+        logit = values(self.slope, size) * (points - values(self.midpoint, size))
+        return torch.sigmoid(-logit if self.negated else logit)
 
 
 class MaturityAtLength(Part):

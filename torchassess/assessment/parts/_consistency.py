@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from torchassess._wording import listed, suggest
-from torchassess.assessment.parts._ageing import AgeingMatrix, NormalAgeing
+from torchassess.assessment.parts._ageing import AgeingMatrix, CurvedAgeing, NormalAgeing
 from torchassess.assessment.parts._base import Part, require_increasing
 from torchassess.assessment.parts._biology import (
     AtAge,
@@ -28,7 +28,7 @@ from torchassess.assessment.parts._observations import (
     SizeAtAge,
 )
 from torchassess.assessment.parts._parameters import Block, Deviations, Parameter
-from torchassess.assessment.parts._priors import DerivedPrior
+from torchassess.assessment.parts._priors import Ballpark, DerivedPrior
 from torchassess.assessment.parts._recruitment import Settlement
 from torchassess.assessment.parts._selectivity import ByAge, BySex, Dogleg, MaleRatio, Mirror
 from torchassess.assessment.parts._structure import Fleet, Structure
@@ -113,6 +113,7 @@ def _links(parts: dict[str, Part]) -> Problems:
                 break
             chain.append(target)
     constant = ("recruitment.sigma", "recruitment.autocorrelation", "initial.log_offset")
+    constant += ("initial.slope",)
     for name, part in parts.items():
         if (name in constant or name.endswith(".growth.spread")) and _varying(part, parts):
             yield f"{name}: this cannot change over time"
@@ -144,6 +145,8 @@ def _dimensions(model: Structure, part: Part) -> Problems:
             yield f"give the precision as one number, two, or one for each of {ages} ages"
         if len(part.mean) not in (0, ages):
             yield f"give 'mean' for each of {ages} ages"
+    if isinstance(part, CurvedAgeing) and part.start_age >= model.last_age:
+        yield "start_age must be below the last age"
     if isinstance(part, AgeingMatrix) and len(part) != ages:
         yield f"give a row for each of {ages} ages"
     if isinstance(part, BySex | MaleRatio | Dogleg) and model.sexes == 1:
@@ -165,7 +168,7 @@ def _ranges(model: Structure, part: Part) -> Problems:
         years = part.years
     elif isinstance(part, Deviations):
         years = (part.first_year, part.last_year)
-    elif isinstance(part, DerivedPrior) and part.year is not None:
+    elif isinstance(part, DerivedPrior | Ballpark) and part.year is not None:
         years = (part.year,)
     elif isinstance(part, Block) and not set(part.years) & set(model.years):
         years = () if part.value.fixed else (part.first_year,)
@@ -173,6 +176,9 @@ def _ranges(model: Structure, part: Part) -> Problems:
         yield f"{_listed(outside)} lies outside the years {model.first_year}–{model.last_year}"
     if isinstance(part, LorenzenMortality) and part.reference_age not in model.ages:
         yield f"reference_age {part.reference_age} is not one of the model's ages"
+    ages = part.ages if isinstance(part, Ballpark) else None
+    if ages and not model.first_age <= ages[0] <= ages[1] < model.last_age:
+        yield f"give 'ages' in order, within {model.first_age}–{model.last_age - 1}"
     if isinstance(part, Route) and part.sex and model.sexes == 1:
         yield "a route for one sex needs a model with two"
     if isinstance(part, Settlement) and isinstance(model.movement, Apportionment) and part.area > 1:
@@ -251,6 +257,11 @@ def _samples(model: Structure, fleet: Fleet, part: Any) -> Problems:
     by_length = isinstance(next(iter(model.biology.values())).weight, WeightAtLength)
     if isinstance(part, SizeAtAge) and part.measure == "weight" and not by_length:
         yield "mean weight at age needs weight as a function of length"
+    if isinstance(part, LengthCompositions) and part.by == "weight":
+        weights = tuple(each.weight for each in model.biology.values() if each.pattern == 1)
+        numbers = [each for _, each in walk(weights) if isinstance(each, Parameter)]
+        if not by_length or any(not p.fixed or p.varies or p.relative_to for p in numbers):
+            yield "bins of weight need a weight at length that is fixed and constant"
     if isinstance(part, MeanSize) and part.measure == "length" and not model.length_bins:
         yield "mean length needs length_bins"
     if isinstance(part, Compositions | SizeAtAge):

@@ -13,6 +13,8 @@ from torchassess.assessment.parts._parameters import Parameter, held
 
 #: Gives a parameter's value in the one year under consideration.
 Current = Callable[[Parameter], Tensor]
+#: Stands for a length or SD of zero, where that would leave a value or a derivative undefined.
+NO_LENGTH = 1e-6
 
 
 class Spread(Part):
@@ -45,7 +47,7 @@ class DecayingPlusGroup(Part):
     """
 
     kind: Literal["decaying"] = "decaying"
-    rate: Positive
+    rate: float
     widen: bool = False
 
 
@@ -70,7 +72,8 @@ class GrowthCurve(Part):
     young_age, old_age
         Where the mean length is `young_length` and `old_length`. With no `old_age`,
         `old_length` is the asymptote. Between the model's first age and `young_age` length rises
-        linearly, from the lower edge of the first length bin or else from zero.
+        linearly, from the lower edge of the first length bin or else from zero. A negative
+        `young_age` with a length of zero is the curve's t₀.
     plus_group
         How the plus group's first mean length allows for its older fish. By default it does not.
     mix_plus_group
@@ -80,7 +83,7 @@ class GrowthCurve(Part):
 
     young_length: Parameter
     old_length: Parameter
-    young_age: NonNegative = 0.0
+    young_age: float = 0.0
     old_age: Positive | None = None
     spread: Spread = Field(default_factory=Spread)
     plus_group: PlusGroup | None = None
@@ -91,6 +94,10 @@ class GrowthCurve(Part):
         if self.old_age is not None and self.old_age <= self.young_age:
             raise ValueError("old_age must be above young_age")
         return self
+
+
+def _raised(length: Tensor, power: Tensor) -> Tensor:
+    return length.clamp(min=NO_LENGTH) ** power
 
 
 class _Saturating(NamedTuple):
@@ -106,9 +113,12 @@ class _Saturating(NamedTuple):
 
     def grow(self, length: Tensor, age: Tensor | float, elapsed: Tensor | float) -> Tensor:
         """Return the length reached `elapsed` years after having `length` at `age`."""
-        start = length if self.power is None else length**self.power
-        end = self.limit + (start - self.limit) * torch.exp(-self.rate * elapsed)
-        return end if self.power is None else end ** (1 / self.power)
+        if self.power is None:
+            return self.limit + (length - self.limit) * torch.exp(-self.rate * elapsed)
+        start = _raised(length, self.power)
+        return (start + (start - self.limit) * torch.expm1(-self.rate * elapsed)) ** (
+            1 / self.power
+        )
 
     def grow_within_season(
         self, length: Tensor, age: Tensor | float, elapsed: Tensor | float
@@ -128,7 +138,7 @@ class VonBertalanffy(GrowthCurve):
         young, limit, rate = current(self.young_length), current(self.old_length), current(self.k)
         power = None if self.power is None else current(self.power)
         if power is not None:
-            young, limit = young**power, limit**power
+            young, limit = _raised(young, power), limit**power
         if self.old_age is not None:
             limit = young - (limit - young) / torch.expm1(-rate * (self.old_age - self.young_age))
         return _Saturating(limit, rate, power)

@@ -81,17 +81,19 @@ class IndexData(ValueData):
 
 
 class Index(Observations):
-    """An index of abundance or of effort. It expects q × (what it measures) ^ (1 + `power`).
+    """An index of abundance or of effort. It expects q × (x + `offset`) ^ (1 + `power`).
 
     Attributes
     ----------
     measure
-        "biomass" and "numbers" are what the fleet selects and keeps; "effort" is its F.
+        Of x. "biomass" and "numbers" are what the fleet selects and keeps; "effort" is its F.
         "spawning" is the spawning output in the fleet's area, and "depletion" that over the
         whole stock's unfished level. "recruitment_multiplier" is exp(deviation), and
-        "spawning_multiplier" that times spawning output.
-    log_q
-        Zero makes the index absolute. If left out, q takes its best value in closed form.
+        "spawning_multiplier" that times spawning output; "recruitment_deviation" is the
+        deviation itself.
+    log_q, q
+        Give one, or neither for q to take its best value in closed form. A `log_q` of zero makes
+        the index absolute.
     mean_q
         Raise that closed-form log q by half the error variance.
     centre
@@ -114,10 +116,13 @@ class Index(Observations):
         "recruitment",
         "recruitment_multiplier",
         "spawning_multiplier",
+        "recruitment_deviation",
     ] = "biomass"
     log_q: Parameter | None = None
+    q: Parameter | None = None
     mean_q: bool = False
     power: Parameter | None = None
+    offset: Parameter | None = None
     error: Error = Field(default_factory=Error)
     centre: Literal["median", "mean"] = "median"
     extra_sd: Parameter | None = None
@@ -127,7 +132,14 @@ class Index(Observations):
     @model_validator(mode="after")
     def _check_error(self) -> Self:
         _check_positive(self.data, self.error, "index")
-        if self.error.scale != "log" and (self.log_q is None or self.centre == "mean"):
+        if self.log_q is not None and self.q is not None:
+            raise ValueError("give 'log_q' or 'q', not both")
+        if self.error.scale == "log" and (self.q or self.measure == "recruitment_deviation"):
+            raise ValueError(
+                "'q' and a 'recruitment_deviation' may be negative, which an error on the log "
+                "scale cannot give"
+            )
+        if self.error.scale != "log" and (not (self.log_q or self.q) or self.centre == "mean"):
             raise ValueError("a closed-form q, and centre 'mean', need an error on the log scale")
         if self.data.correlation and self.error.degrees_of_freedom:
             raise ValueError("correlated errors must be normal")
@@ -282,9 +294,22 @@ class LengthCompositions(Compositions):
 
     `bins` are lower edges, by default the model's; the first and last are open-ended, but fish
     under `smallest` go unrecorded. `component` is the name that the misfit is reported under.
+
+    Attributes
+    ----------
+    by, measure
+        With `by` "weight", `bins` and `smallest` are body weights, and rows may hold "biomass" in
+        place of "numbers". The first growth pattern's weight at length must then be constant.
+    binning
+        "even" spreads the fish of a model's bin evenly over it. "stepwise" is Stock Synthesis's
+        way. It is the same while no bin of the model is cut twice, except that a "length_comp"
+        loses the lower part of the bin that the second edge cuts.
     """
 
     data: CompositionData
+    by: Literal["length", "weight"] = "length"
+    measure: Literal["numbers", "biomass"] = "numbers"
+    binning: Literal["even", "stepwise"] = "even"
     bins: tuple[float, ...] | None = None
     smallest: NonNegative = 0.0
     component: Literal["length_comp", "size_comp"] = "length_comp"
@@ -292,6 +317,10 @@ class LengthCompositions(Compositions):
     @model_validator(mode="after")
     def _check_width(self) -> Self:
         _check_bins(self.bins, self.data.values[0])
+        if self.by == "weight" and self.bins is None:
+            raise ValueError("compositions by weight need 'bins'")
+        if self.by == "length" and self.measure == "biomass":
+            raise ValueError("rows of biomass need bins of weight: set by = 'weight'")
         return self
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from numbers import Real
 from typing import Annotated, Any, Literal, Protocol, Self
 
+import torch
 from pydantic import Field, PrivateAttr, model_validator
 from torch import Tensor
 
@@ -160,3 +161,8 @@ class Values(Protocol):
 
     def __call__(self, parameter: Parameter, dimensions: int = 1) -> Tensor:
         """Return a scalar, or if it varies a tensor (years, 1, …) of that many dimensions."""
+
+
+def side_by_side(parameters: tuple[Parameter, ...], values: Values) -> Tensor:
+    """Return the parameters as (count,), or (years, 1, count) if any varies."""
+    return torch.stack(torch.broadcast_tensors(*(values(each, 2) for each in parameters)), -1)

@@ -111,3 +111,23 @@ class DerivedPrior(Part):
     ]
     year: int | None = None
     prior: Prior
+
+
+class Ballpark(Part):
+    """A lognormal penalty that draws one year's fishing mortality towards `f`.
+
+    That is the mortality, beyond the natural, of the fish aged from the first to the last of
+    `ages`: of all together, or with `average` "ages" the mean of each age's. With no `ages` it is
+    the sum of the fleets' fully selected F.
+    """
+
+    f: NonNegative
+    year: int
+    ages: tuple[int, int] | None = None
+    average: Literal["numbers", "ages"] = "numbers"
+    log_sd: Positive = 1.0
+    emphasis: NonNegative = 1.0
+
+    def penalty(self, f: Tensor) -> Tensor:
+        """Return the negative log density at the model's `f`, without its constant."""
+        return 0.5 * self.emphasis * (((f + 1e-6) / (self.f + 1e-6)).log() / self.log_sd).square()

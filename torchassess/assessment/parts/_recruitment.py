@@ -1,7 +1,8 @@
 """Recruitment: its curve, its yearly deviations and the state from which the stock starts.
 
 A curve gives log(R / R0) from depletion d = S / S0, the elasticity d log R / d log S, and R / R0
-in equilibrium from the spawning potential ratio.
+in equilibrium from the spawning potential ratio. Each is given the value of its own parameter as
+`shape`, but for `Survival`, which says what it takes.
 """
 
 from itertools import pairwise
@@ -12,23 +13,30 @@ from pydantic import Field, model_validator
 from torch import Tensor
 
 from torchassess.assessment.parts._base import NonNegative, Ordinal, Part, Table
-from torchassess.assessment.parts._parameters import Parameter, Series, held
+from torchassess.assessment.parts._parameters import Parameter, Series, Values, held
 
 
 class BevertonHolt(Part):
-    """Recruitment rises to an asymptote; at 20% of S0 it is `steepness` × R0."""
+    """Recruitment rises to an asymptote; at 20% of S0 it is `steepness` × R0.
+
+    With `flat_top` it stays at R0 once the stock is above S0.
+    """
 
     kind: Literal["beverton_holt"] = "beverton_holt"
     steepness: Parameter
+    flat_top: bool = False
 
     def log_relative(self, depletion: Tensor, steepness: Tensor) -> Tensor:
+        depletion = depletion.clamp(max=1) if self.flat_top else depletion
         return (4 * steepness * depletion / (1 - steepness + (5 * steepness - 1) * depletion)).log()
 
     def elasticity(self, depletion: Tensor, steepness: Tensor) -> Tensor:
-        return (1 - steepness) / (1 - steepness + (5 * steepness - 1) * depletion)
+        elasticity = (1 - steepness) / (1 - steepness + (5 * steepness - 1) * depletion)
+        return elasticity * (depletion <= 1) if self.flat_top else elasticity
 
     def equilibrium(self, ratio: Tensor, steepness: Tensor) -> Tensor:
-        return (4 * steepness - (1 - steepness) / ratio) / (5 * steepness - 1)
+        relative = (4 * steepness - (1 - steepness) / ratio) / (5 * steepness - 1)
+        return relative.clamp(max=1) if self.flat_top else relative
 
 
 class Ricker(Part):
@@ -60,6 +68,41 @@ class Ricker(Part):
         return (1 + ratio.log() / self._beta(shape)) / ratio
 
 
+class Survival(Part):
+    """Recruits are the offspring that survive (Taylor et al. 2013), for sharks and their like.
+
+    Spawning output must be in numbers of offspring. Their mortality is z₀ = log(S0 / R0) in the
+    unfished stock, and less by z₀ × `fraction` × (1 − d ^ `power`) at depletion d. With its
+    deviation, survival is held smoothly under one.
+
+    With `adjust_twice` and the "adjusted" penalty, the bias adjustment and the late deviations act
+    twice on the model's own years, as in Stock Synthesis before 3.30.22.
+
+    `shape` has a last axis of two: z₀ × `fraction`, and `power`.
+    """
+
+    kind: Literal["survival"] = "survival"
+    fraction: Parameter
+    power: Parameter = held(1.0)
+    adjust_twice: bool = False
+
+    def log_relative(self, depletion: Tensor, shape: Tensor) -> Tensor:
+        """Return log(R / R0)."""
+        relief, power = shape.unbind(-1)
+        return depletion.log() + relief * (1 - depletion**power)
+
+    def elasticity(self, depletion: Tensor, shape: Tensor) -> Tensor:
+        """Return d log R / d log S."""
+        relief, power = shape.unbind(-1)
+        return 1 - relief * power * depletion**power
+
+    def equilibrium(self, ratio: Tensor, shape: Tensor) -> Tensor:
+        """Return R / R0 at a spawning potential ratio."""
+        relief, power = shape.unbind(-1)
+        room = 1 + ratio.log() / relief
+        return (room > 0) * room.clamp(min=1e-30) ** (1 / power) / ratio
+
+
 class MeanRecruitment(Part):
     """Recruitment that does not depend on the spawning stock."""
 
@@ -74,7 +117,9 @@ class MeanRecruitment(Part):
         return torch.ones_like(ratio)
 
 
-RecruitmentCurve = Annotated[BevertonHolt | Ricker | MeanRecruitment, Field(discriminator="kind")]
+RecruitmentCurve = Annotated[
+    BevertonHolt | Ricker | Survival | MeanRecruitment, Field(discriminator="kind")
+]
 
 
 class RecruitmentDeviations(Series):
@@ -232,12 +277,22 @@ class InitialState(Part):
     ----------
     on_curve
         Its recruitment is the curve's equilibrium under that fishing, and not R0.
-    log_offset
-        Shifts its log recruitment.
+    log_offset, slope, covariate
+        Its log recruitment is shifted by `log_offset` + `slope` × `covariate`.
     offset_emphasis
-        The weight of a normal penalty on the offset, with SD σR / (1 / M − ½).
+        The weight of a normal penalty on that shift, with SD σR / (1 / M − ½).
     """
 
     on_curve: bool = False
     log_offset: Parameter | None = None
+    slope: Parameter | None = None
+    covariate: float = 0.0
     offset_emphasis: NonNegative = 0.0
+
+    def shift(self, values: Values) -> Tensor | None:
+        """Return what is added to log recruitment, or None if nothing is."""
+        offset = None if self.log_offset is None else values(self.log_offset)
+        if self.slope is None:
+            return offset
+        driven = values(self.slope) * self.covariate
+        return driven if offset is None else offset + driven

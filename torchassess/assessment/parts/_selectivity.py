@@ -12,17 +12,13 @@ from pydantic import Field, model_validator
 from torch import Tensor
 
 from torchassess.assessment.parts._base import Part, Positive
-from torchassess.assessment.parts._parameters import Parameter, Values, held
+from torchassess.assessment.parts._parameters import Parameter, Values, held, side_by_side
 from torchassess.assessment.parts._smooth import magnitude, step
+from torchassess.assessment.parts._spline import Spline
 
 # Stands for "not selected" in the curves that are shared with Stock Synthesis.
 _TRACE = 1e-6
 _JOIN = 20
-
-
-def _stack(parameters: tuple[Parameter, ...], values: Values) -> Tensor:
-    """Return the parameters side by side: (count,), or (years, 1, count) if any varies."""
-    return torch.stack(torch.broadcast_tensors(*(values(each, 2) for each in parameters)), -1)
 
 
 def _indicator(condition: Tensor) -> Tensor:
@@ -225,7 +221,7 @@ class ByAge(Part):
 
     def evaluate(self, points: Tensor, values: Values) -> Tensor:
         position = torch.arange(len(points), device=points.device)
-        return _stack(self.values, values)[..., position.clamp(max=len(self.values) - 1)]
+        return side_by_side(self.values, values)[..., position.clamp(max=len(self.values) - 1)]
 
 
 class RandomWalk(Part):
@@ -242,7 +238,7 @@ class RandomWalk(Part):
 
     def evaluate(self, points: Tensor, values: Values) -> Tensor:
         ages = self.start_age + torch.arange(len(self.changes), device=points.device)
-        level = _stack(self.changes, values) @ _indicator(points > ages[:, None])
+        level = side_by_side(self.changes, values) @ _indicator(points > ages[:, None])
         curve = (level - level.amax(-1, keepdim=True)).exp()
         return curve * (points == points.clamp(self.first or 0.0, self.last))
 
@@ -255,7 +251,8 @@ Curve = Annotated[
     | ConstrainedLogistic
     | ConstrainedDome
     | ByAge
-    | RandomWalk,
+    | RandomWalk
+    | Spline,
     Field(discriminator="kind"),
 ]
 

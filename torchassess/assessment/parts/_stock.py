@@ -32,6 +32,8 @@ class StockModel(Structure):
         By name: one for each sex of each growth pattern. A single one is named "all".
     ageing_errors
         By the names that age data use.
+    ballpark
+        Draws one year's fishing mortality towards a given value.
     shared
         Parameters that belong to no one part, for others to be `relative_to`.
     prior_emphasis, deviation_emphasis

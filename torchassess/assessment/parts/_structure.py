@@ -35,7 +35,7 @@ from torchassess.assessment.parts._observations import (
     SizeAtAge,
 )
 from torchassess.assessment.parts._parameters import Parameter
-from torchassess.assessment.parts._priors import DerivedPrior
+from torchassess.assessment.parts._priors import Ballpark, DerivedPrior
 from torchassess.assessment.parts._recruitment import InitialState, Recruitment
 from torchassess.assessment.parts._selectivity import Curve, Selectivity
 
@@ -115,6 +115,7 @@ class Structure(YearSpan):
     fleets: Annotated[dict[Name, Fleet], Field(min_length=1)]
     ageing_errors: dict[str, AgeingError] = Field(default_factory=dict)
     derived_priors: Annotated[tuple[DerivedPrior, ...], ONE_OR_MORE] = ()
+    ballpark: Ballpark | None = None
     shared: dict[Name, Parameter] = Field(default_factory=dict)
     prior_emphasis: NonNegative = 1.0
     deviation_emphasis: NonNegative = 1.0

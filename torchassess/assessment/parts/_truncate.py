@@ -7,7 +7,7 @@ from torchassess.assessment.parts._base import Part
 from torchassess.assessment.parts._fishing import EstimatedF, SeasonTable
 from torchassess.assessment.parts._observations import Discards, SampleTable
 from torchassess.assessment.parts._parameters import Block, Series
-from torchassess.assessment.parts._priors import DerivedPrior
+from torchassess.assessment.parts._priors import Ballpark, DerivedPrior
 from torchassess.assessment.parts._recruitment import RecruitmentDeviations
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._structure import Fleet
@@ -48,6 +48,8 @@ def _cut(node: Any, last_year: int) -> Any:
     fields = _cut(dict(node), last_year)
     if "data" in fields and fields["data"] is None:
         return None
+    if isinstance(node, Ballpark):
+        fields["year"] = min(node.year, last_year)
     if isinstance(node, Series):
         fields |= _shorter_series(node, last_year)
     if isinstance(node, Discards):

@@ -18,12 +18,7 @@ from torchassess.assessment.parts._observations import (
 )
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.population._arrays import register, stack
-from torchassess.assessment.population._binning import (
-    age_bins,
-    ageing_matrices,
-    gather_bins,
-    length_matrix,
-)
+from torchassess.assessment.population._binning import Readings, age_bins, gather_bins, size_matrix
 from torchassess.assessment.population._samples import Comparison, Sampler, Scene
 
 AnyCompositions = AgeCompositions | LengthCompositions | MarketCompositions
@@ -130,7 +125,6 @@ class AgeTerm(_CompositionTerm):
     """Age compositions, which may be conditional on length."""
 
     component = "age_comp"
-    ageing: Tensor
     lengths: Tensor | None
 
     def __init__(self, model: StockModel, fleet: str, part: AgeCompositions) -> None:
@@ -141,11 +135,12 @@ class AgeTerm(_CompositionTerm):
             high = np.array(data.column("max_length", np.inf))[:, None, None]
             edges = np.array(model.length_bins)
             lengths = ((edges >= low) & (edges <= high)).astype(float)
-        register(self, ageing=ageing_matrices(model, part), lengths=lengths)
+        self.ageing = Readings(model, part)
+        register(self, lengths=lengths)
 
     def _numbers(self, scene: Scene) -> Tensor:
         at_age = self.sampler(scene).at_age(self.lengths)
-        return _into_bins(self.sampler.by_sex(at_age), self.ageing)
+        return _into_bins(self.sampler.by_sex(at_age), self.ageing(scene.values, self.sampler.year))
 
 
 class LengthTerm(_CompositionTerm):
@@ -156,10 +151,13 @@ class LengthTerm(_CompositionTerm):
     def __init__(self, model: StockModel, fleet: str, part: LengthCompositions) -> None:
         super().__init__(model, fleet, part)
         self.component, self.bins = part.component, part.bins or model.length_bins
-        register(self, binning=length_matrix(model, self.bins, part.smallest))
+        register(self, binning=size_matrix(model, part))
 
     def _numbers(self, scene: Scene) -> Tensor:
-        return self.sampler.by_sex(self.sampler(scene).at_length()) @ self.binning
+        numbers = self.sampler.by_sex(self.sampler(scene).at_length())
+        if self.binning.dim() == 2:
+            return numbers @ self.binning
+        return torch.einsum("rsl,slb->rsb", numbers, self.binning)
 
 
 class MarketTerm(_CompositionTerm):
@@ -188,7 +186,6 @@ class SizeAtAgeTerm(nn.Module):
     counts: Tensor
     used: Tensor
     sexes: Tensor
-    ageing: Tensor
 
     def __init__(self, model: StockModel, fleet: str, part: SizeAtAge) -> None:
         super().__init__()
@@ -202,17 +199,17 @@ class SizeAtAgeTerm(nn.Module):
             counts=np.where(used, data.counts, 1.0),
             used=used.astype(float),
             sexes=np.array(sexes, dtype=float)[:, : model.sexes, None],
-            ageing=ageing_matrices(model, part),
         )
+        self.ageing = Readings(model, part)
 
     def forward(self, scene: Scene) -> Comparison:
         """Compare the means with those of the selected fish, as the readers would bin them."""
         sampler, sample = self.sampler, self.sampler(scene)
-        size = sample.size(self.measure)
+        size, ageing = sample.size(self.measure), self.ageing(scene.values, sampler.year)
 
         def summed(factor: Tensor | None) -> Tensor:
             chosen = (sampler.by_sex(sample.at_age(factor)) * self.sexes).sum(1, keepdim=True)
-            return _into_bins(chosen, self.ageing)[:, 0] + 1e-6
+            return _into_bins(chosen, ageing)[:, 0] + 1e-6
 
         count = summed(None)
         mean = summed(size) / count

@@ -114,8 +114,8 @@ class Dynamics(nn.Module):
                     spawning / unfished, drivers.shape[0]
                 )
                 recruits = recruits * relative.clamp(min=1e-8)
-        if model.initial.log_offset is not None:
-            recruits = recruits * values(model.initial.log_offset).exp()
+        if (shift := model.initial.shift(values)) is not None:
+            recruits = recruits * shift.exp()
         initial = initial._replace(numbers=recruits * initial.numbers)
         numbers = initial.numbers[0] * log_multipliers.exp()
         fishing = (fisheries.known_f(values), fisheries.targets(values))

@@ -8,13 +8,14 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchassess.assessment.parts._growth import (
+    NO_LENGTH,
     DecayingPlusGroup,
     Growth,
     GrowthShape,
     LinearPlusGroup,
 )
 from torchassess.assessment.parts._parameters import Parameter
-from torchassess.assessment.parts._smooth import step
+from torchassess.assessment.parts._smooth import bin_shares, step
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.population._arrays import register, season_spans, stack
 from torchassess.assessment.population._values import Resolver, Store
@@ -155,7 +156,8 @@ class GroupGrowth(nn.Module):
             scale = mean.square() if spread.measure == "log_sd" else 1.0
             sd = (sd.square() + sizes.extra_variance / scale).sqrt()
         if spread.measure == "log_sd":
-            edges, mean = edges.log(), mean.log() - 0.5 * sd.square()
+            edges, mean = edges.log(), mean.clamp(min=NO_LENGTH).log() - 0.5 * sd.square()
+        sd = sd.masked_fill(sd.detach().abs() < NO_LENGTH**2, NO_LENGTH**2)
         return (edges - mean[..., None]) * sd.reciprocal()[..., None]
 
 
@@ -189,8 +191,7 @@ class Lengths(nn.Module):
             group.standardize(self.inner_edges, mean, each)
             for group, mean, each in zip(self.groups, means, sizes, strict=True)
         ]
-        half = 0.5 * torch.erf(stack(scores, 2) * 0.5**0.5)
-        return (pad(half, (0, 1), value=0.5) - pad(half, (1, 0), value=-0.5))[None]
+        return bin_shares(stack(scores, 2))[None]
 
 
 def length_edges(model: StockModel) -> np.ndarray:

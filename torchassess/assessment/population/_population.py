@@ -26,6 +26,7 @@ from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import walk, with_names, with_values
 from torchassess.assessment.population import _outlook
 from torchassess.assessment.population._arrays import register
+from torchassess.assessment.population._ballpark import mean_f
 from torchassess.assessment.population._composition_terms import (
     AgeTerm,
     LengthTerm,
@@ -182,9 +183,15 @@ class Population(nn.Module):
         if self._deviations:
             scores = torch.cat([values.stored(each) for each in self._deviations])
             found["parameter_deviations"] = 0.5 * model.deviation_emphasis * scores.square().sum()
-        if model.initial.log_offset is not None and model.initial.offset_emphasis:
+        if (ballpark := model.ballpark) is not None:
+            if ballpark.ages is None:
+                f = self.derived(run)["fishing_mortality"][ballpark.year - model.first_year]
+            else:
+                f = mean_f(self.dynamics, run, ballpark)
+            found["f_ballpark"] = ballpark.penalty(f)
+        if model.initial.offset_emphasis and (shift := model.initial.shift(values)) is not None:
             natural = run.schedule.natural[0, 0, 0, model.last_age // 2 - model.first_age]
-            scaled = values(model.initial.log_offset) * (1 / natural - 0.5)
+            scaled = shift * (1 / natural - 0.5)
             misfit = 0.5 * (scaled / values(model.recruitment.sigma)).square()
             found["initial_recruitment"] = model.initial.offset_emphasis * misfit
         return found

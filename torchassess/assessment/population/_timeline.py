@@ -134,7 +134,7 @@ class Timeline(nn.Module):
         parents = log_recruits = available = wanted = log_f = forcing.catch.new_zeros(0)
         if self.counts[0]:
             parents = recruits.parents(history.spawning.sum(-1), forcing.spawning)
-            log_recruits = forcing.drivers.level + recruits.log_relative(parents, forcing.drivers)
+            log_recruits = recruits.log_recruits(parents, forcing.drivers)
             if not recruits.solved.all():
                 log_recruits = log_recruits[self.recruit_rows]
         if self.counts[1]:

@@ -168,7 +168,10 @@ class IndexTerm(_ValueTerm):
         if measure in ("spawning", "depletion"):
             spawning = run.spawning[sampler.year, sampler.area]
             return spawning if measure == "spawning" else spawning / run.drivers.unfished[0]
-        multiplier = scene.dynamics.recruits.by_year(run.deviations).exp()
+        deviations = scene.dynamics.recruits.by_year(run.deviations)
+        if measure == "recruitment_deviation":
+            return deviations[sampler.year]
+        multiplier = deviations.exp()
         if measure == "spawning_multiplier":
             multiplier = multiplier * run.spawning.sum(-1)
         return multiplier[sampler.year]
@@ -184,6 +187,8 @@ class IndexTerm(_ValueTerm):
         """Compare the index with what it measures."""
         part, values, year = self.part, scene.values, self.sampler.year
         measured, sd = self._measured(scene), self._sd()
+        if part.offset is not None:
+            measured = measured + values.in_year(part.offset, year)
         if part.power is not None:
             measured = (measured + TINY) ** (1 + values.in_year(part.power, year))
         if part.extra_sd is not None:
@@ -196,13 +201,16 @@ class IndexTerm(_ValueTerm):
             return torch.linalg.solve_triangular(factor, vector[:, None], upper=False)[:, 0]
 
         shift = 0.5 * sd.square() if part.centre == "mean" else 0.0
-        if part.log_q is None:  # generalized least squares for the mean log residual
+        if part.q is not None:
+            q = values.in_year(part.q, year)
+            log_q, measured = q.detach().abs().log(), measured + part.added
+        elif part.log_q is None:  # generalized least squares for the mean log residual
             ones = whiten(torch.ones_like(sd))
             summed = ones @ whiten(self._residual(measured) + shift) + 0.5 * len(sd) * part.mean_q
             log_q = summed / (ones @ ones)
         else:
             log_q, measured = values.in_year(part.log_q, year), measured + part.added
-        expected = log_q.exp() * measured
+        expected = (log_q.exp() if part.q is None else q) * measured
         scale = sd if factor is None else factor.diagonal()
         terms = self.error.misfit(whiten(self._residual(expected) + shift)) + scale.log()
         return self._comparison(expected, sd, terms)._replace(log_q=log_q)

@@ -92,7 +92,7 @@ class YearLoop(NamedTuple):
             log_recruits = driver.level
             if follows_curve[year]:
                 source = parents[year] if self.recruits.lag else standing
-                log_recruits = log_recruits + self.recruits.log_relative(source, driver)
+                log_recruits = self.recruits.log_recruits(source, driver)
             born.append(log_recruits.exp())
             first_age = born[-1] * schedule.shares[0, ..., None]
             numbers = numbers + pad(first_age, (0, numbers.shape[-1] - 1))

@@ -1,6 +1,10 @@
 """Turn the parsed files of a Stock Synthesis model into a stock model with the same objective."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import NamedTuple
 
 from pydantic import ValidationError
 
@@ -24,16 +28,57 @@ from torchassess.io.ss3.translation._timing import Timing
 
 @dataclass(frozen=True)
 class Translation:
-    """A model, what the user should know of its making, and its parameters' original labels."""
+    """A model, what the user should know of its making, and its parameters' original labels.
+
+    `release` is that of Stock Synthesis whose ways were followed: 21 stands for 3.30.21.
+    """
 
     model: StockModel
     notes: tuple[str, ...]
     labels: dict[str, str]
+    release: int
 
 
 def translate(files: ModelFiles) -> Translation:
     """Return the equivalent model, or refuse, naming at once every option that is not supported."""
-    context, folder = Context(files), files.paths[0].parent
+    readings = _readings(files)
+    likeliest = next(readings)
+    if files.objective is None:
+        return likeliest.translation
+    for reading in chain([likeliest], readings):
+        if abs(reading.objective - files.objective) <= max(0.05, 1e-5 * abs(files.objective)):
+            return reading.translation
+    par = files.paths[-1].name
+    note = (
+        f"The objective at these estimates is {likeliest.objective:.3f}, but {par} "
+        f"gives {files.objective:.3f}. The files may have changed since that run, or its release "
+        "differed: those up to 3.30.14 have another constant in the Dirichlet-multinomial."
+    )
+    return replace(likeliest.translation, notes=(*likeliest.translation.notes, note))
+
+
+class _Reading(NamedTuple):
+    translation: Translation
+    objective: float
+
+
+def _readings(files: ModelFiles) -> Iterator[_Reading]:
+    """Yield the model as each release that may have run it reads it, without repeats."""
+    tried: list[Context] = []
+    for release in files.releases:
+        if any(all((release < at) == (one.release < at) for at in one.changes) for one in tried):
+            continue
+        tried.append(Context(files, release))
+        try:
+            yield _read_as(tried[-1])
+        except InputError:
+            if len(tried) == 1:
+                raise
+
+
+def _read_as(context: Context) -> _Reading:
+    files, objective = context.files, math.nan
+    folder = files.paths[0].parent
     linker = Linker(context)
     fields = linker.link(_model(context))
     context.stop_if_refused()
@@ -43,11 +88,13 @@ def translate(files: ModelFiles) -> Translation:
         problems = (f"\n  - {'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
         raise InputError(f"{folder} does not describe a valid model:{''.join(problems)}") from None
     if files.from_par:
-        _trials.check_f_is_clear_of_its_limit(context, model)
+        objective = _trials.objective_at_estimates(context, model)
     else:
         model = _trials.start_f_from_catch(context, model)
     model = _trials.hold_idle_sigma(context, model)
-    return Translation(model, tuple(context.notes), linker.labels)
+    return _Reading(
+        Translation(model, tuple(context.notes), linker.labels, context.release), objective
+    )
 
 
 def _model(context: Context) -> Fields:
@@ -68,6 +115,7 @@ def _model(context: Context) -> Fields:
         "initial": _recruitment.initial_state(context),
         "movement": _biology.movement(context),
         "removals": _fishing.removals(context),
+        "ballpark": _fishing.ballpark(context),
         "fleets": fleets,
         "ageing_errors": _compositions.ageing_errors(context, fleets),
         "prior_emphasis": context.emphasis(PRIORS),
@@ -81,6 +129,12 @@ def _check_structure(context: Context) -> None:
         context.refuse("seasons treated as years")
     if size.spawning_month != 1:
         context.refuse(f"spawning in month {size.spawning_month:g}, and not in month 1")
+    if context.data.tags:
+        context.refuse("tag releases and recaptures")
+    if context.control.biology.sex_change:
+        context.refuse("hermaphroditism")
+    if context.control.biology.seasonal_effects:
+        context.refuse("seasonal effects on biological parameters")
     if size.subseasons % 2:
         context.refuse("an odd number of subseasons")
     if context.control.sd_offset != 1:

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from torchassess.io.ss3.files._data import FISHERY, MAX_AGE, PREDATOR, Data, Dimensions
 from torchassess.io.ss3.files._parameters import FIXED, ParameterLine, ParameterReader
 from torchassess.io.ss3.files._tokens import Floats, Rows, Tokens
@@ -21,6 +19,11 @@ _SPREAD_LABELS = (
     *[("CV_young", "CV_old")] * 2,
     *[("SD_young", "SD_old")] * 2,
     ("lnSD_young", "LnSD_old"),
+)
+_SEX_CHANGE_LABELS = ("Herm_Infl_age", "Herm_stdev", "Herm_asymptote")
+_SEASONAL_EFFECTS = (
+    *("F-WL1", "F-WL2", "F-Mat1", "F-Mat2", "F-Fec1", "F-Fec2"),
+    *("M-WL1", "M-WL2", "L1", "VBK"),
 )
 _FECUNDITY_LABELS = {
     1: ("Eggs/kg_inter", "Eggs/kg_slope_wt"),
@@ -70,6 +73,9 @@ class BiologyOptions:
         For types 3 and 4; otherwise empty.
     maturity_table : (patterns, ages or population length bins)
         For maturity options 3, 4 and 6; otherwise empty.
+    hermaphroditism, sex_change_season, male_spawning
+        1 is female to male and -1 the reverse; the season, or -1 for each, with the first age
+        as its first decimal; and the share of males' biomass that counts as spawning.
     offset_method
         1 none; 2 from the first pattern's females; 3 also old from young.
     """
@@ -89,6 +95,8 @@ class BiologyOptions:
     first_mature_age: int
     fecundity_option: int
     hermaphroditism: int
+    sex_change_season: float
+    male_spawning: float
     offset_method: int
 
 
@@ -118,6 +126,8 @@ class Biology:
         The young and old rates of each row of `Structure.movements`.
     catch_multipliers
         By fleet number.
+    seasonal_effects
+        One line a season, by Stock Synthesis's name for the effect, such as "F-WL1".
     """
 
     options: BiologyOptions
@@ -128,6 +138,8 @@ class Biology:
     ageing_error: list[ParameterLine]
     catch_multipliers: dict[int, ParameterLine]
     fraction_female: list[ParameterLine]
+    sex_change: list[ParameterLine]
+    seasonal_effects: dict[str, list[ParameterLine]]
 
 
 def read_structure(tokens: Tokens, size: Dimensions) -> Structure:
@@ -171,8 +183,7 @@ def read_biology(reader: ParameterReader, data: Data, structure: Structure) -> B
         for sex in range(1, size.sexes + 1)
         for pattern in patterns
     }
-    if options.hermaphroditism:
-        reader.full(_GROUP, ["Herm_Infl_age", "Herm_stdev", "Herm_asymptote"])
+    sex_change = reader.full(_GROUP, _SEX_CHANGE_LABELS if options.hermaphroditism else ())
     apportionment = reader.full(_GROUP, _apportionment_labels(structure, size))
     (cohort,) = reader.full(_GROUP, ["CohortGrowDev"])
     if cohort.value == 0 or cohort.low == cohort.high:
@@ -196,8 +207,19 @@ def read_biology(reader: ParameterReader, data: Data, structure: Structure) -> B
     each = 1 + size.seasons * (size.seasons > 1)
     reader.full(_GROUP, (f"M2_pred{k + 1}" for k in range(predators * each)))
     reader.variations(_GROUP)
-    _skip_seasonal_effects(reader, size.seasons)
-    return Biology(options, morphs, apportionment, cohort, movement, ageing, multipliers, female)
+    seasonal = _read_seasonal_effects(reader, size.seasons)
+    return Biology(
+        options,
+        morphs,
+        apportionment,
+        cohort,
+        movement,
+        ageing,
+        multipliers,
+        female,
+        sex_change,
+        seasonal,
+    )
 
 
 def _read_options(tokens: Tokens, data: Data, patterns: int) -> BiologyOptions:
@@ -225,9 +247,8 @@ def _read_options(tokens: Tokens, data: Data, patterns: int) -> BiologyOptions:
     first_mature = tokens.count("the first mature age")
     fecundity = tokens.choice("the fecundity option", _FECUNDITY_LABELS)
     hermaphroditism = tokens.choice("the hermaphroditism option", (-1, 0, 1))
-    if hermaphroditism:
-        tokens.unsupported("hermaphroditism")
-        tokens.numbers(2, "the hermaphroditism settings")
+    season = tokens.number("the season of sex change") if hermaphroditism else 0.0
+    males = tokens.number("the males' share in spawning biomass") if hermaphroditism else 0.0
     return BiologyOptions(
         mortality,
         mortality_ages,
@@ -244,6 +265,8 @@ def _read_options(tokens: Tokens, data: Data, patterns: int) -> BiologyOptions:
         first_mature,
         fecundity,
         hermaphroditism,
+        season,
+        males,
         tokens.choice("the parameter offset method", (1, 2, 3)),
     )
 
@@ -288,10 +311,10 @@ def _apportionment_labels(structure: Structure, size: Dimensions) -> list[str]:
     return []
 
 
-def _skip_seasonal_effects(reader: ParameterReader, seasons: int) -> None:
-    effects = np.flatnonzero(reader.tokens.numbers(10, "the switches for seasonal effects") > 0)
-    if len(effects):
-        reader.tokens.unsupported("seasonal effects on biological parameters")
-    for effect in effects:
-        for season in range(seasons):
-            reader.short(_GROUP, f"Seasonal_{effect + 1}_seas_{season + 1}")
+def _read_seasonal_effects(reader: ParameterReader, seasons: int) -> dict[str, list[ParameterLine]]:
+    switches = reader.tokens.numbers(len(_SEASONAL_EFFECTS), "the switches for seasonal effects")
+    return {
+        name: [reader.short(_GROUP, f"{name}_seas_{season + 1}") for season in range(seasons)]
+        for name, switch in zip(_SEASONAL_EFFECTS, switches, strict=True)
+        if switch >= 1
+    }

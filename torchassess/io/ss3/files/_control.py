@@ -21,6 +21,7 @@ from torchassess.io.ss3.files._parameters import (
 )
 from torchassess.io.ss3.files._recruitment import Recruitment, read_recruitment
 from torchassess.io.ss3.files._selectivity import Selectivity, read_selectivity
+from torchassess.io.ss3.files._tags import TagParameters, read_tag_parameters
 from torchassess.io.ss3.files._tokens import Rows, Tokens
 
 
@@ -57,6 +58,7 @@ class Control:
     size_selectivity: list[Selectivity]
     age_selectivity: list[Selectivity]
     dispersion: dict[int, ParameterLine]
+    tags: TagParameters | None
     variance_adjustments: dict[tuple[int, int], float]
     max_lambda_phase: int
     sd_offset: float
@@ -79,9 +81,8 @@ def read_control(tokens: Tokens, data: Data, forecast: Forecast, last_phase: int
     fishing = read_fishing(reader, data)
     catchability = read_catchability(reader, data)
     by_size, by_age, dispersion = read_selectivity(reader, data)
-    if tokens.integer("the switch for tag parameters") and data.tag_groups:
-        fisheries = sum(fleet.kind <= BYCATCH for fleet in size.fleets)
-        tokens.matrix(3 * data.tag_groups + 2 * fisheries, 14, "the tag parameters")
+    fisheries = [fleet.number for fleet in size.fleets if fleet.kind <= BYCATCH]
+    tags = read_tag_parameters(reader, data.tags, fisheries)
 
     rows = tokens.table("the variance adjustments", ["factor:i", "fleet:i", "value"])
     rows.refuse((rows["factor"] < 1) | (rows["factor"] > 7), "the factor must be from 1 to 7")
@@ -92,8 +93,7 @@ def read_control(tokens: Tokens, data: Data, forecast: Forecast, last_phase: int
     lambdas = tokens.table(
         "the lambdas", ["component:i", "fleet:i", "phase:i", "value", "method:i"]
     )
-    _skip_extra_reporting(tokens)
-    tokens.end_marker()
+    _skip_to_end(tokens)
     control = Control(
         structure,
         bounding,
@@ -104,6 +104,7 @@ def read_control(tokens: Tokens, data: Data, forecast: Forecast, last_phase: int
         by_size,
         by_age,
         dispersion,
+        tags,
         adjustments,
         max_lambda_phase,
         sd_offset,
@@ -130,14 +131,13 @@ def _read_block_designs(tokens: Tokens, size: Dimensions, last_year: int) -> lis
     return [tuple(block() for _ in range(count)) for count in counts]
 
 
-def _skip_extra_reporting(tokens: Tokens) -> None:
-    form = tokens.choice("the switch for extra standard errors", range(3))
-    if form:
-        settings = [tokens.integer("the extra errors' setup") for _ in range(5 + 4 * form)] + [0, 0]
-        wanted = (settings[0] > 0, settings[4] > 0, settings[6] != 0, settings[9] > 0)
-        counts = (settings[3], settings[5], settings[8], settings[10])
-        for count in (count for on, count in zip(wanted, counts, strict=True) if on):
-            tokens.numbers(count, "the ages and sizes with extra errors")
+def _skip_to_end(tokens: Tokens) -> None:
+    """Step over the requests for extra standard errors, whose layout differs between releases."""
+    if tokens.choice("the switch for extra standard errors", range(3)):
+        while tokens.number("the extra standard errors, or the closing 999") != 999:
+            pass
+    else:
+        tokens.end_marker()
 
 
 def _settle_phases(control: Control, last_phase: int, *, has_forecast: bool) -> None:

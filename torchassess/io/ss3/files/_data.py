@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchassess.io.ss3.files._tags import Tags, read_tags
 from torchassess.io.ss3.files._tokens import Floats, Rows, Tokens
 
 MAX_YEARS = 1000
@@ -119,8 +120,6 @@ class Data:
         ``sex, partition, ageing_error, values`` (n, 2 × sexes × bins): means, then counts.
     environment
         ``year, variable, value``.
-    tag_groups
-        Tags are stepped over, but the control file's layout depends on their number.
     """
 
     dimensions: Dimensions
@@ -145,7 +144,7 @@ class Data:
     sizes_at_age: Rows
     environment: Rows
     size_frequencies: tuple[SizeFrequency, ...]
-    tag_groups: int
+    tags: Tags | None
 
 
 def read_data(tokens: Tokens, retrospective_offset: int) -> Data:
@@ -200,7 +199,7 @@ def read_data(tokens: Tokens, retrospective_offset: int) -> Data:
         f"the environmental variable must be from 1 to {variables}",
     )
     size_frequencies = _read_size_frequencies(tokens, size)
-    tag_groups = _skip_tags(tokens)
+    tags = read_tags(tokens, fleets)
     _skip_morph_compositions(tokens)
     tokens.integer("the switch for selectivity data")
     tokens.end_marker()
@@ -227,7 +226,7 @@ def read_data(tokens: Tokens, retrospective_offset: int) -> Data:
         sizes_at_age,
         environment,
         size_frequencies,
-        tag_groups,
+        tags,
     )
 
 
@@ -246,7 +245,13 @@ def _read_dimensions(tokens: Tokens, retrospective_offset: int) -> Dimensions:
     areas = tokens.integer("the number of areas", 1, MAX_AREAS)
     fleets: list[Fleet] = []
     for number in range(1, tokens.integer("the number of fleets", 1, MAX_FLEETS) + 1):
-        kind = tokens.choice(f"fleet {number}'s type", range(1, 5))
+        kind = tokens.integer(f"fleet {number}'s type", 1)
+        if kind > PREDATOR:
+            tokens.findings.notes.append(
+                f"{tokens.place}: fleet {number}'s type is {kind}, which Stock Synthesis takes for "
+                "a survey."
+            )
+            kind = SURVEY
         timing = -1 if tokens.number(f"fleet {number}'s timing") < 0 else 1
         area = tokens.integer(f"fleet {number}'s area", 1, areas)
         units = tokens.integer(f"fleet {number}'s catch units")
@@ -459,17 +464,6 @@ def _read_size_frequencies(tokens: Tokens, size: Dimensions) -> tuple[SizeFreque
         )
         for k in range(methods)
     )
-
-
-def _skip_tags(tokens: Tokens) -> int:
-    """Return the number of tag groups."""
-    form = tokens.integer("the switch for tags")
-    if form <= 0:
-        return 0
-    tokens.unsupported("tag releases and recaptures")
-    groups, recaptures = tokens.count("the tag groups"), tokens.count("the tag recaptures")
-    tokens.numbers(2 + (form == 2) + 8 * groups + 5 * recaptures, "the tag data")
-    return groups
 
 
 def _skip_morph_compositions(tokens: Tokens) -> None:

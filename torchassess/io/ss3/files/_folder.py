@@ -7,9 +7,10 @@ from torchassess._errors import InputError
 from torchassess.io.ss3.files._control import Control, read_control
 from torchassess.io.ss3.files._data import Data, read_data
 from torchassess.io.ss3.files._forecast import Forecast, read_forecast
-from torchassess.io.ss3.files._par import apply_par
+from torchassess.io.ss3.files._par import Par, apply_par, read_par
+from torchassess.io.ss3.files._release import possible_releases
 from torchassess.io.ss3.files._starter import Starter, read_starter
-from torchassess.io.ss3.files._tokens import Findings, Floats, Tokens
+from torchassess.io.ss3.files._tokens import Findings, Floats, Tokens, read_limited
 from torchassess.io.ss3.files._weights import read_weights
 
 _PAR_NAMES = ("ss3.par", "ss.par")
@@ -29,6 +30,10 @@ class ModelFiles:
         Every file that was read.
     from_par
         Whether the parameters' values are the ``.par`` file's.
+    objective
+        Stock Synthesis's own at those values, if the ``.par`` file gives it.
+    releases
+        From `possible_releases`.
     """
 
     starter: Starter
@@ -39,6 +44,8 @@ class ModelFiles:
     findings: Findings
     paths: tuple[Path, ...]
     from_par: bool
+    objective: float | None
+    releases: tuple[int, ...]
 
 
 def read_files(folder: Path, *, use_par: bool = False) -> ModelFiles:
@@ -52,7 +59,7 @@ def read_files(folder: Path, *, use_par: bool = False) -> ModelFiles:
     """
     findings, paths = Findings(), []
 
-    def tokens(*names: str) -> Tokens:
+    def text(*names: str) -> tuple[str, str]:
         path = _find(folder, *names)
         if path is None:
             raise InputError(
@@ -60,24 +67,49 @@ def read_files(folder: Path, *, use_par: bool = False) -> ModelFiles:
                 "forecast.ss and the files that they call for."
             )
         paths.append(path)
-        return Tokens.open(path, findings)
+        return path.name, read_limited(path)
+
+    def tokens(name: str) -> Tokens:
+        return Tokens(*text(name), findings)
 
     starter = read_starter(tokens("starter.ss"))
     data = read_data(tokens(starter.data_file), starter.retrospective_offset)
     size = data.dimensions
     forecast = read_forecast(tokens("forecast.ss"), size)
-    control = read_control(tokens(starter.control_file), data, forecast, starter.last_phase)
+    control_name, control_text = text(starter.control_file)
+    control_tokens = Tokens(control_name, control_text, findings)
+    control = read_control(control_tokens, data, forecast, starter.last_phase)
     weights = {}
     if control.structure.empirical_weights:
         last_year = size.end_year + max(forecast.years, 1)
         weights = read_weights(tokens("wtatage.ss"), size, control.structure, last_year)
     from_par = starter.start_from_par or (use_par and _find(folder, *_PAR_NAMES) is not None)
-    if from_par and not findings.unsupported:
-        errors = forecast.years * (forecast.implementation_error > 0)
-        apply_par(tokens(*_PAR_NAMES), control, errors)
+    par = read_par(*text(*_PAR_NAMES)) if from_par else _unused_par(folder)
+    if par and from_par and not findings.unsupported:
+        apply_par(par, control, size.end_year, forecast.years, findings)
     elif use_par and not from_par:
         findings.notes.append("There is no ss3.par: the values are those in the control file.")
-    return ModelFiles(starter, data, forecast, control, weights, findings, tuple(paths), from_par)
+    return ModelFiles(
+        starter,
+        data,
+        forecast,
+        control,
+        weights,
+        findings,
+        tuple(paths),
+        from_par,
+        par.objective if par and from_par else None,
+        possible_releases(par, control_text, has_errors=forecast.implementation_error > 0),
+    )
+
+
+def _unused_par(folder: Path) -> Par | None:
+    """A ``.par`` file whose values are not wanted still tells the release, unless it is damaged."""
+    path = _find(folder, *_PAR_NAMES)
+    try:
+        return read_par(path.name, read_limited(path)) if path else None
+    except InputError:
+        return None
 
 
 def _find(folder: Path, *names: str) -> Path | None:

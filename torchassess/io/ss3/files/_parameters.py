@@ -119,8 +119,8 @@ class ParameterReader:
         low = self.tokens.number(what)
         place = self.tokens.place
         high, value, mean, sd = self.tokens.numbers(4, what).tolist()
-        kind = self.tokens.integer(f"the prior type of {label}")
-        phase = self.tokens.integer(f"the phase of {label}")
+        kind = self.tokens.truncated(f"the prior type of {label}")
+        phase = self.tokens.truncated(f"the phase of {label}")
         if phase == _PROFILED:
             self.tokens.unsupported(f"a value of {label} from profilevalues.ss")
         return self.add(group, ParameterLine(label, low, high, value, mean, sd, kind, phase, place))
@@ -149,13 +149,13 @@ class ParameterReader:
 
     def _full(self, group: str, label: str) -> ParameterLine:
         parameter, tokens = self.short(group, label), self.tokens
-        environment = tokens.integer(f"the environment link of {label}", -499, 499)
-        link = tokens.integer(f"the deviation link of {label}")
-        first = max(tokens.integer(f"the first deviation year of {label}"), self._first_year)
-        last = min(tokens.integer(f"the last deviation year of {label}"), self._last_year)
+        environment = tokens.truncated(f"the environment link of {label}", -499, 499)
+        link = tokens.truncated(f"the deviation link of {label}")
+        first = max(int(tokens.number(f"the first deviation year of {label}")), self._first_year)
+        last = min(int(tokens.number(f"the last deviation year of {label}")), self._last_year)
         phase = int(tokens.number(f"the deviation phase of {label}"))
         pattern = tokens.integer(f"the block pattern of {label}", -3, len(self._designs))
-        function = tokens.integer(f"the block function of {label}")
+        function = tokens.truncated(f"the block function of {label}")
         if environment < 0:
             tokens.unsupported(f"density dependence in {label}")
         if pattern > 0 and function not in range(4):

@@ -91,11 +91,13 @@ def _read_setup(reader: ParameterReader, axis: str, fleet: Fleet) -> _Setup:
     minimum_age, pattern = divmod(tokens.count(f"the pattern of {what}"), 100)
     if pattern not in (_SIZE_PATTERNS if axis == "Size" else _AGE_PATTERNS):
         tokens.fail(f"pattern {pattern} of {what} is not supported.")
-    discard = tokens.integer(f"the discard option of {what}", -fleet.number, 4)
+    discard = tokens.integer(f"the discard option of {what}", 1 - fleet.number, 4)
     male = tokens.choice(f"the male option of {what}", range(5))
     special = tokens.integer(f"the special option of {what}", -MAX_BINS, MAX_BINS)
     if pattern in (5, 15) and not 0 < special < fleet.number:
         tokens.fail(f"{what} must mirror a fleet with a lower number.")
+    if pattern in (27, 42) and special < 2:
+        tokens.fail(f"the spline of {what} needs two knots or more.")
     minimum_age *= axis == "Age"
     return _Setup(axis, fleet, pattern, discard, male, special, minimum_age, tokens.place)
 
@@ -103,10 +105,15 @@ def _read_setup(reader: ParameterReader, axis: str, fleet: Fleet) -> _Setup:
 def _curve_labels(setup: _Setup, data: Data) -> list[str]:
     if named := _CURVE_LABELS.get((setup.axis, setup.pattern)):
         return named
+    if setup.pattern in (27, 42):
+        knots = range(1, setup.special + 1)
+        names = ["ScaleBinLo", "ScaleBinHi"] * (setup.pattern == 42) + ["Code", "GradLo", "GradHi"]
+        names += [f"{kind}_{knot}" for kind in ("Knot", "Val") for knot in knots]
+        return [f"{setup.axis}Spline_{name}" for name in names]
     ages, sexes, special = data.dimensions.max_age + 1, data.dimensions.sexes, setup.special
     walk = abs(special) + 1 if special else ages
     counts = _COUNTS | {6: 2 + special, 14: ages, 17: walk, 21: 2 * special, 41: 2 + walk}
-    counts |= {27: 3 + 2 * special, 42: 5 + 2 * special, 43: 4 + special}
+    counts |= {43: 4 + special}
     counts |= dict.fromkeys((44, 45), 2 + sexes + sexes * special)
     return [f"{setup.axis}Sel_P{k + 1}" for k in range(counts[setup.pattern])]
 

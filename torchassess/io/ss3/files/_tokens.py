@@ -87,11 +87,6 @@ class Tokens:
             self._words += words
             self._lines += [number] * len(words)
 
-    @classmethod
-    def open(cls, path: Path, findings: Findings) -> "Tokens":
-        """Read a file in any encoding and with any line ending."""
-        return cls(path.name, read_limited(path), findings)
-
     @property
     def line(self) -> int:
         """The line of the last word read."""
@@ -136,6 +131,19 @@ class Tokens:
             self.fail(f"expected a whole number for {what}, found {value:g}. {_HINT}")
         if not low <= value <= high:
             self.fail(f"{what} is {value:g}; it must be from {low} to {high}. {_HINT}")
+        return int(value)
+
+    def truncated(
+        self, what: str, low: int = -_LARGEST_INTEGER, high: int = _LARGEST_INTEGER
+    ) -> int:
+        """The next word as a whole number, where Stock Synthesis drops any fraction."""
+        value = self.number(what)
+        if not low <= int(value) <= high:
+            self.fail(f"{what} is {value:g}; it must be from {low} to {high}. {_HINT}")
+        if value != int(value):
+            self.findings.notes.append(
+                f"{self.place}: {what} is {value:g}, which Stock Synthesis reads as {int(value)}."
+            )
         return int(value)
 
     def count(self, what: str, high: int = MAX_COUNT) -> int:

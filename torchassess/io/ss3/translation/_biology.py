@@ -76,8 +76,6 @@ def _check_options(context: Context, with_lengths: bool) -> None:
         return
     if options.growth_type not in (1, 2, 8):
         context.refuse(f"growth model {options.growth_type} (K by age)")
-    if options.young_age < 0:
-        context.refuse("a negative age for the first growth reference length")
     if given.cohort_growth.variation is not None:
         context.refuse("cohort growth deviations", given.cohort_growth.place)
     if options.growth_type != 1 and (options.plus_group_decay > 0 or options.mortality_type == 2):
@@ -141,7 +139,7 @@ def _growth(context: Context, sex: int, pattern: int) -> Fields:
     measure, linear_in = _SPREADS[options.spread_type]
     spread = dict(zip(("young", "old"), _linked(context, sex, pattern, "spread"), strict=True))
     decay, plus_group = options.plus_group_decay, None
-    if decay > 1e-4:
+    if decay > 1e-4 or (decay > -997 and context.older_than(25)):
         plus_group = {"kind": "decaying", "rate": decay}
     elif decay == -999:
         plus_group = {"kind": "linear"}
@@ -201,12 +199,8 @@ def _reproduction(context: Context, morph: Morph, pattern: int) -> Fields:
     if option in (1, 2):
         midpoint, slope = morph.maturity
         by = "length" if option == 1 else "age"
-        maturity = {
-            "kind": "logistic",
-            "by": by,
-            "midpoint": midpoint,
-            "slope": _negated(context, slope),
-        }
+        maturity = {"kind": "logistic", "by": by, "midpoint": midpoint, "slope": slope}
+        maturity["negated"] = True
     else:
         values = options.maturity_table[pattern - 1].tolist()
         maturity = {"kind": "at_age", "values": [values]}
@@ -223,15 +217,6 @@ def _reproduction(context: Context, morph: Morph, pattern: int) -> Fields:
     }
     reproduction = {"maturity": maturity, "fecundity": fecundity}
     return {**fields, **reproduction, "first_mature_age": options.first_mature_age}
-
-
-def _negated(context: Context, slope: ParameterLine) -> ParameterLine:
-    """Stock Synthesis writes a rising maturity curve with a negative slope."""
-    if slope.variation is not None or slope.prior_type in (3, 4, 5):
-        context.refuse(f"time variation, or a one-sided prior, in {slope.label}", slope.place)
-    slope.low, slope.high, slope.value = -slope.high, -slope.low, -slope.value
-    slope.prior_mean, slope.label = -slope.prior_mean, f"minus {slope.label}"
-    return slope
 
 
 def movement(context: Context) -> Fields | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchassess.io.ss3.files._data import CompositionSettings, Fleet
+from torchassess.io.ss3.files._data import CompositionSettings, Fleet, SizeFrequency
 from torchassess.io.ss3.files._tokens import Floats, Rows
 from torchassess.io.ss3.translation._context import (
     AGES,
@@ -13,10 +13,13 @@ from torchassess.io.ss3.translation._context import (
     Fields,
 )
 from torchassess.io.ss3.translation._indices import PARTITIONS
+from torchassess.io.ss3.translation._parameters import is_constant
 from torchassess.io.ss3.translation._timing import Timing, fitted_rows
 
 _SEXES = ("both", "female", "male", "split")
 _MALE, _SPLIT = 2, 3
+_POUNDS, _INCHES = 2, 4
+_SCALE_UNITS = {_POUNDS: 0.4536, _INCHES: 2.54}
 
 
 def _table(context: Context, rows: Rows) -> Fields:
@@ -63,10 +66,29 @@ def _compositions(
     }
 
 
-def _check_aligned(context: Context, bins: Floats, what: str) -> None:
-    """Stock Synthesis has its own ways with a population bin that a data bin's edge cuts."""
-    if not np.isclose(bins[1:, None], context.length_bins).any(axis=1).all():
-        context.refuse(f"{what} whose edges are not edges of the population length bins")
+def _binning(context: Context, bins: Floats) -> Fields:
+    """Stock Synthesis has its own way with a population bin that a data bin's edge cuts."""
+    aligned = np.isclose(bins[1:, None], context.length_bins).any(axis=1).all()
+    return {"bins": bins.tolist(), "binning": "even" if aligned else "stepwise"}
+
+
+def _size_bins(context: Context, method: SizeFrequency) -> Fields:
+    bins = method.bins * _SCALE_UNITS.get(method.scale, 1.0)
+    fields = _binning(context, bins)
+    if method.scale <= _POUNDS:
+        measure = "biomass" if method.units == 1 else "numbers"
+        fields |= {"by": "weight", "measure": measure, "binning": "stepwise"}
+        effects = context.control.biology.seasonal_effects
+        morphs = context.control.biology.morphs.items()
+        steady = all(is_constant(one) for (_, p), morph in morphs if p == 1 for one in morph.weight)
+        if context.empirical or not steady or any("WL" in name for name in effects):
+            context.refuse("size frequencies by weight without a constant, fixed weight at length")
+    elif method.units == 1:
+        context.refuse("size frequencies of biomass in bins of length")
+    # What is omitted stops one population bin short of the first size bin.
+    below = context.length_bins[context.length_bins < bins[0]]
+    smallest = bins[0] if fields["binning"] == "stepwise" else below.max(initial=0)
+    return fields | {"smallest": float(smallest) * method.omit_small, "component": "size_comp"}
 
 
 def lengths(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]:
@@ -75,22 +97,15 @@ def lengths(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]:
     for rows, times in timing.groups(
         fitted_rows(context, data.lengths, fleet, "lengths", emphasis)
     ):
-        _check_aligned(context, data.length_bins, "length data bins")
         settings = data.length_settings[fleet.number - 1]
         least = 0.0 if settings.error else settings.minimum_sample_size
         fields = _compositions(context, rows, settings, context.adjustment(4, fleet), least)
         fields["data"] |= times
-        found.append(fields | {"bins": data.length_bins.tolist(), "emphasis": emphasis})
+        found.append(fields | _binning(context, data.length_bins) | {"emphasis": emphasis})
     for number, method in enumerate(data.size_frequencies, 1):
         emphasis = context.emphasis(SIZE_FREQUENCY, fleet, number)
         used = fitted_rows(context, method.samples, fleet, "size frequencies", emphasis)
         for rows, times in timing.groups(used):
-            if (method.units, method.scale) != (2, 3):
-                context.refuse(
-                    f"size frequency method {number}, which is not numbers by centimetre"
-                )
-                continue
-            _check_aligned(context, method.bins, "size frequency bins")
             if (
                 context.size.sexes == 2
                 and method.settings.added_constant > 1e-7
@@ -99,11 +114,7 @@ def lengths(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]:
                 context.refuse("size frequencies with an added constant and not split by sex")
             fields = _compositions(context, rows, method.settings, context.adjustment(7, fleet), 0)
             fields["data"] |= times
-            # What is omitted stops one population bin short of the first size bin.
-            below = context.length_bins[context.length_bins < method.bins[0]]
-            smallest = float(below[-1]) if method.omit_small and len(below) else 0.0
-            own = {"bins": method.bins.tolist(), "smallest": smallest, "component": "size_comp"}
-            found.append(fields | own | {"emphasis": emphasis})
+            found.append(fields | _size_bins(context, method) | {"emphasis": emphasis})
     return found
 
 
@@ -176,7 +187,8 @@ def ageing_errors(context: Context, fleets: Fields) -> Fields:
     for number in sorted({int(label) for each in sets for label in each["data"]["ageing"]}):
         mean, sd = context.data.ageing_error[number - 1]
         if sd[0] < 0:
-            context.refuse(f"ageing error definition {number}, which is built from parameters")
+            found[str(number)] = _curved_ageing(context)
+            continue
         mean = np.where(mean <= -1, np.arange(len(mean)) + 0.5, mean)
         found[str(number)] = {
             "kind": "normal",
@@ -184,3 +196,17 @@ def ageing_errors(context: Context, fleets: Fields) -> Fields:
             "sd": np.maximum(sd, 1e-9).tolist(),
         }
     return found
+
+
+def _curved_ageing(context: Context) -> Fields:
+    """A rate that starts at zero stands for a straight line, whatever happens to it later."""
+    start, *lines = context.control.biology.ageing_error
+    if not is_constant(start):
+        context.refuse(f"an estimated or varying {start.label}", start.place)
+    names = ("young_bias", "old_bias", "bias_rate", "young_sd", "old_sd", "sd_rate")
+    fields = {
+        name: line
+        for name, line in zip(names, lines, strict=True)
+        if line.value or not name.endswith("rate")
+    }
+    return {"kind": "curved", "start_age": start.value, **fields}

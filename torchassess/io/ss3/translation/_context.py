@@ -1,6 +1,5 @@
 """What the translation of every part needs: the files, the lambdas and the list of refusals."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -27,9 +26,12 @@ def safe_name(label: str) -> str:
 class Context:
     """The files of one model, and what has been found in them so far."""
 
-    def __init__(self, files: ModelFiles) -> None:
+    def __init__(self, files: ModelFiles, release: int) -> None:
+        self.release = release
+        #: The releases at which something that this model uses changed.
+        self.changes: set[int] = set()
         self.files, self.data = files, files.data
-        self.control = copy.deepcopy(files.control)  # some parameters are rewritten in place
+        self.control = files.control
         self.size = files.data.dimensions
         self.refusals, self.notes = list(files.findings.unsupported), list(files.findings.notes)
         self.empirical = files.control.structure.empirical_weights
@@ -43,6 +45,11 @@ class Context:
     def refuse(self, what: str, place: str | None = None) -> None:
         """Note an option that cannot be translated."""
         self.refusals.append(what if place is None else f"{what} ({place})")
+
+    def older_than(self, release: int) -> bool:
+        """Say whether the model is read as a release before 3.30.`release` would read it."""
+        self.changes.add(release)
+        return self.release < release
 
     def stop_if_refused(self) -> None:
         """Raise one error that names every option refused so far."""

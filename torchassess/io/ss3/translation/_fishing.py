@@ -15,9 +15,22 @@ _CUSHION = 0.1
 def removals(context: Context) -> Fields:
     """Return the catch equation."""
     fishing = context.control.fishing
-    if fishing.ballpark_year >= context.size.start_year and context.emphasis(BALLPARK):
-        context.refuse("an F ballpark that is still penalized in the last phase")
     return {"kind": "pope" if fishing.method == _POPE else "baranov", "maximum": fishing.maximum}
+
+
+def ballpark(context: Context) -> Fields | None:
+    """Return the penalty on one year's F, if it still counts in the last phase."""
+    fishing, size, starter = context.control.fishing, context.size, context.files.starter
+    year, emphasis = min(fishing.ballpark_year, size.last_fitted_year), context.emphasis(BALLPARK)
+    if year < size.start_year or not emphasis:
+        return None
+    fields: Fields = {"f": fishing.ballpark, "year": year, "emphasis": emphasis}
+    if fishing.method == _POPE:
+        return fields
+    ages, oldest = [size.max_age // 2] * 2, size.max_age - 2
+    if starter.f_ages is not None:
+        ages = [age if 0 <= age <= oldest else oldest for age in starter.f_ages]
+    return fields | {"ages": ages, "average": "ages" if starter.f_units == 5 else "numbers"}
 
 
 def catch_measure(fleet: Fleet) -> str:

@@ -1,14 +1,12 @@
 """Indices, discards and mean body sizes."""
 
-import math
-
 import numpy as np
 
 from torchassess.io.ss3.files._data import BYCATCH, Fleet
 from torchassess.io.ss3.files._fishing import Catchability
 from torchassess.io.ss3.translation._context import DISCARD, INDEX, MEAN_SIZE, Context, Fields
 from torchassess.io.ss3.translation._fishing import catch_measure
-from torchassess.io.ss3.translation._parameters import Offset, is_constant
+from torchassess.io.ss3.translation._parameters import Offset
 from torchassess.io.ss3.translation._timing import Timing, fitted_rows
 
 PARTITIONS = ("all", "discarded", "retained")
@@ -21,7 +19,9 @@ _MEASURES = {
     32: "spawning_multiplier",
     33: "recruitment",
     34: "depletion",
+    36: "recruitment_deviation",
 }
+_LINK_FIELDS = {3: ("power",), 5: ("offset",), 6: ("offset", "power")}
 _NORMAL = -1
 _LEAST_SD = 0.001
 
@@ -63,27 +63,18 @@ def index(context: Context, timing: Timing, fleet: Fleet) -> Fields | None:
 
 def _catchability(context: Context, setup: Catchability, error: int) -> Fields:
     base, link = setup.base, setup.link
-    if link > 4 or (setup.floating and (link != 1 or error in (_NORMAL, 1))):
-        context.refuse(
-            f"catchability link {link} with error type {error}" + ", floating" * setup.floating,
-            base.place,
-        )
+    if setup.floating and (link != 1 or error in (_NORMAL, 1)):
+        context.refuse(f"a floating catchability with link {link}, error type {error}", base.place)
     if setup.floating:
         return {"mean_q": setup.bias_adjusted}
-    if error == _NORMAL:
-        if link != 1 or not is_constant(base) or base.value <= 0:
-            context.refuse(
-                "an index with normal error whose q is not fixed and positive", base.place
-            )
-            return {}
-        return {"log_q": math.log(base.value)}
+    name = "q" if error == _NORMAL else "log_q"
     if link in (2, 4):
         other = context.control.catchability.get(setup.link_info)
         if other is None or other.floating or other.link in (2, 4) or other.base.variation:
             context.refuse("a mirror of a floating, mirrored or varying catchability", base.place)
             return {}
-        return {"log_q": other.base if link == 2 else Offset(setup.extra[0], other.base)}
-    return {"log_q": base, "power": setup.extra[0] if link == 3 else None}
+        return {name: other.base if link == 2 else Offset(setup.extra[0], other.base)}
+    return {name: base, **dict(zip(_LINK_FIELDS.get(link, ()), setup.extra, strict=True))}
 
 
 def discards(context: Context, timing: Timing, fleet: Fleet) -> Fields | None:

@@ -7,7 +7,7 @@ from torchassess.io.ss3.files._parameters import Deviations
 from torchassess.io.ss3.translation._context import INITIAL_REGIME, RECRUITMENT, Context, Fields
 from torchassess.io.ss3.translation._parameters import is_constant, series
 
-_RICKER, _BEVERTON_HOLT, _MEAN = 2, 3, 4
+_RICKER, _BEVERTON_HOLT, _MEAN, _FLAT_TOP, _SURVIVAL = 2, 3, 4, 6, 7
 _RAMP_YEARS = ("rise_start", "rise_end", "fall_start", "fall_end")
 
 
@@ -18,7 +18,12 @@ def recruitment(context: Context) -> Fields:
     curves: dict[int, Fields] = {
         _RICKER: {"kind": "ricker", "beta": given.shape[0]},
         _BEVERTON_HOLT: {"kind": "beverton_holt", "steepness": given.shape[0]},
+        _FLAT_TOP: {"kind": "beverton_holt", "steepness": given.shape[0], "flat_top": True},
     }
+    if given.curve == _SURVIVAL:
+        fraction, power = given.shape
+        curves[_SURVIVAL] = {"kind": "survival", "fraction": fraction, "power": power}
+        curves[_SURVIVAL]["adjust_twice"] = context.older_than(22)
     runs = {
         "early_deviations": given.early,
         "deviations": given.main,
@@ -50,8 +55,14 @@ def recruitment(context: Context) -> Fields:
 
 def _check_options(context: Context) -> None:
     given, forecast = context.control.recruitment, context.files.forecast
-    if given.curve not in (_RICKER, _BEVERTON_HOLT, _MEAN):
+    if given.curve not in (_RICKER, _BEVERTON_HOLT, _MEAN, _FLAT_TOP, _SURVIVAL):
         context.refuse(f"spawner-recruit curve {given.curve}")
+    if given.curve == _SURVIVAL:
+        if not is_constant(given.regime, 0) and not context.older_than(22):
+            context.refuse("SR_regime, which curve 7 ignores", given.regime.place)
+        fished = given.steepness_in_initial_equilibrium and context.control.fishing.initial
+        if fished and context.older_than(24):
+            context.refuse("curve 7 in a fished initial equilibrium, which 3.30.24 corrected")
     if given.deviation_type > 2:
         context.refuse(f"recruitment deviations of type {given.deviation_type} (from R0)")
     for one in (given.log_r0, *given.shape):
@@ -59,7 +70,8 @@ def _check_options(context: Context) -> None:
             context.refuse(f"time variation in {one.label}", one.place)
     has_late = bool(forecast.years and (given.late.years <= context.size.end_year).any())
     scaled = forecast.recruitment_option == 1 and forecast.recruitment_multiplier != 1
-    if has_late and (scaled or forecast.recruitment_option in (2, 3, 4)):
+    replaced = scaled or forecast.recruitment_option in (2, 3, 4)
+    if has_late and replaced and (given.curve != _SURVIVAL or context.older_than(22)):
         what = f"forecast recruitment option {forecast.recruitment_option}"
         context.refuse(f"{what}, which also applies to the years after the main deviations")
     if given.maximum_adjustment == -1 and forecast.years and given.late.written_phase >= 0:
@@ -133,28 +145,25 @@ def _settlements(context: Context) -> list[Fields]:
 
 
 def initial_state(context: Context) -> Fields:
-    """Return the initial state. A regime block in the year before the first shifts it."""
+    """Return the initial state. A regime that varies shifts it, by its value in the year before."""
     given, year = context.control.recruitment, context.size.start_year - 1
     fields: Fields = {"on_curve": given.steepness_in_initial_equilibrium}
-    if (variation := given.regime.variation) is None:
+    regime, variation = given.regime, given.regime.variation
+    if variation is None:
         return fields
-    environment = context.data.environment
-    driven = (environment["variable"] == variation.environment_variable) & (
-        environment["year"] == year
+    multiplies = variation.environment_link == 1 or (
+        variation.blocks and not variation.block_function
     )
-    plain = given.regime.phase < 0 and given.regime.value == 0
-    if (
-        not plain
-        or environment["value"][driven].any()
-        or (variation.blocks and not variation.block_function)
-    ):
-        what = "a varying SR_regime with a base not 0, multiplying blocks or an early covariate"
-        context.refuse(what, given.regime.place)
+    if regime.phase >= 0 or regime.value or multiplies:
+        context.refuse(
+            "a varying SR_regime that is multiplied, or whose base is not 0", regime.place
+        )
     for (first, last), offset in zip(variation.blocks, variation.block_parameters, strict=False):
         if first <= year <= last:
-            counted = given.deviation_type > 0
-            fields |= {
-                "log_offset": offset,
-                "offset_emphasis": counted * context.emphasis(INITIAL_REGIME),
-            }
+            fields["log_offset"] = offset
+    for row in context.data.environment.tuples("year", "variable", "value"):
+        if row[:2] == (year, variation.environment_variable) and row[2]:
+            fields |= {"slope": variation.environment_parameters[0], "covariate": row[2]}
+    if len(fields) > 1:
+        fields["offset_emphasis"] = (given.deviation_type > 0) * context.emphasis(INITIAL_REGIME)
     return fields

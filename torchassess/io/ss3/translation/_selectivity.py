@@ -9,6 +9,7 @@ from torchassess.io.ss3.files._parameters import ParameterLine
 from torchassess.io.ss3.files._selectivity import Selectivity
 from torchassess.io.ss3.translation._context import Context, Fields, safe_name
 from torchassess.io.ss3.translation._parameters import Offset, is_constant
+from torchassess.io.ss3.translation._spline import SPLINES, spline
 
 _DOUBLE_NORMAL = ("peak", "top_logit", "log_ascending", "log_descending")
 _DOGLEG = ("bend", "log_ratio_first", "log_ratio_bend", "log_ratio_last")
@@ -78,10 +79,17 @@ def _size_curve(context: Context, given: Selectivity) -> Fields | None:
         if 0 < start < len(bins) and given.curve[4].value >= -1000:
             curve["first"] = points[start]
         step = np.diff(context.data.population_length_bins)[len(bins) // 2 - 1]
-        return curve | {"step": step, "scale_final": pattern == 24}
+        return curve | {"step": step, "scale_final": _scales_final(context, given)}
+    if pattern in SPLINES:
+        return spline(context, given, points, 1)
     if pattern:
         context.refuse(f"size selectivity pattern {pattern}", given.place)
     return None
+
+
+def _scales_final(context: Context, given: Selectivity) -> bool:
+    """Pattern 2 is what pattern 24 used to be. They differ only for the sex that is scaled."""
+    return given.pattern == 24 and not (given.male >= 3 and context.older_than(17))
 
 
 def _age_curve(context: Context, given: Selectivity) -> Fields | None:
@@ -103,6 +111,8 @@ def _age_curve(context: Context, given: Selectivity) -> Fields | None:
         return _double_logistic(context, given)
     if pattern == 20:
         return _double_normal(context, given, ages, 0) | {"scale_final": False}
+    if pattern in SPLINES:
+        return spline(context, given, ages, 0)
     if pattern:
         context.refuse(f"age selectivity pattern {pattern}", given.place)
     return None
@@ -176,7 +186,10 @@ def _retention(context: Context, by_size: Selectivity, by_age: Selectivity) -> F
     if by_age.discard and (by_age.discard != _DISCARD_ALL or by_size.pattern or by_size.discard):
         context.refuse(f"retention by age (discard option {by_age.discard})", by_age.place)
     if by_size.discard < 0:
-        context.refuse("retention that mirrors another fleet's", by_size.place)
+        # Only the share kept is mirrored: all of the discards die.
+        source = context.control.size_selectivity[-by_size.discard - 1]
+        fields = _retention(context, source, by_age) or {}
+        return {name: fields[name] for name in ("by", "kept", "dome") if name in fields} or None
     if _DISCARD_ALL in (by_size.discard, by_age.discard):
         return {"by": "age"}
     if by_size.discard <= 0:

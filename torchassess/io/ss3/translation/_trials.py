@@ -11,13 +11,20 @@ _LATE = "recruitment.late_deviations.values"
 
 
 @torch.no_grad()
-def check_f_is_clear_of_its_limit(context: Context, model: StockModel) -> None:
+def objective_at_estimates(context: Context, model: StockModel) -> float:
+    """Return the objective, unless the estimates are such that it would not be comparable."""
+    population = Population(model)
+    run = population.run()
+    if (solved := torch.from_numpy(population.dynamics.fisheries.solved)).any():
+        _check_f_is_clear_of_its_limit(context, model, run.seasons.f, solved)
+    return float(sum(population.components(run).values()))
+
+
+def _check_f_is_clear_of_its_limit(
+    context: Context, model: StockModel, f: torch.Tensor, solved: torch.Tensor
+) -> None:
     """Refuse estimates at which F is held down, because the two programs do that differently."""
-    population, maximum = Population(model), model.removals.maximum
-    solved = torch.from_numpy(population.dynamics.fisheries.solved)
-    if not solved.any():
-        return
-    f = population.run().seasons.f
+    maximum = model.removals.maximum
     if isinstance(model.removals, Pope):
         near = f.sum(-1, keepdim=True) > 0.85 * maximum
     else:
