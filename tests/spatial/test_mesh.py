@@ -81,12 +81,22 @@ def test_files_round_trip_exactly(mesh, tmp_path):
         ('"","X","Y"\n"1",0,0\n"2",1.5,0\n"3",0,2\n', "utf-8"),
         ("y;x\r\n0;0\r\n0;1,5\r\n2;0\r\n;\r\n", "utf-8-sig"),
         ("X\tY\n0\t0\n1.5\t0\n0\t2", "utf-16"),
+        ("Mesh of 2024,\n\n# made in R\nsep=,\nX,Y\nkm,km\n0,0\n1.5,0\n0,2\n", "utf-32"),
+        ('"X" "Y"\n"1" 0 0\n"2" 1.5 0\n"3" 0 2\n', "utf-8"),
+        ('X,Y\n0,0\n"1,5",0\n0,2\n', "utf-8"),
     ],
 )
 def test_files_as_other_programs_save_them(tmp_path, text, encoding):
     (tmp_path / "vertices.csv").write_bytes(text.encode(encoding))
     (tmp_path / "triangles.csv").write_text("a,b,c\n0,1,2\n")
     assert Mesh.read(tmp_path).vertices.tolist() == [[0, 0], [1.5, 0], [0, 2]]
+
+
+@pytest.mark.parametrize("row", ['"1,500.5",0', '"1.500,5",0', '"1\u00a0500,5",0'])
+def test_thousands_separators(tmp_path, row):
+    (tmp_path / "vertices.csv").write_text(f"X,Y\n0,0\n{row}\n0,2\n", encoding="utf-8")
+    (tmp_path / "triangles.csv").write_text("a,b,c\n0,1,2\n")
+    assert Mesh.read(tmp_path).vertices[1, 0] == 1500.5
 
 
 @pytest.mark.parametrize(

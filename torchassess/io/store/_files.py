@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import re
 import zipfile
 import zlib
 from collections.abc import Iterable, Mapping
@@ -18,7 +17,7 @@ from torchassess._errors import InputError
 from torchassess._wording import quoted
 from torchassess.io.store._folder import check_writable, output_folder
 from torchassess.io.tables._bytes import check_size, read_text
-from torchassess.io.tables._cells import EXACT_FLOATS, PLAIN_NUMBER
+from torchassess.io.tables._escaping import escape_text, unescape_text
 
 __all__ = [
     "check_format",
@@ -35,25 +34,13 @@ __all__ = [
 
 MAX_ARRAY_BYTES = 2**34
 
-# A spreadsheet runs a cell that starts like this. Apostrophes already there are matched too, so
-# that taking one off always restores the text.
-_FORMULA = re.compile(r"'*(?:[\t\r]|\s*[=+\-@])")
+# pandas rounds every float correctly from 3.1 on; before that it must be asked to.
+_PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
+_EXACT_FLOATS: dict[str, Any] = (
+    {} if _PANDAS_VERSION >= (3, 1) else {"float_precision": "round_trip"}
+)
 
 _Path = str | os.PathLike[str]
-
-
-def escape_text(value: Any) -> Any:
-    """Put an apostrophe before text that a spreadsheet would take for a formula."""
-    if isinstance(value, str) and _FORMULA.match(value) and not re.fullmatch(PLAIN_NUMBER, value):
-        return "'" + value
-    return value
-
-
-def unescape_text(value: Any) -> Any:
-    """Undo `escape_text`."""
-    if isinstance(value, str) and value.startswith("'") and escape_text(value[1:]) == value:
-        return value[1:]
-    return value
 
 
 def write_csv(frame: pd.DataFrame, path: _Path) -> None:
@@ -78,7 +65,7 @@ def read_csv(path: _Path, *, text: Iterable[str] = ()) -> pd.DataFrame:
             keep_default_na=False,
             na_values=[""],
             low_memory=False,
-            **EXACT_FLOATS,
+            **_EXACT_FLOATS,
         )
     except (OSError, ValueError) as error:
         raise _damaged(path, error) from error

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -83,10 +84,10 @@ def _stands_apart(code: float, count: int, others: Array, counts: np.ndarray) ->
 
 
 def spellings(table: Table, name: str, labels: Iterable[object]) -> Check:
-    """Warn of labels that differ only in case, spacing or a trailing ``.0``."""
+    """Warn of labels that differ only in case, spacing, or a trailing ``.`` or ``.0``."""
     alike: dict[str, list[str]] = {}
     for label in dict.fromkeys(map(str, labels)):
-        key = re.sub(r"(?<=\w)[\s_-]+(?=\w)", " ", label.strip().casefold())
+        key = re.sub(r"(?<=\w)[\s_-]+(?=\w)", " ", normalize("NFKC", label).casefold().strip(" ."))
         alike.setdefault(re.sub(r"^([0-9]+)\.0+$", r"\1", key), []).append(label)
     groups = [" and ".join(map(quoted, group)) for group in alike.values() if len(group) > 1]
     if not groups:

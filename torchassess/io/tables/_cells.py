@@ -1,12 +1,11 @@
-"""What a table's cells mean: which row is the header, what is missing, what is a number."""
+"""A table as cells of text, and which of its rows is the header."""
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import chain, islice
 
-import numpy as np
 import pandas as pd
 
 from torchassess._errors import InputError
@@ -15,43 +14,54 @@ MAX_ROWS = 20_000_000
 MAX_COLUMNS = 5_000
 HEADER_SEARCH_ROWS = 300
 
-# pandas rounds every float correctly from 3.1 on; before that it must be asked to.
-_PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
-EXACT_FLOATS: dict[str, Any] = (
-    {} if _PANDAS_VERSION >= (3, 1) else {"float_precision": "round_trip"}
-)
-
 MISSING = ("", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
-_EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
-PLAIN_NUMBER = rf"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+){_EXPONENT}"
-NUMBER_LIKE = "[+\u2212-]?[.,]?[0-9][0-9.,'\u2019 \u00a0\u202f]*" + _EXPONENT
+EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
+PLAIN_NUMBER = rf"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+){EXPONENT}"
+NUMBER_LIKE = "[+\u2212-]?[.,]?[0-9][0-9.,'\u2019 \u00a0\u202f]*" + EXPONENT
 # One mark before exactly three digits: 1,234 is either a little over one or over a thousand.
 EITHER_WAY = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
-_SPACERS = "'\u2019 \u00a0\u202f"
+_BETWEEN = "\0"
+"""No text that is read holds this character."""
+_BLOCK_ROWS = 20_000
 
 
 @dataclass(frozen=True)
 class Cells:
-    """What a reader of one format hands over.
+    """The text of every cell under a header.
 
     Attributes
     ----------
-    frame : DataFrame
-        Indexed by each row's place in the source; the index's name is the word for that place.
+    places : Index
+        Each row's place in the source; the index's name is the word for that place.
+    packed : list of str
+        Each column as one string, which takes a tenth of the memory of a string for each cell.
+    point_is_usual : bool
+        Whether ``1.234`` is a little over one, where nothing else in the table tells.
     notes : list of str
         What the user should be told about how the source was read.
-    written : callable or None
-        Gives a column, by position, as it was typed. ``4.10`` and ``37E5`` can be names.
-    ambiguous : set of int
-        Positions of columns left as text because their decimal mark is in doubt.
-    geometry : GeoSeries or None
     """
 
-    frame: pd.DataFrame
+    names: list[str]
+    places: pd.Index
+    packed: list[str]
+    point_is_usual: bool = True
     notes: list[str] = field(default_factory=list)
-    written: Callable[[int], pd.Series] | None = None
-    ambiguous: frozenset[int] = frozenset()
-    geometry: Any = None
+
+    def column(self, position: int) -> list[str]:
+        return self.packed[position].split(_BETWEEN)
+
+
+def pack(blocks: Iterable[list[str]], width: int) -> list[str]:
+    """Gather columns from blocks of cells that run row after row, `width` to a row."""
+    pieces = [[_BETWEEN.join(block[at::width]) for at in range(width)] for block in blocks]
+    return [_BETWEEN.join(column) for column in zip(*pieces, strict=True)]
+
+
+def in_blocks(rows: Iterable[list[str]], width: int) -> Iterator[list[str]]:
+    """Cut or pad each row to `width`, and join the rows into blocks for `pack`."""
+    even = (row if len(row) == width else (row + [""] * width)[:width] for row in rows)
+    while block := list(chain.from_iterable(islice(even, _BLOCK_ROWS))):
+        yield block
 
 
 def check_shape(rows: int, columns: int, name: str) -> None:
@@ -104,6 +114,13 @@ def find_header(rows: Sequence[Sequence[str]]) -> int | None:
     return None
 
 
+def is_row_of_units(row: Sequence[str], following: Sequence[str]) -> bool:
+    """Whether the row under a header has no number, but words above two or more numbers."""
+    above = [cell for cell, below in zip(row, following, strict=False) if is_number_like(below)]
+    words = [cell for cell in above if cell.strip() not in MISSING and not cell.startswith("#")]
+    return len(words) > 1 and not any(is_number_like(cell) or cell[:1].isdigit() for cell in row)
+
+
 def column_names(header: Sequence[str], name: str, place: str) -> list[str]:
     """The header's cells, trimmed. Refuses a row of data."""
     names = [cell.strip() for cell in header]
@@ -112,61 +129,3 @@ def column_names(header: Sequence[str], name: str, place: str) -> list[str]:
             f"{name} has no header: {place} holds only numbers. Add a row of column names."
         )
     return names
-
-
-def tidy_text(column: pd.Series) -> pd.Series:
-    """Text without surrounding spaces, and missing where it says so."""
-    text = column.astype("string").str.strip()
-    return text.mask(text.isin(MISSING))
-
-
-def to_floats(text: pd.Series) -> pd.Series:
-    """Plain numbers, correctly rounded."""
-    cells = text.to_numpy(dtype=object, na_value="nan")
-    return pd.Series(cells.astype(np.float64), index=text.index)
-
-
-def interpret(text: pd.DataFrame, name: str, *, point_is_usual: bool) -> Cells:
-    """Turn the columns of `text` that hold only numbers into numbers.
-
-    The decimal mark is learnt from the values that can be read in only one way: first those
-    of the column itself, then those of the whole table. With no such value, a point is a
-    decimal point if `point_is_usual`, and otherwise the column is left as ambiguous.
-    """
-    columns = [tidy_text(text.iloc[:, position]) for position in range(text.shape[1])]
-    candidates = {
-        position: column.str.replace("\u2212", "-")
-        for position, column in enumerate(columns)
-        if column.dropna().str.fullmatch(NUMBER_LIKE).all()
-    }
-    fitting = {position: _fitting_marks(column) for position, column in candidates.items()}
-    certain = {marks for marks in fitting.values() if len(marks) == 1}
-    values, ambiguous = list(columns), set()
-    for position, marks in fitting.items():
-        column = candidates[position]
-        if len(marks) == 2:
-            in_doubt = "".join(mark for mark in marks if column.str.contains(f"[{mark}]").any())
-            if not in_doubt or (in_doubt == "." and point_is_usual and "," not in certain):
-                marks = "."
-            elif certain == {in_doubt}:
-                marks = in_doubt
-            else:
-                ambiguous.add(position)
-        if len(marks) == 1:
-            grouping = f"[{_SPACERS}{'.' if marks == ',' else ','}]"
-            plain = column.str.replace(grouping, "", regex=True).str.replace(",", ".")
-            values[position] = to_floats(plain)
-    frame = pd.concat(values, axis=1).set_axis(text.columns, axis=1)
-    notes = [f"{name} was read with decimal commas."] if "," in certain else []
-    return Cells(frame, notes, columns.__getitem__, frozenset(ambiguous))
-
-
-def _fitting_marks(column: pd.Series) -> str:
-    """The decimal marks under which every value is a well-formed number."""
-    values = column.dropna()
-    marks = ""
-    for mark, other in (".,", ",."):
-        whole = f"(?:[0-9]*|[1-9][0-9]{{0,2}}(?:[{other}{_SPACERS}][0-9]{{3}})+)"
-        if values.str.fullmatch(f"[+-]?{whole}(?:[{mark}][0-9]*)?{_EXPONENT}").all():
-            marks += mark
-    return marks

@@ -27,8 +27,11 @@ from torchassess.io.tables._cells import (
     column_names,
     filled_width,
     find_header,
-    interpret,
+    in_blocks,
+    is_row_of_units,
+    pack,
 )
+from torchassess.io.tables._columns import Columns
 from torchassess.io.tables._delimited import read_delimited
 
 _R_OBJECT = (b"X\n\0\0\0", b"A\n2\n", b"A\n3\n")
@@ -38,8 +41,11 @@ _GEOPACKAGE = b"SQLite format 3\0"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
-def read_source(path: Path, data: bytes, part: str | None, role: str) -> Cells:
-    """Read `data`, the bytes of `path`. `part` names a sheet, an R object or a layer."""
+def read_source(path: Path, data: bytes, part: str | None, role: str) -> Cells | Columns:
+    """Read `data`, the bytes of `path`: as cells of text, or as columns if the format has types.
+
+    `part` names a sheet, an R object or a layer.
+    """
     name = path.name
     if data.startswith((_SHAPEFILE, _GEOPACKAGE)):
         return _read_layer(str(path.resolve()), name, part, role)
@@ -61,8 +67,8 @@ def read_source(path: Path, data: bytes, part: str | None, role: str) -> Cells:
     return replace(cells, notes=notes + cells.notes)
 
 
-def from_frame(frame: pd.DataFrame, noun: str | None = None) -> Cells:
-    """Cells of a DataFrame or GeoDataFrame; rows are counted from 1 if there is a `noun`."""
+def from_frame(frame: pd.DataFrame, noun: str | None = None) -> Columns:
+    """Columns of a DataFrame or GeoDataFrame; rows are counted from 1 if there is a `noun`."""
     labels = frame.index
     keys = [key for key in labels.names if key is not None and key not in frame.columns]
     if keys:
@@ -75,7 +81,7 @@ def from_frame(frame: pd.DataFrame, noun: str | None = None) -> Cells:
         geometry = frame[column]
         frame = pd.DataFrame(frame.drop(columns=column))
     names = [str(column).strip() for column in frame.columns]
-    return Cells(frame.set_axis(names, axis=1), geometry=geometry)
+    return Columns(frame.set_axis(names, axis=1), geometry=geometry)
 
 
 @contextmanager
@@ -127,7 +133,7 @@ def _choose(options: Sequence[str], part: str | None, role: str, name: str, kind
     )
 
 
-def _read_archive(path: Path, data: bytes, part: str | None, role: str) -> Cells:
+def _read_archive(path: Path, data: bytes, part: str | None, role: str) -> Cells | Columns:
     name = path.name
     with _reading(name, "a zip archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         check_size(sum(item.file_size for item in archive.infolist()), name, MAX_TABLE_BYTES)
@@ -158,14 +164,19 @@ def _read_excel(data: bytes, name: str, part: str | None, role: str) -> Cells:
         rows = list(_sheet_rows(book[title], name))
     header = find_header(rows[:HEADER_SEARCH_ROWS]) or 0
     body = {number: row for number, row in enumerate(rows, 1) if number > header + 1 and row}
+    leading = list(body)[:2]
+    has_units = len(leading) == 2 and is_row_of_units(*(body[number] for number in leading))
+    if has_units:
+        del body[leading[0]]
     if not body:
         raise InputError(f"{name}: the sheet {quoted(title)} has no rows under a header.")
     names = column_names(rows[header], name, f"row {header + 1}")
-    padded = [(row + [""] * len(names))[: len(names)] for row in body.values()]
-    text = pd.DataFrame(padded, columns=names, index=pd.Index(list(body), name="row"))
-    cells = interpret(text, name, point_is_usual=True)
+    packed = pack(in_blocks(body.values(), len(names)), len(names))
+    cells = Cells(names, pd.Index(list(body), name="row"), packed)
     if len(book.worksheets) > 1 and part is None:
         cells.notes.append(f"{name}: read the sheet {quoted(title)}.")
+    if has_units:
+        cells.notes.append(f"{name}: skipped the units in row {leading[0]}.")
     if any(rows[:header]):
         cells.notes.append(f"{name}: the header is in row {header + 1}; what is above is skipped.")
     return cells
@@ -186,7 +197,7 @@ def _holds_a_table(sheet: Any) -> bool:
     return sum(len(row) > 1 for row in rows) > 1
 
 
-def _read_parquet(data: bytes, name: str) -> Cells:
+def _read_parquet(data: bytes, name: str) -> Columns:
     parquet = _optional("pyarrow.parquet", name)
     with _reading(name, "Parquet"):
         file = parquet.ParquetFile(io.BytesIO(data))
@@ -200,7 +211,7 @@ def _read_parquet(data: bytes, name: str) -> Cells:
         return from_frame(file.read().to_pandas(), "row")
 
 
-def _read_r(data: bytes, name: str, part: str | None, role: str) -> Cells:
+def _read_r(data: bytes, name: str, part: str | None, role: str) -> Columns:
     rdata = _optional("rdata", name)
     extension = ".rda" if data.startswith(_R_WORKSPACE) else ".rds"
     with _reading(name, "R data"):
@@ -212,7 +223,7 @@ def _read_r(data: bytes, name: str, part: str | None, role: str) -> Cells:
     return from_frame(frames[_choose(list(frames), part, role, name, "data frame")], "row")
 
 
-def _read_layer(source: str, name: str, part: str | None, role: str) -> Cells:
+def _read_layer(source: str, name: str, part: str | None, role: str) -> Columns:
     import geopandas
 
     with _reading(name, "a GeoPackage or a shapefile, with its .shx and .dbf files beside it"):
@@ -221,7 +232,7 @@ def _read_layer(source: str, name: str, part: str | None, role: str) -> Cells:
     return from_frame(frame, "feature")
 
 
-def _read_geojson(text: str, name: str) -> Cells:
+def _read_geojson(text: str, name: str) -> Columns:
     """Parsed here, because GDAL would follow a link that the file gives as its projection."""
     import json
 

@@ -15,16 +15,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from torchassess._errors import InputError
 from torchassess._wording import listed, places, quoted, suggest
-from torchassess.io.store._files import unescape_text
 from torchassess.io.tables._bytes import MAX_TABLE_BYTES, file_sha256, read_bytes, read_text
 from torchassess.io.tables._cells import (
     EITHER_WAY,
     PLAIN_NUMBER,
     Cells,
     check_shape,
-    tidy_text,
-    to_floats,
 )
+from torchassess.io.tables._columns import Columns, tidy_text, to_floats, type_columns, written
+from torchassess.io.tables._escaping import unescape_text
 from torchassess.io.tables._formats import from_frame, read_source
 
 if TYPE_CHECKING:
@@ -55,7 +54,7 @@ class Table:
     name: str
     sha256: str
     notes: tuple[str, ...]
-    _cells: Cells
+    _columns: Columns
     _rows: NDArray[np.intp]
 
     def __len__(self) -> int:
@@ -67,12 +66,12 @@ class Table:
     @property
     def columns(self) -> tuple[str, ...]:
         """The names in the header. R's row names have none, and are left out."""
-        return tuple(name for name in self._cells.frame.columns if name)
+        return tuple(name for name in self._columns.frame.columns if name)
 
     @property
     def geometry(self) -> "geopandas.GeoSeries | None":
         """Each row's shape, if the source has shapes."""
-        shapes = self._cells.geometry
+        shapes = self._columns.geometry
         return None if shapes is None else shapes.iloc[self._rows]
 
     def find(self, name: str) -> str | None:
@@ -146,8 +145,8 @@ class Table:
         column = self._column(name)
         text = tidy_text(column)
         if pd.api.types.is_numeric_dtype(column):
-            if self._cells.written is not None:
-                text = self._cells.written(self._position(name)).iloc[self._rows]
+            if self._columns.cells is not None:
+                text = written(self._columns.cells, self._position(name)).iloc[self._rows]
             # A column of codes that has been through floating point: 1.0 is stratum 1.
             if text.str.fullmatch(r"-?[0-9]+(?:[.,]0+)?").all():
                 text = text.str.replace(r"[.,]0+$", "", regex=True)
@@ -158,12 +157,12 @@ class Table:
         columns = {}
         for name in self.columns if names is None else names:
             column = self._column(name)
-            if self._position(name) in self._cells.ambiguous:
+            if self._position(name) in self._columns.ambiguous:
                 column = self._parse_numbers(name, column)
             elif not (pd.api.types.is_numeric_dtype(column) or column.dtype == "category"):
                 column = _plain_text(tidy_text(column))
             columns[name] = column
-        return pd.DataFrame(columns, index=self._cells.frame.index[self._rows])
+        return pd.DataFrame(columns, index=self._columns.frame.index[self._rows])
 
     def missing(self, names: Iterable[str]) -> NDArray[np.bool_]:
         """Which rows lack a value in any of these columns."""
@@ -203,7 +202,7 @@ class Table:
 
     def places(self, mask: ArrayLike) -> str:
         """Words such as ``lines 3, 7 and 12`` for the rows in `mask`."""
-        index = self._cells.frame.index
+        index = self._columns.frame.index
         return places(index[self._rows[np.asarray(mask)]], index.name)
 
     def refuse(self, mask: ArrayLike, column: str, problem: str, *, hint: str = "") -> None:
@@ -221,16 +220,16 @@ class Table:
         )
 
     def _position(self, name: str, hint: str = "") -> int:
-        return list(self._cells.frame.columns).index(self.require(name, hint=hint))
+        return list(self._columns.frame.columns).index(self.require(name, hint=hint))
 
     def _column(self, name: str, hint: str = "") -> pd.Series:
-        return self._cells.frame.iloc[self._rows, self._position(name, hint)]
+        return self._columns.frame.iloc[self._rows, self._position(name, hint)]
 
     def _parse_numbers(self, name: str, text: pd.Series) -> pd.Series:
         def matches(pattern: str) -> NDArray[np.bool_]:
             return text.str.fullmatch(pattern).fillna(False).to_numpy(dtype=bool)
 
-        if self._position(name) in self._cells.ambiguous:
+        if self._position(name) in self._columns.ambiguous:
             problem = "has a mark that could be a decimal mark or a thousands separator"
             hint = "Save the table with commas between cells, decimal points and no separators."
             self.refuse(matches(EITHER_WAY), name, problem, hint=hint)
@@ -260,23 +259,23 @@ def read_table(source: TableSource, *, role: str = "data") -> Table:
     if isinstance(source, Table):
         return source
     if isinstance(source, pd.DataFrame):
-        name, cells = f"the {role} table", from_frame(source)
-        digest = _frame_sha256(cells)
+        name, columns = f"the {role} table", from_frame(source)
+        digest = _frame_sha256(columns)
     elif isinstance(source, str | os.PathLike):
         path, part = _split_part(os.fspath(source))
         data = read_bytes(path, limit=MAX_TABLE_BYTES)
-        name, cells = path.name + (f"#{part}" if part else ""), read_source(path, data, part, role)
-        digest = hashlib.sha256(data).hexdigest()
+        name, digest = path.name + (f"#{part}" if part else ""), hashlib.sha256(data).hexdigest()
+        columns = _typed(read_source(path, data, part, role), path.name)
     else:
         raise InputError(
             f"The {role} table must be a file's path or a pandas DataFrame, not "
             f"{type(source).__name__}."
         )
-    check_shape(len(cells.frame), len(cells.frame.columns), name)
-    if len(cells.frame) == 0:
+    check_shape(len(columns.frame), len(columns.frame.columns), name)
+    if len(columns.frame) == 0:
         raise InputError(f"{name} has no rows.")
-    cells = _with_point_coordinates(cells, name)
-    return Table(name, digest, tuple(cells.notes), cells, np.arange(len(cells.frame)))
+    columns = _with_point_coordinates(columns, name)
+    return Table(name, digest, tuple(columns.notes), columns, np.arange(len(columns.frame)))
 
 
 def read_polygons(source: Any, *, role: str = "polygons") -> "geopandas.GeoDataFrame":
@@ -295,6 +294,13 @@ def read_polygons(source: Any, *, role: str = "polygons") -> "geopandas.GeoDataF
     table.refuse(~is_polygon, "geometry", "is not a polygon", hint="Remove those features.")
     polygons = geopandas.GeoDataFrame(table.frame(), geometry=shapes.rename("geometry"))
     return polygons.reset_index(drop=True)
+
+
+def _typed(found: Cells | Columns, name: str) -> Columns:
+    if isinstance(found, Columns):
+        return found
+    check_shape(len(found.places), len(found.names), name)
+    return type_columns(found, name)
 
 
 def _key(name: str) -> str:
@@ -319,29 +325,29 @@ def _split_part(source: str) -> tuple[Path, str | None]:
     return path, None
 
 
-def _frame_sha256(cells: Cells) -> str:
+def _frame_sha256(columns: Columns) -> str:
     digest = hashlib.sha256()
-    for name, column in cells.frame.items():
+    for name, column in columns.frame.items():
         digest.update(repr(name).encode())
         if pd.api.types.is_numeric_dtype(column):
             digest.update(column.to_numpy(dtype="<f8", na_value=np.nan).tobytes())
         else:
             digest.update(repr(column.tolist()).encode())
-    if cells.geometry is not None:
-        digest.update(b"".join(shape or b"" for shape in cells.geometry.to_wkb()))
+    if columns.geometry is not None:
+        digest.update(b"".join(shape or b"" for shape in columns.geometry.to_wkb()))
     return digest.hexdigest()
 
 
-def _with_point_coordinates(cells: Cells, name: str) -> Cells:
+def _with_point_coordinates(columns: Columns, name: str) -> Columns:
     """Give a layer of points the coordinate columns that it lacks."""
-    points = cells.geometry
+    points = columns.geometry
     if points is None or set(points.geom_type.dropna()) != {"Point"}:
-        return cells
-    taken = {_key(column) for column in cells.frame.columns}
+        return columns
+    taken = {_key(column) for column in columns.frame.columns}
     if taken & {"lon", "lat", "longitude", "latitude"} or (not points.crs and taken & {"x", "y"}):
-        return cells
+        return columns
     east, north = ("lon", "lat") if points.crs else ("X", "Y")
     located = points.to_crs("EPSG:4326") if points.crs else points
-    frame = cells.frame.assign(**{east: located.x, north: located.y})
+    frame = columns.frame.assign(**{east: located.x, north: located.y})
     note = f"{name}: the columns {east!r} and {north!r} were made from its points."
-    return replace(cells, frame=frame, notes=[*cells.notes, note])
+    return replace(columns, frame=frame, notes=[*columns.notes, note])
