@@ -8,10 +8,12 @@ from typer.testing import CliRunner
 import torchassess as ta
 from tests.batch.stocks import design, simulated
 from tests.index.surveys import FORMULA, make_grid, make_hauls
-from tests.second_device import DEVICE, second_device
+from tests.second_device import DEVICE, FREE_BYTES, second_device
+from torchassess._device import memory_at_hand
 from torchassess._errors import InputError
 from torchassess.assessment.population._population import Population
 from torchassess.batch import fit_assessments, fit_indices
+from torchassess.batch._spread import _gpu_of
 from torchassess.cli._app import build_app
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchassess._errors.FitWarning")
@@ -75,11 +77,32 @@ def test_the_stand_in_catches_what_a_gpu_would():
         here = torch.ones(2, device=DEVICE)
         (here * torch.tensor(2.0))[torch.tensor([0])].cpu().numpy()
         here + torch.from_numpy(np.ones(2)).to(DEVICE)
-        assert not strays
-        here + torch.ones(2).exp()
-        here * torch.from_numpy(np.ones(2))
-        np.asarray(here)
-    assert len(strays) == 3
+        assert not strays and (here + 1).device == DEVICE and here.cpu().device.type == "cpu"
+        for slip in (
+            lambda: here + torch.ones(2).exp(),
+            lambda: here * torch.from_numpy(np.ones(2)),
+            lambda: torch.ones(2)[here.long()],
+            lambda: np.asarray(here),
+        ):
+            with pytest.raises(RuntimeError, match="device"):
+                slip()
+    assert len(strays) == 4
+
+
+def test_chunks_are_sized_by_the_memory_that_is_free():
+    with second_device():
+        assert memory_at_hand(DEVICE) == FREE_BYTES
+
+
+def test_each_worker_of_a_machine_has_a_gpu_of_its_own():
+    workers = [f"tcp://{host}:{port}" for host in ("a", "b") for port in (9001, 9002, 9003)]
+    assert [_gpu_of(worker, workers, 2) for worker in workers] == [0, 1, 0, 0, 1, 0]
+
+
+def test_the_device_check_compares_and_times_each_job():
+    result = CliRunner().invoke(build_app(), ["check-device", "cpu", "--knots=10", "--members=2"])
+    assert result.exit_code == 0, result.output
+    assert result.output.count("True") == 4 and "device_seconds" in result.output
 
 
 @pytest.mark.parametrize("work", WORK)

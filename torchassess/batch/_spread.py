@@ -3,9 +3,9 @@
 import hashlib
 import logging
 import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from torchassess.io import output_folder, read_csv, write_csv
 
 SUMMARY = "jobs.csv"
 _CONNECT_SECONDS = 30
+_ANY_GPU = "--device=cuda"
 
 
 @contextmanager
@@ -109,7 +110,7 @@ class _OnDask:
         # By this key, a resumed run takes over a task that the last one left running.
         key = f"job-{hashlib.sha256(repr(task).encode()).hexdigest()[:32]}"
         self._names[key] = task.name
-        self._futures.add(self._client.submit(run_task, task, key=key))
+        self._futures.add(self._client.submit(_run_on_worker, task, key=key))
 
     def wait(self) -> Outcome:
         future = next(self._futures)
@@ -118,6 +119,25 @@ class _OnDask:
         except Exception as error:  # Such as a job on which one worker after another has died.
             message = f"The cluster could not run it. {type(error).__name__}: {error}"
             return Outcome(self._names[future.key], "error", message=message)
+
+
+def _run_on_worker(task: Task) -> Outcome:
+    """Run a task. One that asks for any GPU gets the one that is this worker's."""
+    if _ANY_GPU in task.arguments:
+        import torch
+        from distributed import get_client, get_worker
+
+        workers = get_client().nthreads()
+        own = f"{_ANY_GPU}:{_gpu_of(get_worker().address, workers, torch.cuda.device_count())}"
+        task = replace(task, arguments=tuple(own if a == _ANY_GPU else a for a in task.arguments))
+    return run_task(task)
+
+
+def _gpu_of(worker: str, workers: Iterable[str], gpus: int) -> int:
+    """Deal a machine's GPUs out to its workers, in the order of their addresses."""
+    host = worker.rpartition(":")[0]
+    neighbours = sorted({worker, *(each for each in workers if each.rpartition(":")[0] == host)})
+    return neighbours.index(worker) % max(gpus, 1)
 
 
 def sum_up(

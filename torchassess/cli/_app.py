@@ -5,9 +5,11 @@ import importlib
 import pkgutil
 from collections.abc import Callable
 from pathlib import Path
+from typing import Annotated
 
 import typer
 
+from torchassess import __version__
 from torchassess._errors import FitError, InputError
 from torchassess.cli._process import prepare_process
 
@@ -21,17 +23,31 @@ def build_app() -> typer.Typer:
     Those modules import heavy packages inside the function, which keeps ``--help`` quick.
     """
     app = typer.Typer(
-        help="Bias-corrected survey indices and stock assessments.",
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    app.callback()(lambda: None)
+    app.callback()(_options)
     for found in pkgutil.iter_modules([str(Path(__file__).with_name("commands"))]):
         module = importlib.import_module(f"torchassess.cli.commands.{found.name}")
-        app.command(found.name.lstrip("_"))(_with_exit_status(module.command))
+        app.command(found.name.lstrip("_").replace("_", "-"))(_with_exit_status(module.command))
     return app
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"torchassess {__version__}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Bias-corrected survey indices and stock assessments."""
 
 
 def _with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
