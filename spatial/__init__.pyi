@@ -1,3 +1,5 @@
+from ._coast import degree_bounds as degree_bounds
+from ._coast import land_outlines as land_outlines
 from ._elements import FiniteElements as FiniteElements
 from ._elements import finite_elements as finite_elements
 from ._errors import GeometryError as GeometryError

@@ -144,7 +144,7 @@ def test_every_plot_draws_with_labelled_axes(index, stock, analyses, posterior):
     for name in set(report.__all__) - {"write_report"}:
         function = getattr(report, name)
         default = {"index": index, "stock": stock, "posterior": posterior}
-        figure = function(*arguments.get(name, [default[function.__module__.split("_")[1]]]))
+        figure = function(*arguments.get(name, [default[function.__module__.split(".")[2]]]))
         figure.draw_without_rendering()
         axes = figure.axes[0]
         assert axes.has_data(), name

@@ -7,6 +7,7 @@ from .index._plots import plot_mesh as plot_mesh
 from .index._plots import plot_range_edges as plot_range_edges
 from .index._plots import plot_residuals as plot_residuals
 from .index._plots import plot_strata as plot_strata
+from .index._plots import plot_uncertainty as plot_uncertainty
 from .posterior._plots import plot_convergence as plot_convergence
 from .posterior._plots import plot_posterior as plot_posterior
 from .posterior._plots import plot_traces as plot_traces

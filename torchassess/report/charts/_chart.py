@@ -1,10 +1,11 @@
 """Charts as plain descriptions, which `_svg` draws for the page and `_matplotlib` as figures.
 
-Every run writes a report, and matplotlib takes longer to import and draw than many fits take.
+Every run writes a report, and matplotlib takes longer to import and draw than many fits take; see
+benchmarks/report_drawing.py.
 """
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -106,7 +107,24 @@ class Raster:
     y: Limits
 
 
-Mark = Line | Band | Points | Rule | Note | Raster
+@dataclass(frozen=True)
+class Area:
+    """Filled rings, with NaN between them. A clockwise ring within another is a hole."""
+
+    x: Values
+    y: Values
+    colour: str
+    edge: str
+
+
+Mark = Line | Band | Points | Rule | Note | Raster | Area
+
+
+class Ticks(NamedTuple):
+    """Places along an axis, in rising order, and their labels."""
+
+    values: Floats
+    labels: list[str]
 
 
 @dataclass(frozen=True)
@@ -144,6 +162,8 @@ class Chart:
         Whether all panels have the same y axis.
     half_width : bool
         Whether it takes half of the page's width.
+    x_ticks, y_ticks : Ticks or None
+        In place of round numbers.
     """
 
     title: str
@@ -158,6 +178,8 @@ class Chart:
     half_width: bool = False
     x_limits: Limits | None = None
     scale: ColourScale | None = None
+    x_ticks: Ticks | None = None
+    y_ticks: Ticks | None = None
     _limits: dict[Any, Limits] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -171,7 +193,7 @@ class Chart:
         found: dict[str, Line | Band | Points | Rule] = {}
         for panel in self.panels:
             for mark in panel.marks:
-                if not isinstance(mark, Note | Raster) and mark.label:
+                if not isinstance(mark, Note | Raster | Area) and mark.label:
                     found.setdefault(mark.label, mark)
         return list(found.values())
 
@@ -190,7 +212,7 @@ def floats(values: Values) -> Floats:
     return np.where(np.isfinite(vector), vector, np.nan)
 
 
-def ticks(limits: Limits, count: float, *, years: bool = False) -> tuple[Floats, list[str]]:
+def ticks(limits: Limits, count: float, *, years: bool = False) -> Ticks:
     """At most about `count` round values within the limits, and their labels."""
     low, high = limits
     rough = (high - low) / max(count, 2)
@@ -199,8 +221,8 @@ def ticks(limits: Limits, count: float, *, years: bool = False) -> tuple[Floats,
     step = max(step, 1) if years else step
     values = np.arange(np.ceil(low / step - 1e-9), np.floor(high / step + 1e-9) + 1) * step + 0.0
     if years:
-        return values, [f"{value:.0f}" for value in values]
-    return values, [number_label(value) for value in values]
+        return Ticks(values, [f"{value:.0f}" for value in values])
+    return Ticks(values, [number_label(value) for value in values])
 
 
 def number_label(value: float) -> str:

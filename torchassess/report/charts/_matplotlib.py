@@ -7,6 +7,7 @@ import numpy as np
 from torchassess._errors import InputError
 from torchassess.report.charts._chart import (
     PALE,
+    Area,
     Band,
     Chart,
     Line,
@@ -48,6 +49,10 @@ def draw_figure(chart: Chart | None, *, lacking: str = "There is nothing to plot
         axes.set_aspect("equal" if chart.aspect is None else "auto")
         if chart.x_label.startswith(("Year", "Age")):
             axes.set_xticks(*ticks(x_limits, 10 / columns, years=True))
+        for axis, given in ((axes.xaxis, chart.x_ticks), (axes.yaxis, chart.y_ticks)):
+            if given is not None:
+                stride = 1 + (axis is axes.xaxis and columns > 2)
+                axis.set_ticks(given.values[::stride], [*map(_plain, given.labels[::stride])])
         axes.set_title(_plain(panel.title), loc="left", fontsize="medium")
         axes.set_ylabel(_plain(panel.y_label))
         axes.spines[["top", "right"]].set_visible(False)
@@ -57,6 +62,7 @@ def draw_figure(chart: Chart | None, *, lacking: str = "There is nothing to plot
         is_first = position % columns == 0
         axes.tick_params(labelbottom=is_lowest, labelleft=is_first or not chart.share_y)
     _label(figure, chart, handles)
+    _add_fonts(figure)
     return figure
 
 
@@ -102,6 +108,8 @@ def _draw(mark: Mark, axes: "Axes") -> Any:
                 alpha=mark.opacity,
                 zorder=3,
             )
+        case Area():
+            return axes.add_patch(_patch(mark))
         case Rule():
             across = axes.axvline if mark.axis == "x" else axes.axhline
             return across(mark.value, color=mark.colour, linestyle="--", linewidth=1)
@@ -111,6 +119,41 @@ def _draw(mark: Mark, axes: "Axes") -> Any:
         case Raster():
             shares = np.ma.masked_invalid(mark.shares)
             return axes.imshow(shares, "viridis", vmin=0, vmax=1, extent=(*mark.x, *mark.y))
+
+
+def _patch(area: Area) -> Any:
+    from matplotlib.patches import PathPatch
+    from matplotlib.path import Path
+
+    points = np.column_stack([floats(area.x), floats(area.y)])
+    known = ~np.isnan(points).any(axis=1)
+    codes = np.where(np.r_[False, known[:-1]], Path.LINETO, Path.MOVETO)
+    path = Path(points[known], codes[known])
+    return PathPatch(path, facecolor=area.colour, edgecolor=area.edge, lw=0.4, zorder=2)
+
+
+def _add_fonts(figure: "Figure") -> None:
+    """Give each text further installed fonts, for the letters that its own font lacks."""
+    from matplotlib import font_manager
+    from matplotlib.text import Text
+
+    def lacking(letters: set[str], file: str) -> set[str]:
+        font = font_manager.get_font(file)
+        return {letter for letter in letters if not font.get_char_index(ord(letter))}
+
+    for text in figure.findobj(Text):
+        if text.get_text().isascii():
+            continue
+        letters = lacking(set(text.get_text()), font_manager.findfont(text.get_fontproperties()))
+        for entry in font_manager.fontManager.ttflist if letters else ():
+            # Matplotlib's font of last resort has a box for every letter.
+            if (
+                "Last Resort" not in entry.name
+                and (left := lacking(letters, entry.fname)) != letters
+            ):
+                text.set_fontfamily([*text.get_fontfamily(), entry.name])
+                if not (letters := left):
+                    break
 
 
 def _plain(text: str) -> str:

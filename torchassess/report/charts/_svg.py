@@ -2,17 +2,19 @@
 
 import base64
 import itertools
-import struct
-import zlib
+import io
+import unicodedata
 from dataclasses import dataclass
 from html import escape
 
 import numpy as np
+from PIL import Image
 
 from torchassess.report.charts._chart import (
     GREY,
     INK,
     PALE,
+    Area,
     Band,
     Chart,
     ColourScale,
@@ -25,6 +27,7 @@ from torchassess.report.charts._chart import (
     Points,
     Raster,
     Rule,
+    Ticks,
     Values,
     floats,
     log_ticks,
@@ -40,6 +43,7 @@ _ROW = 20
 _MARGIN = 14
 _TALLEST_PANEL = 330
 _TALLEST_MAP = 520
+_LONGEST_LABEL = 240
 
 
 @dataclass(frozen=True)
@@ -104,8 +108,10 @@ def draw_svg(chart: Chart) -> str:
 def _gutter(chart: Chart) -> float:
     """The room left of a panel for its tick labels and its own axis label."""
     labels = [label for panel in chart.panels for label in ticks(chart.limits(panel)[1], 7)[1]]
+    if chart.y_ticks is not None:
+        labels = [_shortened(label, _LONGEST_LABEL) for label in chart.y_ticks.labels]
     own_label = any(panel.y_label for panel in chart.panels)
-    return max(map(len, labels), default=1) * _LETTER + 10 + 18 * own_label
+    return max(map(_length, labels), default=1) * _LETTER + 10 + 18 * own_label
 
 
 def _axes(chart: Chart, frame: _Frame, label_x: bool, label_y: bool) -> str:
@@ -114,6 +120,11 @@ def _axes(chart: Chart, frame: _Frame, label_x: bool, label_y: bool) -> str:
     count = min(frame.width / (longest * _LETTER + 22), 10)
     x_values, x_labels = ticks(frame.x_limits, count, years=is_whole)
     y_values, y_labels = ticks(frame.y_limits, min(max(frame.height / 36, 3), 7))
+    if chart.x_ticks is not None:
+        room = max(map(_length, chart.x_ticks.labels), default=1) * _LETTER + 6
+        x_values, x_labels = _thinned(chart.x_ticks, frame.x(chart.x_ticks.values), room)
+    if chart.y_ticks is not None:
+        y_values, y_labels = _thinned(chart.y_ticks, frame.y(chart.y_ticks.values), _FONT)
     xs, ys = frame.x(x_values), frame.y(y_values)
     grid = "".join(f"M0 {y:.1f}H{frame.width:.1f}" for y in ys)
     stubs = "".join(f"M{x:.1f} {frame.height:.1f}v4" for x in xs)
@@ -131,6 +142,13 @@ def _axes(chart: Chart, frame: _Frame, label_x: bool, label_y: bool) -> str:
     if label_y:
         parts += [_text(-5, y + 4, label, "end") for y, label in zip(ys, y_labels, strict=True)]
     return "".join(parts)
+
+
+def _thinned(given: Ticks, pixels: Floats, room: float) -> Ticks:
+    """Every n-th tick, so that each label has this much room."""
+    stride = int(np.ceil(room / max(np.abs(np.diff(pixels)).min(initial=room), 1)))
+    labels = [_shortened(label, _LONGEST_LABEL) for label in given.labels[::stride]]
+    return Ticks(given.values[::stride], labels)
 
 
 def _contents(panel: Panel, frame: _Frame, gutter: float) -> str:
@@ -153,6 +171,9 @@ def _mark(mark: Mark, frame: _Frame) -> str:
             return _band(mark, frame)
         case Points():
             return _points(mark, frame)
+        case Area():
+            path = _polyline(frame.x(mark.x), frame.y(mark.y))
+            return f'<path d="{path}" fill="{mark.colour}" stroke="{mark.edge}" stroke-width=".5"/>'
         case Rule(axis="x"):
             return _stroke(f"M{frame.x(mark.value)[0]:.1f} 0v{frame.height:.1f}", mark.colour, 1.2)
         case Rule():
@@ -212,7 +233,7 @@ def _legend(chart: Chart, start: float, width: float) -> tuple[str, float]:
     marks = chart.legend()
     for mark in marks:
         label = _shortened(str(mark.label), width - start - 40)
-        length = 38 + len(label) * _LETTER * 0.92
+        length = 38 + _length(label) * _LETTER * 0.92
         if x > start and x + length > width:
             x, y = start, y + _ROW
         parts.append(_group(x, y, _swatch(mark) + _text(25, 12, label)))
@@ -250,20 +271,13 @@ def _image(shares: Floats, x: float, y: float, width: float, height: float) -> s
 
 
 def _png(shares: Floats) -> bytes:
-    """An image with a palette, whose entry 0 is clear. Each row starts with filter type 0."""
+    """An image with a palette, whose entry 0 is clear."""
     levels = 64
     pixels = np.nan_to_num(1 + np.round(np.clip(shares, 0, 1) * (levels - 1))).astype(np.uint8)
-    chunks = {
-        b"IHDR": struct.pack(">IIBBBBB", pixels.shape[1], pixels.shape[0], 8, 3, 0, 0, 0),
-        b"PLTE": b"\xff" * 3 + ramp(np.linspace(0, 1, levels)).tobytes(),
-        b"tRNS": b"\0",
-        b"IDAT": zlib.compress(np.pad(pixels, ((0, 0), (1, 0))).tobytes(), 3),
-        b"IEND": b"",
-    }
-    return b"\x89PNG\r\n\x1a\n" + b"".join(
-        struct.pack(">I", len(data)) + name + data + struct.pack(">I", zlib.crc32(name + data))
-        for name, data in chunks.items()
-    )
+    image, file = Image.fromarray(pixels), io.BytesIO()
+    image.putpalette(b"\xff" * 3 + ramp(np.linspace(0, 1, levels)).tobytes())
+    image.save(file, "png", transparency=0, compress_level=3)
+    return file.getvalue()
 
 
 def _runs(values: Floats) -> list[slice]:
@@ -308,4 +322,12 @@ def _upright(x: float, y: float, text: str) -> str:
 
 def _shortened(text: str, room: float) -> str:
     most = max(int(room / (_LETTER * 0.9)), 4)
-    return text if len(text) <= most else text[: most - 1] + "…"
+    if _length(text) <= most:
+        return text
+    ends = itertools.accumulate(map(_length, text))
+    return text[: sum(end < most for end in ends)] + "…"
+
+
+def _length(text: str) -> int:
+    """The width of a text in letters. Those of Chinese, Japanese and Korean count twice."""
+    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in text)

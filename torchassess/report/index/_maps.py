@@ -1,4 +1,4 @@
-"""Maps of an index model: density, the mesh, and large residuals."""
+"""Maps of an index model: density, its uncertainty, the mesh, and large residuals."""
 
 import itertools
 from collections.abc import Iterable, Sequence
@@ -11,7 +11,7 @@ from torchassess._arguments import as_numbers
 from torchassess._errors import InputError
 from torchassess._wording import listed
 from torchassess.api import Index, IndexFit, fit_record, index_origin, index_record
-from torchassess.index import align_years, chunks
+from torchassess.index import align_years, chunks, predict_cells
 from torchassess.report.charts._chart import (
     BLUE,
     GREY,
@@ -28,54 +28,82 @@ from torchassess.report.charts._chart import (
     Points,
     Raster,
 )
+from torchassess.report.index._atlas import on_the_map
 from torchassess.report.index._charts import unit_label
 
 _AXES = ("Easting (km)", "Northing (km)")
-_MOST_YEARS = 12
+_MOST_YEARS, _MOST_ERROR_YEARS = 12, 3
 _PIXELS = 400
 _DECADES = 3
 
 
 def density_chart(index: Index, years: Iterable[int] | None = None) -> Chart | None:
     """Density by cell in some years; None if it is zero in all of them."""
-    cells, every = index_record(index).cells, index.table["year"].unique()
-    spread = np.unique(np.linspace(0, len(every) - 1, _MOST_YEARS).round().astype(int))
-    shown = (
-        every[spread].tolist()
-        if years is None
-        else np.unique(align_years(as_numbers("years", years), every)).tolist()
+    shown, some = _years_to_show(index, years, _MOST_YEARS)
+    unit = f"{unit_label(index.units)} per km²" if index.units else "catch per effort"
+    caption = (
+        "The expected density at the random effects' modes, on a logarithmic scale. Values "
+        f"beyond the scale take the colour of its end.{some}"
     )
+    return _rasters(index, _densities(index, shown), "Density", caption, f"Density ({unit})")
+
+
+def uncertainty_chart(index: Index, years: Iterable[int] | None = None) -> Chart | None:
+    """The standard error of log density by cell in some years; None if there is none."""
+    shown, some = _years_to_show(index, years, _MOST_ERROR_YEARS)
+    cells = index_record(index).cells
+    table = predict_cells(index_origin(index).fitted, cells, shown)
+    errors = {year: np.full(len(cells.area), np.nan) for year in shown}
+    for year, rows in table.groupby("year"):
+        errors[year][rows["cell"]] = rows["plugin_log_se"]
+    caption = (
+        "The standard error of each cell's log density, which is about its CV where it is small. "
+        f"It grows away from the hauls.{some}"
+    )
+    return _rasters(index, errors, "Uncertainty of density", caption, "SE of log density")
+
+
+def _years_to_show(index: Index, years: Iterable[int] | None, most: int) -> tuple[list[int], str]:
+    """The years asked for, or some evenly spread; and a sentence if any are left out."""
+    every = index.table["year"].unique()
+    spread = np.unique(np.linspace(0, len(every) - 1, most).round().astype(int))
+    shown = every[spread].tolist() if years is None else np.unique(align_years(as_numbers("years", years), every)).tolist()
     if not shown or not set(shown) <= set(every):
         raise InputError(f"The years to map must be among the index's: {listed(every.tolist())}.")
-    densities = _densities(index, shown)
-    pooled = np.concatenate([values[values > 0] for values in densities.values()])
+    return shown, f" {len(shown)} of the {len(every)} years are shown." * (len(shown) < len(every))
+
+
+def _rasters(
+    index: Index, by_year: dict[int, Floats], title: str, caption: str, label: str
+) -> Chart | None:
+    """One panel a year of a positive value in each row of the grid, which is NaN in other rows."""
+    cells = index_record(index).cells
+    pooled = np.concatenate([values[values > 0] for values in by_year.values()])
     if not len(pooled := pooled[np.isfinite(pooled)]):
         return None
     low, high = np.quantile(pooled[:: 1 + len(pooled) // 50_000], [0.01, 0.998])
     low = min(max(low, high / 10**_DECADES), high / 3)
 
     panels, layout = [], None
-    for year, density in densities.items():
+    for year, values in by_year.items():
         if layout is None or cells.years is not None:
-            rows = np.flatnonzero(~np.isnan(density)) if cells.years is not None else slice(None)
+            rows = slice(None) if cells.years is None else np.flatnonzero(cells.years == year)
             layout = _pixel_cells(cells.points[rows], cells.area[rows])
         nearest, x, y = layout
-        shares = np.log(density[rows].clip(low, high) / low) / np.log(high / low)
+        shares = np.log(values[rows].clip(low, high) / low) / np.log(high / low)
         panels.append(Panel([Raster(np.append(shares, np.nan)[nearest], x, y)], str(year)))
-    some = f" {len(shown)} of the {len(every)} years are shown." * (len(shown) < len(every))
-    unit = f"{unit_label(index.units)} per km²" if index.units else "catch per effort"
-    return Chart(
-        "Density",
-        "The expected density at the random effects' modes, on a logarithmic scale. Values "
-        f"beyond the scale take the colour of its end.{some}",
+    chart = Chart(
+        title,
+        caption,
         panels,
         *_AXES,
         columns=3 if len(panels) in (5, 6, 9) else 4,
         aspect=None,
         from_zero=False,
         share_y=True,
-        scale=ColourScale(f"Density ({unit})", low, high),
+        scale=ColourScale(label, low, high),
     )
+    return on_the_map(chart, index_origin(index).conventions.coordinates.projection)
 
 
 def mesh_chart(fit: IndexFit) -> Chart:
@@ -94,10 +122,10 @@ def mesh_chart(fit: IndexFit) -> Chart:
             land = _edges(mesh.vertices, mesh.triangles[on_land])
             marks.append(Line(*land, RED, "Barrier", width=0.8))
         caption = f"The fields are linear between the mesh's {len(mesh.vertices):,} vertices."
-    return _map("The hauls and the mesh", caption, marks)
+    return _map(fit, "The hauls and the mesh", caption, marks)
 
 
-def residual_map(residuals: pd.DataFrame) -> Chart:
+def residual_map(fit: IndexFit, residuals: pd.DataFrame) -> Chart:
     """Where the largest residuals lie."""
     low, high = residuals[residuals["residual"] < -2], residuals[residuals["residual"] > 2]
     marks: list[Mark] = [
@@ -109,12 +137,13 @@ def residual_map(residuals: pd.DataFrame) -> Chart:
         f"{len(low) / len(residuals):.1%} are below −2 and {len(high) / len(residuals):.1%} above "
         "2, where 2.3% of each are expected. Clusters suggest a finer mesh or another covariate."
     )
-    return _map("Large residuals", caption, marks)
+    return _map(fit, "Large residuals", caption, marks)
 
 
-def _map(title: str, caption: str, marks: list[Mark]) -> Chart:
+def _map(fit: IndexFit, title: str, caption: str, marks: list[Mark]) -> Chart:
     panels = [Panel(marks)]
-    return Chart(title, caption, panels, *_AXES, aspect=None, from_zero=False, half_width=True)
+    chart = Chart(title, caption, panels, *_AXES, aspect=None, from_zero=False, half_width=True)
+    return on_the_map(chart, fit_record(fit).conventions.coordinates.projection)
 
 
 def _edges(vertices: Floats, triangles: NDArray[np.int64]) -> tuple[Floats, Floats]:

@@ -46,8 +46,9 @@ def index_page(fit: IndexFit, index: Index | None, command: str | None) -> Page:
             "Index": _index_blocks(index) if index else [],
             "Maps": [
                 maps.density_chart(index) if index else None,
+                maps.uncertainty_chart(index) if index else None,
                 maps.mesh_chart(fit),
-                maps.residual_map(residuals),
+                maps.residual_map(fit, residuals),
             ],
             "Covariates": [*effect_charts(fit.effects()).values()],
             "Residuals": [

@@ -3,8 +3,9 @@
 Each takes an `Index`, or an `IndexFit` that was saved with one.
 """
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from torchassess._arguments import refuse_argument
 from torchassess._wording import listed, quoted
@@ -44,6 +45,12 @@ def plot_density(index: "Index | IndexFit", *, years: Iterable[int] | None = Non
     return draw_figure(chart, lacking="Density is zero in those years, so there is no map.")
 
 
+def plot_uncertainty(index: "Index | IndexFit", *, years: Iterable[int] | None = None) -> "Figure":
+    """Map the standard error of log density in `years`; by default the first, middle and last."""
+    chart = maps.uncertainty_chart(survey_index(index), years)
+    return draw_figure(chart, lacking="Density has no errors in those years, so there is no map.")
+
+
 def plot_mesh(fit: "Index | IndexFit") -> "Figure":
     """Map the hauls and the mesh. The fit needs no index."""
     return draw_figure(maps.mesh_chart(survey_result(fit)[0]))
@@ -73,11 +80,12 @@ def plot_residuals(fit: "Index | IndexFit", *, by: str = "quantile", seed: int =
     by : {"quantile", "fitted", "year", "space"}
         What they are plotted against.
     """
-    makers = {
+    survey = survey_result(fit)[0]
+    makers: dict[str, Callable[[Any], Any]] = {
         "quantile": charts.quantile_chart,
         "fitted": charts.fitted_chart,
         "year": charts.yearly_chart,
-        "space": maps.residual_map,
+        "space": partial(maps.residual_map, survey),
     }
     make = makers[choice("by", by, list(makers))]
-    return draw_figure(make(charts.haul_residuals(survey_result(fit)[0], seed)))
+    return draw_figure(make(charts.haul_residuals(survey, seed)))
