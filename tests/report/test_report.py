@@ -141,7 +141,7 @@ def test_every_plot_draws_with_labelled_axes(index, stock, analyses, posterior):
         "plot_profile": (stock, analyses["profile"]),
         "plot_posterior": (posterior, "index"),
     }
-    for name in set(report.__all__) - {"write_report"}:
+    for name in (name for name in report.__all__ if name.startswith("plot_")):
         function = getattr(report, name)
         default = {"index": index, "stock": stock, "posterior": posterior}
         figure = function(*arguments.get(name, [default[function.__module__.split(".")[2]]]))

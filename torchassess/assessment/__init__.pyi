@@ -154,6 +154,7 @@ from .fitting._tables import deviation_table as deviation_table
 from .fitting._tables import parameter_table as parameter_table
 from .fitting._tables import timeseries_table as timeseries_table
 from .management._closure import closure_notes as closure_notes
+from .management._forecast import catch_option_table as catch_option_table
 from .management._forecast import forecast_table as forecast_table
 from .management._plan import Plan as Plan
 from .management._plan import PlannedCatch as PlannedCatch
@@ -174,6 +175,7 @@ from .parts._tree import estimables as estimables
 from .parts._tree import select_rows as select_rows
 from .parts._tree import walk as walk
 from .population._dynamics import Run as Run
+from .population._outlook import spawning_ratios as spawning_ratios
 from .population._population import Population as Population
 from .population._projection import Harvest as Harvest
 from .population._simulate import simulate as simulate

@@ -25,6 +25,8 @@ from .store._index import read_index_fit as read_index_fit
 from .store._index import select_series as select_series
 from .store._index import write_index_fit as write_index_fit
 from .store._manifest import saved_fit_kind as saved_fit_kind
+from .store._summary import FitSummary as FitSummary
+from .store._summary import read_summary as read_summary
 from .survey._coordinates import Coordinates as Coordinates
 from .survey._coordinates import choose_columns as choose_columns
 from .survey._coordinates import establish as establish

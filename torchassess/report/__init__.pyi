@@ -1,4 +1,6 @@
 from ._write import write_report as write_report
+from .comparison._comparison import Comparison as Comparison
+from .comparison._comparison import compare as compare
 from .index._plots import plot_density as plot_density
 from .index._plots import plot_effect as plot_effect
 from .index._plots import plot_estimators as plot_estimators
@@ -11,15 +13,19 @@ from .index._plots import plot_uncertainty as plot_uncertainty
 from .posterior._plots import plot_convergence as plot_convergence
 from .posterior._plots import plot_posterior as plot_posterior
 from .posterior._plots import plot_traces as plot_traces
+from .stock._plots import plot_biology as plot_biology
 from .stock._plots import plot_compositions as plot_compositions
+from .stock._plots import plot_coverage as plot_coverage
 from .stock._plots import plot_data as plot_data
 from .stock._plots import plot_deviations as plot_deviations
 from .stock._plots import plot_forecast as plot_forecast
 from .stock._plots import plot_kobe as plot_kobe
+from .stock._plots import plot_numbers as plot_numbers
 from .stock._plots import plot_profile as plot_profile
 from .stock._plots import plot_ramp as plot_ramp
 from .stock._plots import plot_retrospective as plot_retrospective
 from .stock._plots import plot_selectivity as plot_selectivity
+from .stock._plots import plot_spr as plot_spr
 from .stock._plots import plot_stock_recruitment as plot_stock_recruitment
 from .stock._plots import plot_timeseries as plot_timeseries
 from .stock._plots import plot_yield as plot_yield

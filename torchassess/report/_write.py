@@ -89,7 +89,7 @@ def add_report(
         warnings.warn(f"The report could not be made: {error!r}", stacklevel=2)
         return
     for name, text in files.items():
-        _write_text(folder / name, text)
+        write_text(folder / name, text)
 
 
 def _page(
@@ -137,9 +137,9 @@ def _publish(page: Page, file: Path, result: Result) -> Path:
     if held not in (None, kind):
         raise InputError(f"{file} is the report of the {held} in that folder. Name another file.")
     with output_folder(file.parent, kind=held or "report", update=True) as folder:
-        _write_text(folder / file.name, render(page))
+        write_text(folder / file.name, render(page))
     return file
 
 
-def _write_text(file: Path, text: str) -> None:
+def write_text(file: Path, text: str) -> None:
     file.write_text(text, encoding="utf-8", errors="replace")

@@ -26,6 +26,7 @@ from torchassess.assessment import (
     PlannedCatch,
     Refitter,
     StockModel,
+    catch_option_table,
     catches_by_fleet,
     derived_quantities,
     deviation_table,
@@ -185,6 +186,15 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
             remedy = 'Give its settings, as in advice(years=5, f="spr").'
             raise InputError(" ".join(["The model has no forecast of its own.", *reasons, remedy]))
         return self._forecast(dict(plan or {}) | changes)
+
+    def catch_options(self) -> pd.DataFrame:
+        """Next year's F and retained ``catch``, and the stock the year after, for each ``option``.
+
+        The options are "zero", "recent", and those of "spr", "target" and "msy" that the stock
+        has. `forecast` gives any other, with errors.
+        """
+        Plan().require_fit_to(self.model)
+        return catch_option_table(self._record.estimate, self._record.levels)
 
     def _forecast(self, given: dict[str, Any]) -> pd.DataFrame:
         record = self._record

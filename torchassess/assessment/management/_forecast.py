@@ -29,7 +29,9 @@ class _Forecast(NamedTuple):
     reporting: Reporting | None
 
     def quantities(self, module: Population, surprises: Tensor | None = None) -> dict[str, Tensor]:
-        outlook = Outlook(module, self.levels.basis)
+        return self.along(Outlook(module, self.levels.basis), surprises)
+
+    def along(self, outlook: Outlook, surprises: Tensor | None = None) -> dict[str, Tensor]:
         ofl, outcome, conditions = Adviser(outlook, self.levels, self.plan).path(surprises)
         counts, retained = outcome.counts, outcome.retained.sum(-1)
         dead = counts.catch["dead", "biomass"].sum(1)
@@ -47,7 +49,7 @@ class _Forecast(NamedTuple):
         if self.reporting is None:
             return found
         schedule = join_years([given.schedule for given in conditions])
-        ratios = spawning_ratios(module.dynamics, schedule, counts.f)
+        ratios = spawning_ratios(outlook.module.dynamics, schedule, counts.f)
         reporter = Reporter(outlook, self.levels, self.reporting)
         return found | reporter.series(counts, ratios, outcome.spawning)
 
@@ -107,6 +109,23 @@ def forecast_table(
         columns |= dict(zip((f"{name}_lower", f"{name}_upper"), ends, strict=True))
     warnings = estimate.apply(forecast.shortfalls) + closure_notes(estimate, levels.basis, plan)
     return pd.DataFrame(columns), warnings
+
+
+def catch_option_table(estimate: Estimate, levels: Levels) -> pd.DataFrame:
+    """For no fishing, recent F and each target's: next year's catch, and the stock it leaves."""
+    rates = {"zero": 0.0, "recent": "recent"} | {
+        t: t for t in ("spr", "target", "msy") if t in levels
+    }
+    years = {"fishing_mortality": 0, "catch": 0, "spawning_biomass": 1, "depletion": 1}
+
+    def outcomes(module: Population) -> dict[str, Tensor]:
+        outlook = Outlook(module, levels.basis)
+        plans = (Plan.model_validate({"years": 2, "f": f}) for f in rates.values())
+        paths = [_Forecast(levels, plan, None).along(outlook) for plan in plans]
+        return {name: torch.stack([p[name][year] for p in paths]) for name, year in years.items()}
+
+    found = estimate.delta(outcomes, errors=False, correct=True)["estimate"]
+    return pd.DataFrame({"option": list(rates), **{name: found[name].to_numpy() for name in years}})
 
 
 def _recruitment_covariance(module: Population, years: int) -> np.ndarray:

@@ -123,6 +123,14 @@ class _Group(nn.Module):
             by_age, by_length = by_age * by_length, None
         return BodyCurves(weight, weight_at_length, by_age, by_length)
 
+    def mature(self, values: Resolver, length: Tensor | None) -> Tensor:
+        """Return the share mature (Y, ·) by age, or at each `length` if it goes by length."""
+        if not isinstance(maturity := self.biology.maturity, LogisticMaturity):
+            return self.maturity
+        points = length if self.biology.matures_by_length else self.ages[None]
+        assert points is not None
+        return maturity.evaluate(points, values)
+
     def _output(
         self, values: Resolver, length: Tensor | None, weight: Tensor, weight_by_length: bool
     ) -> tuple[Tensor, Tensor | None]:
@@ -132,12 +140,8 @@ class _Group(nn.Module):
         if biology.sex == "male":
             return by_age, by_length
         factors = []
-        if isinstance(biology.maturity, LogisticMaturity):
-            points = length if biology.matures_by_length else self.ages[None]
-            assert points is not None
-            factors.append((biology.maturity.evaluate(points, values), points is length))
-        elif biology.maturity is not None:
-            factors.append((self.maturity, biology.matures_by_length))
+        if biology.maturity is not None:
+            factors.append((self.mature(values, length), biology.matures_by_length))
         if isinstance(biology.fecundity, Fecundity):
             eggs = biology.fecundity.evaluate(length, weight, values)
             factors.append((eggs, weight_by_length or "length" in biology.fecundity.form))

@@ -19,6 +19,7 @@ BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 PINK, SKY, YELLOW = "#cc79a7", "#56b4e9", "#f0e442"
 INK, GREY, PALE = "#1d2733", "#6b7683", "#e3e7eb"
 _SERIES = (BLUE, ORANGE, GREEN, RED, PINK, SKY, INK)
+COLOURS = len(_SERIES)
 _VIRIDIS = "440154 472d7b 3b528b 2c728e 21918c 28ae80 5ec962 addc30 fde725"
 
 
@@ -148,7 +149,7 @@ class ColourScale:
 
 @dataclass(frozen=True)
 class Chart:
-    """One or more panels that share an x axis.
+    """One or more panels.
 
     Attributes
     ----------
@@ -158,8 +159,10 @@ class Chart:
         A panel's height over its width. None makes a map, with one scale on both axes.
     from_zero : bool
         Whether the y axis starts at zero.
-    share_y : bool
-        Whether all panels have the same y axis.
+    share_x, share_y : bool
+        Whether all panels have the same axis.
+    row_height : float or None
+        With `y_ticks`, the pixels for each of them, which then set the height.
     half_width : bool
         Whether it takes half of the page's width.
     x_ticks, y_ticks : Ticks or None
@@ -180,6 +183,8 @@ class Chart:
     scale: ColourScale | None = None
     x_ticks: Ticks | None = None
     y_ticks: Ticks | None = None
+    share_x: bool = True
+    row_height: float | None = None
     _limits: dict[Any, Limits] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -203,7 +208,15 @@ class Chart:
             self._limits["x"] = self.x_limits or _span(self.panels, "x", from_zero=False)
             self._limits["y"] = _span(self.panels, "y", from_zero=self.from_zero)
         y = self._limits["y"] if self.share_y else _span([panel], "y", from_zero=self.from_zero)
-        return self._limits["x"], panel.y_limits or y
+        x = self._limits["x"] if self.share_x else _span([panel], "x", from_zero=False)
+        return x, panel.y_limits or y
+
+    @property
+    def rows_height(self) -> float | None:
+        """A panel's height in pixels, if its rows set it."""
+        if self.row_height is None or self.y_ticks is None:
+            return None
+        return self.row_height * (len(self.y_ticks.labels) + 1)
 
 
 def floats(values: Values) -> Floats:

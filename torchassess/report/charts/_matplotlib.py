@@ -38,6 +38,7 @@ def draw_figure(chart: Chart | None, *, lacking: str = "There is nothing to plot
     aspect = chart.aspect or (north - south) / (east - west)
     width = 6.0 if chart.half_width else 9.0
     height = 1.2 + rows * (min((width - 1) / columns * aspect, 4.5) + 0.3)
+    height = 1.2 + chart.rows_height / 90 if chart.rows_height else height
     figure = pyplot.figure(figsize=(width, height), layout="constrained")
     handles = {}
     for position, panel in enumerate(chart.panels):
@@ -58,7 +59,7 @@ def draw_figure(chart: Chart | None, *, lacking: str = "There is nothing to plot
         axes.spines[["top", "right"]].set_visible(False)
         if chart.aspect is not None:
             axes.grid(axis="y", color=PALE)
-        is_lowest = position + columns >= len(chart.panels)
+        is_lowest = position + columns >= len(chart.panels) or not chart.share_x
         is_first = position % columns == 0
         axes.tick_params(labelbottom=is_lowest, labelleft=is_first or not chart.share_y)
     _label(figure, chart, handles)

@@ -1,8 +1,8 @@
 """Draws a chart as one SVG element, in pixels of a page whose column is `WIDTH` wide."""
 
 import base64
-import itertools
 import io
+import itertools
 import unicodedata
 from dataclasses import dataclass
 from html import escape
@@ -80,20 +80,21 @@ def draw_svg(chart: Chart) -> str:
     else:
         # The height ignores the tick labels' width, so that charts side by side are level.
         panel_height = min((width - 80) / columns * chart.aspect, _TALLEST_PANEL)
+        panel_height = chart.rows_height or panel_height
 
     key, top = _legend(chart, left + gutter, width)
     top = max(top, _ROW * chart.half_width)
     heading = _ROW if any(panel.title for panel in chart.panels) else 6
-    pitch = heading + panel_height + 6
+    pitch = heading + panel_height + (6 if chart.share_x else _ROW + 2)
     parts = [key]
     for position, panel in enumerate(chart.panels):
         row, column = divmod(position, columns)
         frame = _Frame(panel_width, panel_height, *chart.limits(panel))
         x, y = left + gutter + column * (panel_width + gap), top + row * pitch + heading
-        is_lowest = position + columns >= len(chart.panels)
+        is_lowest = position + columns >= len(chart.panels) or not chart.share_x
         axes = _axes(chart, frame, is_lowest, column == 0 or not chart.share_y)
         parts.append(_group(x, y, axes + _contents(panel, frame, gutter)))
-    bottom = top + rows * pitch
+    bottom = top + rows * pitch - (0 if chart.share_x else _ROW - 4)
     middle = left + gutter + (columns * (panel_width + gap) - gap) / 2
     parts.append(_text(middle, bottom + 30, chart.x_label, "middle"))
     parts.append(_upright(12, (top + heading + bottom) / 2, chart.y_label))
@@ -251,7 +252,7 @@ def _swatch(mark: Line | Band | Points | Rule) -> str:
 
 
 def _colour_scale(scale: ColourScale) -> str:
-    length = 320
+    length = 440
     shares, labels = log_ticks(scale)
     stubs = "".join(f"M{share * length:.1f} 26v4" for share in shares)
     return (

@@ -67,7 +67,11 @@ def _years_to_show(index: Index, years: Iterable[int] | None, most: int) -> tupl
     """The years asked for, or some evenly spread; and a sentence if any are left out."""
     every = index.table["year"].unique()
     spread = np.unique(np.linspace(0, len(every) - 1, most).round().astype(int))
-    shown = every[spread].tolist() if years is None else np.unique(align_years(as_numbers("years", years), every)).tolist()
+    shown = (
+        every[spread].tolist()
+        if years is None
+        else np.unique(align_years(as_numbers("years", years), every)).tolist()
+    )
     if not shown or not set(shown) <= set(every):
         raise InputError(f"The years to map must be among the index's: {listed(every.tolist())}.")
     return shown, f" {len(shown)} of the {len(every)} years are shown." * (len(shown) < len(every))
@@ -92,12 +96,14 @@ def _rasters(
         nearest, x, y = layout
         shares = np.log(values[rows].clip(low, high) / low) / np.log(high / low)
         panels.append(Panel([Raster(np.append(shares, np.nan)[nearest], x, y)], str(year)))
+    width, height = np.ptp(cells.points, axis=0)
+    is_wide = width > 2.2 * height
     chart = Chart(
         title,
         caption,
         panels,
         *_AXES,
-        columns=3 if len(panels) in (5, 6, 9) else 4,
+        columns=2 if is_wide else 3 if len(panels) in (3, 5, 6, 9) else 4,
         aspect=None,
         from_zero=False,
         share_y=True,

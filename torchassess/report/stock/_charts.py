@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from torchassess.api import stock_record
-from torchassess.assessment import Fecundity, Population, StockModel
+from torchassess.assessment import Fecundity, Population, StockModel, spawning_ratios
 from torchassess.report.charts._chart import (
     BLUE,
     GREY,
@@ -158,6 +158,29 @@ def yield_chart(fit: "AssessmentFit") -> Chart | None:
         f"Yield ({fit.model.biomass_unit} a year)",
         aspect=0.8,
         half_width=True,
+    )
+
+
+def spr_chart(fit: "AssessmentFit") -> Chart:
+    """The spawning potential ratio that each year's fishing would lead to."""
+
+    def read(module: Population) -> np.ndarray:
+        run = module.run()
+        return spawning_ratios(module.dynamics, run.schedule, run.seasons.f).numpy(force=True)
+
+    record = stock_record(fit)
+    target = record.settings.reference_points.spr_target
+    marks: list[Mark] = [
+        Line(list(fit.model.years), record.estimate.apply(read)),
+        Rule("y", target, INK, f"The target, {target:.0%}"),
+    ]
+    return Chart(
+        "Spawning potential ratio",
+        "A recruit's lifetime spawning under each year's fishing, over that with none, at the "
+        "estimates. Lower means heavier fishing.",
+        [Panel(marks, y_limits=(0, 1.04))],
+        "Year",
+        "SPR (share of unfished)",
     )
 
 

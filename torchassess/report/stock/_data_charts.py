@@ -20,6 +20,7 @@ from torchassess.report.charts._chart import (
     Points,
 )
 from torchassess.report.stock._charts import Z_95
+from torchassess.report.stock._samples import mean_bins
 
 if TYPE_CHECKING:
     from torchassess.api import AssessmentFit
@@ -41,7 +42,8 @@ class DataCharts:
     def __init__(self, fit: "AssessmentFit") -> None:
         self._model, self._comparisons = fit.model, stock_record(fit).estimate.comparisons
         self._parts = dict(walk(fit.model))
-        self._sets = dict(iter(fit.residuals().groupby("data", sort=False)))
+        self.residuals = fit.residuals()
+        self._sets = dict(iter(self.residuals.groupby("data", sort=False)))
         self.compositions = [
             name for name in self._sets if self._comparisons[name].sample_size is not None
         ]
@@ -114,19 +116,9 @@ class DataCharts:
 
     def means(self, name: str) -> Chart:
         """The mean age or length of each year's samples."""
-        rows = self._sets[name]
-        sums = rows[["row", "year", "sample_size"]].assign(
-            observed=rows["observed"] * rows["bin"],
-            expected=rows["expected"] * rows["bin"],
-            square=rows["expected"] * rows["bin"] ** 2,
-        )
-        samples = sums.groupby(["row", "year", "sample_size"]).sum().reset_index()
-        samples["variance"] = samples["square"] - samples["expected"] ** 2
-        size = samples.groupby("year")["sample_size"].sum()
-        weighted = samples[["observed", "expected", "variance"]].mul(samples["sample_size"], axis=0)
-        means = weighted.groupby(samples["year"]).sum().div(size, axis=0)
+        means = mean_bins(self._sets[name], ["year"])
         observed = means["observed"]
-        ends = lognormal_interval(observed, np.sqrt(means["variance"].clip(0) / size))
+        ends = lognormal_interval(observed, means["se"])
         marks: list[Mark] = [
             Points(means.index, observed, INK, "Observed", *ends, 2.2),
             Line(means.index, means["expected"], BLUE, "Expected"),

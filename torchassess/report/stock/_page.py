@@ -5,15 +5,18 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from torchassess._wording import listed
-from torchassess.api import readable, stock_record
-from torchassess.assessment import lognormal_interval
+from torchassess.api import stock_record
 from torchassess.inference import Check, Finding
-from torchassess.report._page import Block, Headline, Listing, Page
+from torchassess.report._page import Block, Listing, Page
 from torchassess.report._provenance import provenance
 from torchassess.report.stock import _analyses as analyses
 from torchassess.report.stock import _charts as charts
+from torchassess.report.stock._biology import biology_chart, numbers_at_age, numbers_chart
 from torchassess.report.stock._data_charts import DataCharts
+from torchassess.report.stock._parameters import ParameterCharts
+from torchassess.report.stock._samples import conditional_charts, coverage_chart, sample_size_chart
 from torchassess.report.stock._selectivity import selectivity_chart
+from torchassess.report.stock._summary import headlines, summary_blocks
 
 if TYPE_CHECKING:
     from torchassess.api import AssessmentFit
@@ -24,12 +27,12 @@ _METHODS = {
     "penalized": "fitted by penalized likelihood",
     "full": "fitted by full likelihood",
 }
-# Past this many, panels of single years would swamp the page.
 _REPORTED = {
     "reported_f": "Reported F",
     "reported_spr": "Reported SPR",
     "reported_depletion": "Reported depletion",
 }
+# Past this many, panels of single years would swamp the page.
 _MOST_YEARLY_PANELS = 160
 
 
@@ -38,6 +41,7 @@ def stock_page(fit: "AssessmentFit", further: analyses.Analyses, command: str | 
     model, data, labels = fit.model, DataCharts(fit), charts.series_labels(fit.model)
     kind = stock_record(fit).settings.method.kind
     how = _METHODS[kind] if stock_record(fit).stored.fitted else "evaluated at its given values"
+    parameters = ParameterCharts(fit)
     notes = Check(tuple(Finding("model", "note", note) for note in fit.notes))
     return Page(
         title=f"Stock assessment: {model.name}",
@@ -46,14 +50,15 @@ def stock_page(fit: "AssessmentFit", further: analyses.Analyses, command: str | 
             f"{model.first_age} to {model.last_age}+, {how}."
         ),
         check=fit.check() + notes,
-        headlines=_headlines(fit),
+        headlines=headlines(fit),
         picture="spawning_biomass.svg",
         series={name: labels[name] for name in ("spawning_biomass", "recruitment")},
         sections={
+            "Summary": summary_blocks(fit, further.forecast),
             "Biomass": [
-                charts.series_chart(fit, "spawning_biomass"),
                 charts.series_chart(fit, "depletion"),
                 charts.series_chart(fit, "total_biomass"),
+                numbers_chart(numbers_at_age(fit), model.numbers_unit),
                 _time_series(fit),
             ],
             "Fishing and status": _status_blocks(fit, data) if model.fisheries else [],
@@ -63,44 +68,20 @@ def stock_page(fit: "AssessmentFit", further: analyses.Analyses, command: str | 
                 charts.ramp_chart(fit),
                 charts.stock_recruitment_chart(fit),
             ],
-            "Selectivity": [selectivity_chart(fit, "age"), selectivity_chart(fit, "length")],
+            "Biology and selectivity": [
+                biology_chart(fit),
+                selectivity_chart(fit, "age"),
+                selectivity_chart(fit, "length"),
+            ],
             "Fits to the data": _data_blocks(fit, data),
             "Further analyses": _analysis_blocks(fit, further),
-            "Parameters": [_parameters(fit)],
+            "Parameters": [parameters.listing(), parameters.bounds(), *parameters.priors()],
             "To repeat this run": [
                 Listing("Settings", "The saved fit holds the whole model.", _settings(fit)),
                 *provenance(stock_record(fit).stored.content.inputs, command),
             ],
         },
     )
-
-
-def _headlines(fit: "AssessmentFit") -> list[Headline]:
-    last, year = fit.timeseries().iloc[-1], fit.model.last_year
-    name, _, unit = charts.series_labels(fit.model)["spawning_biomass"][:-1].partition(" (")
-
-    def interval(series: str, spell: Any) -> str:
-        lower, upper = last[f"{series}_lower"], last[f"{series}_upper"]
-        return "" if pd.isna(lower) else f"95% interval {spell(lower)} to {spell(upper)}"
-
-    lines = [
-        Headline(
-            f"{name} in {year}",
-            readable(last["spawning_biomass"]) + f" {unit}" * (name == "Spawning biomass"),
-            interval("spawning_biomass", readable),
-        ),
-        Headline(
-            f"Depletion in {year}",
-            f"{last['depletion']:.1%}",
-            interval("depletion", "{:.1%}".format),
-        ),
-    ]
-    if "msy" in (points := charts.reference_values(fit)):
-        ratio = last["fishing_mortality"] / points["f_msy"]
-        amount = f"{readable(points['msy'])} {fit.model.biomass_unit}"
-        lines.append(Headline("MSY", amount, f"F in {year} is {ratio:.2f} of F at MSY"))
-    gradient = f"largest gradient {fit.max_gradient:.1e}"
-    return [*lines, Headline("Objective", f"{fit.nll:,.3f}", gradient)]
 
 
 def _time_series(fit: "AssessmentFit") -> Listing:
@@ -125,48 +106,13 @@ def _status_blocks(fit: "AssessmentFit", data: DataCharts) -> list[Block]:
         charts.series_chart(fit, "fishing_mortality"),
         charts.kobe_chart(fit),
         charts.yield_chart(fit),
-        _reference_points(fit),
+        charts.spr_chart(fit),
     ]
-
-
-def _reference_points(fit: "AssessmentFit") -> Listing:
-    points = fit.reference_points().set_index("name").rename(index={"msy": "yield_msy"})
-    labels, basis = charts.series_labels(fit.model), stock_record(fit).settings.reference_points
-    units = stock_record(fit).settings.reporting
-    quantities = {
-        "spawning_biomass": labels["spawning_biomass"],
-        "depletion": labels["depletion"],
-        "total_biomass": labels["total_biomass"],
-        "recruitment": labels["recruitment"],
-        "f": labels["fishing_mortality"],
-        "reported_f": f"F as reported: {units.f_label}" if units else "",
-        "spr": "Spawning potential ratio",
-        "yield": f"Yield ({fit.model.biomass_unit} a year)",
-    }
-    states = {
-        "unfished": "Unfished",
-        "msy": "MSY" + ", by its proxy" * (basis.msy_proxy is not None),
-        "spr": f"SPR {basis.spr_target:.0%}",
-        "target": f"{basis.biomass_target:.0%} of unfished",
-        "f01": "F0.1",
-    }
-    rows = [
-        (state, quantity, *points.loc[f"{stem}_{suffix}", ["estimate", "se"]])
-        for suffix, state in states.items()
-        for stem, quantity in quantities.items()
-        if f"{stem}_{suffix}" in points.index
-    ]
-    table = pd.DataFrame(rows, columns=["State", "Quantity", "Estimate", "SE"])
-    # A target has no error but that of rounding.
-    table["SE"] = table["SE"].mask(table["SE"] < 1e-6 * table["Estimate"].abs())
-    if table["SE"].notna().any():
-        table["95% from"], table["To"] = lognormal_interval(table["Estimate"], table["SE"])
-    table["State"] = table["State"].mask(table["State"].duplicated(), "")
-    return Listing("Reference points", "Each is an equilibrium.", table)
 
 
 def _data_blocks(fit: "AssessmentFit", data: DataCharts) -> list[Block]:
-    blocks: list[Block] = [data.values(kind) for kind in ("survey", "discard", "mean_size")]
+    blocks: list[Block] = [coverage_chart(data.residuals)]
+    blocks += [data.values(kind) for kind in ("survey", "discard", "mean_size")]
     with_years = sum(map(data.year_count, data.compositions)) <= _MOST_YEARLY_PANELS
     for name in data.compositions:
         blocks += [data.pooled(name), data.means(name)]
@@ -181,7 +127,9 @@ def _data_blocks(fit: "AssessmentFit", data: DataCharts) -> list[Block]:
     }
     return [
         *blocks,
+        *conditional_charts(fit, data.residuals),
         data.sizes_at_age(),
+        sample_size_chart(data.residuals),
         Listing(
             "The objective",
             "Each part is a negative log likelihood, times its emphasis.",
@@ -220,13 +168,6 @@ def _analysis_blocks(fit: "AssessmentFit", further: analyses.Analyses) -> list[B
         blocks.append(analyses.forecast_chart(fit, further.forecast))
         blocks.append(Listing("Forecast", "", further.forecast[list(names)].rename(columns=names)))
     return blocks
-
-
-def _parameters(fit: "AssessmentFit") -> Listing:
-    names = {"name": "Parameter", "estimate": "Estimate", "se": "SE"}
-    table = fit.summary()[list(names)].rename(columns=names)
-    caption = "Yearly deviations are left out; they are in the fit's summary."
-    return Listing("Estimated parameters", caption, table[~table["Parameter"].str.endswith("]")])
 
 
 def _settings(fit: "AssessmentFit") -> dict[str, Any]:

@@ -13,7 +13,9 @@ from torchassess.index import choice
 from torchassess.report.charts._matplotlib import draw_figure
 from torchassess.report.stock import _analyses as analyses
 from torchassess.report.stock import _charts as charts
+from torchassess.report.stock._biology import biology_chart, numbers_at_age, numbers_chart
 from torchassess.report.stock._data_charts import DataCharts
+from torchassess.report.stock._samples import coverage_chart
 from torchassess.report.stock._selectivity import selectivity_chart
 
 if TYPE_CHECKING:
@@ -60,6 +62,31 @@ def plot_yield(fit: AssessmentFit) -> "Figure":
     """Plot equilibrium yield against depletion."""
     _require_fit(fit)
     return draw_figure(charts.yield_chart(fit), lacking="The model has no fishery.")
+
+
+def plot_spr(fit: AssessmentFit) -> "Figure":
+    """Plot the spawning potential ratio by year."""
+    _require_fit(fit)
+    chart = charts.spr_chart(fit) if fit.model.fisheries else None
+    return draw_figure(chart, lacking="The model has no fishery.")
+
+
+def plot_biology(fit: AssessmentFit) -> "Figure":
+    """Plot length, weight, maturity and natural mortality at age."""
+    _require_fit(fit)
+    return draw_figure(biology_chart(fit))
+
+
+def plot_numbers(fit: AssessmentFit) -> "Figure":
+    """Plot the numbers at age by year."""
+    _require_fit(fit)
+    return draw_figure(numbers_chart(numbers_at_age(fit), fit.model.numbers_unit))
+
+
+def plot_coverage(fit: AssessmentFit) -> "Figure":
+    """Plot which data exist in which years."""
+    _require_fit(fit)
+    return draw_figure(coverage_chart(fit.residuals()), lacking="The model has no data.")
 
 
 def plot_stock_recruitment(fit: AssessmentFit) -> "Figure":
