@@ -61,6 +61,24 @@ def test_format_1_opens_whole():
     assert read_index(folder).estimate.tolist() == pytest.approx(stored["estimate"][:3].tolist())
 
 
+def test_format_1_is_calibrated_when_summed_again():
+    folder = SAMPLES / "index_fit_1"
+    with pytest.raises(ta.InputError, match="no calibrated estimate"):
+        read_index(folder, estimator="calibrated")
+    assert (ta.load(folder).index()["calibrated"] > 0).all()
+
+
+def test_format_2_opens_whole():
+    folder = SAMPLES / "index_fit_2"
+    index, stored = ta.load(folder).index(), pd.read_csv(folder / "index.csv")
+    values = ["estimate", "quadrature", "design", "design_log_se", "calibrated", "unsampled_share"]
+    np.testing.assert_allclose(index[values], stored[values], rtol=1e-6)
+    covariance = pd.read_csv(folder / "calibrated_log_covariance.csv", index_col="year")
+    np.testing.assert_allclose(
+        read_index(folder, estimator="calibrated").log_covariance, covariance
+    )
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -29,3 +29,5 @@ from .index._result import index_origin as index_origin
 from .index._result import index_record as index_record
 from .index._result import sum_index as sum_index
 from .index._setup import warn_of as warn_of
+from .index._survey_design import DesignOptions as DesignOptions
+from .index._survey_design import choose_design as choose_design

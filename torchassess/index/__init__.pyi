@@ -15,6 +15,8 @@ from .checks._diagnostics import quantile_residuals as quantile_residuals
 from .checks._findings import check_fit as check_fit
 from .checks._findings import check_index as check_index
 from .checks._findings import notes_as_check as notes_as_check
+from .checks._level import LEVEL as LEVEL
+from .checks._level import check_level as check_level
 from .checks._meaning import check_formulas as check_formulas
 from .checks._meaning import factor_variables as factor_variables
 from .checks._meaning import groups_left_out as groups_left_out
@@ -32,6 +34,7 @@ from .model._specification import choice as choice
 from .model._specification import specify as specify
 from .predict._cells import chunks as chunks
 from .predict._cells import code_cells as code_cells
+from .predict._distribution import distribution as distribution
 from .predict._edges import range_edges as range_edges
 from .predict._effects import covariate_effects as covariate_effects
 from .predict._effects import covariates_with_effects as covariates_with_effects
@@ -39,8 +42,9 @@ from .predict._new_hauls import NewHauls as NewHauls
 from .predict._prediction import predict_cells as predict_cells
 from .predict._series import IndexValues as IndexValues
 from .predict._series import abundance_index as abundance_index
-from .predict._series import distribution as distribution
 from .predict._stratified import stratified_estimate as stratified_estimate
+from .predict._survey_design import SurveyDesign as SurveyDesign
+from .predict._survey_design import post_strata as post_strata
 from .sampling._target import GridSums as GridSums
 from .sampling._target import IndexTarget as IndexTarget
 from .sampling._target import element_name as element_name

@@ -18,6 +18,7 @@ from .store._files import write_csv as write_csv
 from .store._files import write_json as write_json
 from .store._folder import check_writable as check_writable
 from .store._folder import output_folder as output_folder
+from .store._index import STRATUM_COLUMNS as STRATUM_COLUMNS
 from .store._index import FitRecord as FitRecord
 from .store._index import IndexRecord as IndexRecord
 from .store._index import read_index as read_index

@@ -20,6 +20,7 @@ from torchassess.api.index._grid import Grid, prepare_grid
 from torchassess.api.index._interpretation import edge_axes, edge_shares, held_values
 from torchassess.api.index._result import Index, index_record, own_index, sum_index
 from torchassess.api.index._setup import Setup, warn_of
+from torchassess.api.index._survey_design import DesignOptions, choose_design
 from torchassess.index import (
     FittedGLMM,
     aic,
@@ -122,6 +123,9 @@ class IndexFit:
         years: float | Iterable[float] | None = None,
         units: str | None = None,
         level: float = 0.95,
+        design: bool | None = None,
+        design_strata: str | None = None,
+        post_stratify: bool = False,
     ) -> Index:
         """Return the abundance index by year, for the whole grid and each stratum.
 
@@ -131,13 +135,23 @@ class IndexFit:
             The unit of the index, such as ``"t"``; by default that of the catch.
         level : float
             The intervals' confidence level.
+        design : bool, optional
+            False leaves out the design-based and calibrated estimates and their check, as for data
+            that are no survey. By default they are made, unless a saved index had none.
+        design_strata : str, optional
+            The grid's column of the strata by which the hauls were drawn. By default `strata`; or
+            else a column named ``stratum`` in both hauls and grid; or else blocks.
+        post_stratify : bool
+            Use blocks even so.
         """
         level = as_level(level)
         if units is None and grid is None and self._saved is not None:
             units = self._saved.units
         scale, units = index_units(self._record.conventions.units, units)
         ready = self._prepare(grid, GridOptions(area, strata, strata_polygons, at), years)
-        index = sum_index(self._record, ready, scale, units, level)
+        options = DesignOptions(design, design_strata, post_stratify)
+        chosen = choose_design(self._fitted.glmm, self._record.hauls, ready, options)
+        index = sum_index(self._record, ready, chosen, scale, units, level)
         if self.converged and not (check := index_record(index).check).ok:
             warnings.warn(str(check), FitWarning, stacklevel=2)
         return index
@@ -353,7 +367,8 @@ def fit_setup(setup: Setup, progress: Callable[[str], None] | None = None) -> In
 def checked_fit(setup: Setup, fitted: FittedGLMM, started: float) -> IndexFit:
     """The estimate with its findings. `started` is the search's start by `time.perf_counter`."""
     check, inputs = check_fit(fitted) + setup.check, {setup.hauls.name: setup.hauls.sha256}
-    record = FitRecord(fitted, setup.conventions, check, time.perf_counter() - started, inputs)
+    seconds = time.perf_counter() - started
+    record = FitRecord(fitted, setup.conventions, check, seconds, inputs, setup.hauls)
     return IndexFit(record, grid=setup.grid)
 
 

@@ -13,6 +13,7 @@ from torchassess._wording import listed
 from torchassess.index import (
     Cells,
     SpatialGLMM,
+    Years,
     align_years,
     code_cells,
     groups_left_out,
@@ -45,12 +46,23 @@ _GRID_FINDINGS = {
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Cells that the model can predict in `years`."""
+    """Cells that the model can predict in `years`.
+
+    Attributes
+    ----------
+    table, saved
+        Where the cells came from: one of the two.
+    strata
+        The column that named the cells' strata.
+    """
 
     cells: Cells
     years: list[float]
     check: Check
     inputs: Mapping[str, str]
+    table: Table | None
+    saved: IndexRecord | None
+    strata: str | None
 
 
 def prepare_grid(
@@ -64,11 +76,11 @@ def prepare_grid(
     if source is None:
         raise InputError("A grid is needed. Pass one here, or as grid= to IndexModel.")
     notes: list[str] = []
-    check = Check()
+    check, table, saved = Check(), None, None
     if isinstance(source, IndexRecord):
         if options.strata or options.at or options.area not in (None, GridOptions.area):
             raise InputError("A saved grid keeps its strata and covariates. Pass the grid again.")
-        cells, inputs = source.cells, source.inputs
+        cells, inputs, saved = source.cells, source.inputs, source
         check = Check(tuple(f for f in source.check.findings if f.name in _GRID_FINDINGS))
         years = source.values.table["year"] if years is None else years
     else:
@@ -83,7 +95,8 @@ def prepare_grid(
         _default_years(glmm, cells, notes) if years is None else _asked_years(glmm, cells, years)
     )
     _require_codable(glmm, cells, chosen)
-    return Grid(cells, chosen, notes_as_check("grid", notes) + check, inputs)
+    check = notes_as_check("grid", notes) + check
+    return Grid(cells, chosen, check, inputs, table, saved, options.strata)
 
 
 def _sense(
@@ -96,6 +109,22 @@ def _sense(
     return check + check_covariates(
         table, cells, survey, designs, options.at or {}, groups_left_out(glmm)
     )
+
+
+def predictable_years(glmm: SpatialGLMM, cells: Cells, known: Iterable[float]) -> Years:
+    """The surveyed years in which the cells can be predicted, as those `known` can."""
+
+    def is_predictable(year: float) -> bool:
+        if cells.years is not None and year not in cells.years:
+            return False
+        try:
+            _require_codable(glmm, cells, [year])
+        except InputError:
+            return False
+        return True
+
+    years = glmm.survey_years
+    return years[[year in known or is_predictable(year) for year in years.tolist()]]
 
 
 def _require_inside(glmm: SpatialGLMM, cells: Cells, name: str) -> None:

@@ -7,9 +7,17 @@ from torchassess._arguments import as_instance
 from torchassess._errors import InputError
 from torchassess.api._notebook import fit_html, readable
 from torchassess.api.index._grid import Grid
-from torchassess.index import TOTAL, abundance_index, check_index
+from torchassess.index import (
+    TOTAL,
+    SurveyDesign,
+    abundance_index,
+    check_index,
+    check_level,
+)
 from torchassess.inference import Check
 from torchassess.io import FitRecord, IndexRecord, select_series
+
+_UNPRINTED = ["plugin_log_se", "quadrature_log_se", "design_log_se"]
 
 
 class Index:
@@ -25,8 +33,9 @@ class Index:
     def table(self) -> pd.DataFrame:
         """One row for each stratum and year, the whole grid (``"total"``) first.
 
-        `estimate` is the epsilon estimate, with `log_se`, `lower` and `upper`. `plugin`, with
-        `plugin_log_se`, and `quadrature` are the other estimators.
+        `estimate` is the epsilon estimate, with `log_se`, `lower` and `upper`. `plugin`,
+        `quadrature`, `design` and `calibrated` are the other estimators, each with its error, such
+        as `design_log_se`. `unsampled_share` of the index lies where that year's hauls did not go.
         """
         return self._record.values.table.copy()
 
@@ -41,7 +50,10 @@ class Index:
         return pd.DataFrame(series.log_covariance, index=series.years, columns=series.years)
 
     def series(self, stratum: str = TOTAL, *, estimator: str = "epsilon") -> AbundanceIndex:
-        """Return one stratum as a plain value: ``"epsilon"``, ``"quadrature"`` or ``"plugin"``."""
+        """Return one stratum as a plain value.
+
+        `estimator` is ``"epsilon"``, ``"calibrated"``, ``"quadrature"`` or ``"plugin"``.
+        """
         return select_series(self._record, stratum, estimator)
 
     def check(self) -> Check:
@@ -52,8 +64,12 @@ class Index:
         return self.table[columns]
 
     def __repr__(self) -> str:
-        table = self.table.loc[:, lambda table: (table != "").any()]
-        return f"{table.to_string(index=False, float_format=readable)}\n{self.check()}"
+        table = self.table.drop(columns=_UNPRINTED, errors="ignore")
+        shown = (table != "") & table.notna()
+        shown["unsampled_share"] = table.get("unsampled_share", 0) > 0
+        table = table[[name for name in table if shown[name].any()]]
+        text = table.to_string(index=False, float_format=readable, na_rep="")
+        return f"{text}\n{self.check()}"
 
     def _repr_html_(self) -> str:
         return fit_html("Abundance index", self.check(), {}, self.table)
@@ -78,10 +94,19 @@ def own_index(fit: FitRecord, index: Index) -> IndexRecord:
 
 
 def sum_index(
-    fit: FitRecord, grid: Grid, scale: float, units: str | None, level: float = 0.95
+    fit: FitRecord,
+    grid: Grid,
+    design: SurveyDesign | None,
+    scale: float,
+    units: str | None,
+    level: float = 0.95,
 ) -> Index:
     """Sum a fit's density over a grid. `scale` turns catch at unit effort into `units`/km²."""
-    values = abundance_index(fit.fitted, grid.cells, grid.years, scale, level)
-    values.table["units"] = units or ""
-    check = check_index(values.table) + grid.check
-    return Index(IndexRecord(values, grid.cells, scale, units, level, check, grid.inputs), fit)
+    values = abundance_index(fit.fitted, grid.cells, grid.years, scale, level, design)
+    table = values.table
+    table.insert(list(table).index("note") + 1, "units", units or "")
+    check = check_index(values) + grid.check
+    if design is not None and values.levels is not None:
+        check += check_level(table, values.levels, design, units or "")
+    record = IndexRecord(values, grid.cells, scale, units, level, check, grid.inputs, design)
+    return Index(record, fit)

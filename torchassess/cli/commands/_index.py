@@ -28,6 +28,15 @@ def command(
     effort: Annotated[_Text, Option(help="The column of effort, on its natural scale.")] = None,
     strata: Annotated[_Text, Option(help="The column of stratum names.")] = None,
     strata_polygons: Annotated[_Text, Option(help="Polygons that hold that column.")] = None,
+    design: Annotated[
+        bool, Option(help="Add the design-based and calibrated estimates, and compare the levels.")
+    ] = True,
+    design_strata: Annotated[
+        _Text, Option(help="The column of the strata that hauls were drawn by, if not --strata.")
+    ] = None,
+    post_stratify: Annotated[
+        bool, Option("--post-stratify", help="Base the design on blocks, not on any strata.")
+    ] = False,
     family: Annotated[
         str,
         Option(
@@ -111,7 +120,9 @@ def command(
     """Fit survey hauls, and write a bias-corrected abundance index."""
     from torchassess.api import (
         Barrier,
+        DesignOptions,
         IndexModel,
+        choose_design,
         edge_axes,
         fit_record,
         model_setup,
@@ -162,6 +173,8 @@ def command(
         ready = prepare_grid(setup.glmm, setup.conventions, setup.grid, options, wanted)
         edge_axes(edge_axis, ready.cells, setup.conventions, setup.grid)
         warn_of(ready.check)
+        asked = DesignOptions(design, design_strata, post_stratify)
+        survey_design = choose_design(setup.glmm, setup.hauls, ready, asked)
     if not quiet:
         typer.echo(repr(model).strip("<>"), err=True)
 
@@ -169,7 +182,7 @@ def command(
         warnings.simplefilter("ignore", FitWarning)
         fit = model.fit(progress=show)
         show("Summing over the grid")
-        index = sum_index(fit_record(fit), ready, scale, index_units)
+        index = sum_index(fit_record(fit), ready, survey_design, scale, index_units)
         with output_folder(out, kind="index") as folder:
             write_survey_fit(folder, fit, index)
             if report:

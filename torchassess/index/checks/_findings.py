@@ -10,6 +10,7 @@ from torchassess.index._data import TOTAL
 from torchassess.index.checks._tails import check_tail
 from torchassess.index.model._fitted import FittedGLMM
 from torchassess.index.model._slopes import log_sds
+from torchassess.index.predict._series import IndexValues
 from torchassess.inference import (
     SMALLEST_LOG_SD,
     Check,
@@ -38,10 +39,18 @@ def check_fit(fitted: FittedGLMM) -> Check:
     return sum((look(fitted) for look in looks), gradient + check_hessian(hessian, names))
 
 
-def check_index(table: pd.DataFrame) -> Check:
+def check_index(values: IndexValues) -> Check:
     """Look at whether the corrections exist and agree."""
-    table = table[table["plugin"] > 0]
+    table = values.table[values.table["plugin"] > 0]
     check = Check()
+    if values.first_order_years:
+        check += report(
+            "errors",
+            "warning",
+            f"In {listed(values.first_order_years)} the epsilon estimate's second-order variance "
+            "is negative, so its error is the delta method's.",
+            "Check it against HMC (torchassess sample).",
+        )
     if len(broken := table[~((table["estimate"] > 0) & (table["log_se"] > 0))]):
         check += report(
             "index",
@@ -51,6 +60,18 @@ def check_index(table: pd.DataFrame) -> Check:
             "second-order correction: restrict the grid to where the hauls are.",
         )
     total = table[(table["stratum"] == TOTAL) & (table["estimate"] > 0)]
+    if len(untrusted := table[table["quadrature"].isna() & (table["estimate"] > 0)]):
+        whole = untrusted[untrusted["stratum"] == TOTAL]
+        where = _years_of(whole) if len(whole) else listed(untrusted["stratum"].unique().tolist())
+        check += report(
+            "quadrature",
+            "warning" if len(whole) else "note",
+            f"Quadrature cannot be trusted in {where}, and is left empty. The hauls say so little "
+            "of some cells, such as of the size of a catch where none is ever made, that the "
+            "mean rests on the far tail of the model's guess. Epsilon sees only part of that tail.",
+            "For a level, use the calibrated index. To mend the model, add a covariate such as "
+            "depth, or cut the grid to where the species lives.",
+        )
     ratio = total["quadrature"] / total["estimate"]
     if len(apart := total[np.abs(np.log(ratio)) > np.log(_LARGEST_DISAGREEMENT)]):
         check += report(
@@ -59,8 +80,8 @@ def check_index(table: pd.DataFrame) -> Check:
             f"Quadrature is up to {ratio.max():.2f} times the epsilon estimate, in "
             f"{_years_of(apart)}. Density is so uncertain in some cells that its mean has a heavy "
             "tail, which epsilon corrects only in part.",
-            "Restrict the grid to where the hauls are, or add a covariate such as depth. Before "
-            "using the index as an absolute one, compare both with HMC (torchassess sample).",
+            "Restrict the grid to where the hauls are, or add a covariate such as depth. As an "
+            "absolute index, use the calibrated one.",
         )
     return check
 

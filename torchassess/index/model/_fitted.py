@@ -109,9 +109,11 @@ class FittedGLMM:
                 estimates.iloc[list(log_sds(effect))] = 0.0
         return estimates, pd.DataFrame(covariance, index=self.names, columns=self.names)
 
-    def haul_predictors(self, random: Sequence[Tensor] | None = None) -> Tensor:
-        """Return (parts, hauls) predictors, effort included, for each model's u or its mode."""
-        theta = self.estimate.theta
+    def haul_predictors(
+        self, random: Sequence[Tensor] | None = None, theta: Tensor | None = None
+    ) -> Tensor:
+        """Return (parts, hauls) predictors, effort included; by default at the estimates."""
+        theta = self.estimate.theta if theta is None else theta
         random = [state.mode for state in self.estimate.states] if random is None else random
         rows = []
         for part, each in zip(self.glmm.parts, self.glmm.haul_predictors, strict=True):

@@ -71,11 +71,9 @@ class Chunk:
     def predictors(self, theta: Tensor, random: Sequence[Tensor]) -> Tensor:
         """Return (parts, cells, ...) from theta (count, ...) and each model's u (size, ...)."""
         loaded = self.load(random)
-        for row, part, design, offset in zip(
-            loaded, self.glmm.parts, self.design, self.offset, strict=True
-        ):
-            row += design @ theta[list(part.coefficients)]
-            row += offset.view(-1, *[1] * (theta.dim() - 1))
+        for number, part in enumerate(self.glmm.parts):
+            offset = self.offset[number].view(-1, *[1] * (theta.dim() - 1))
+            loaded[number] += self.design[number] @ theta[list(part.coefficients)] + offset
         return loaded
 
     def load(self, random: Sequence[Tensor]) -> Tensor:

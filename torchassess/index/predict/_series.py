@@ -1,7 +1,7 @@
-"""The abundance index, and measures of where the stock is, as tables."""
+"""The abundance index under every estimator, as a table."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -9,133 +9,203 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchassess.index._data import TOTAL, Array, Cells
+from torchassess.index._data import TOTAL, Array, Cells, Integers
 from torchassess.index.model._fitted import FittedGLMM
+from torchassess.index.predict._calibration import Level, calibrated_covariance, compare_levels
+from torchassess.index.predict._catchability import haul_densities
 from torchassess.index.predict._cells import empty_sums
+from torchassess.index.predict._coverage import Mask
+from torchassess.index.predict._survey_design import SurveyDesign
+from torchassess.index.predict._swept_area import SweptArea
 from torchassess.index.predict._totals import Summand, Totals
-from torchassess.inference import Linearised, delta_covariance, derivative
+from torchassess.inference import Linearised, delta_covariance
+
+DESIGN_COLUMNS = ("design", "design_log_se", "calibrated", "calibrated_log_se", "unsampled_share")
+_LARGEST_SECOND_ORDER = 1.3
 
 
 @dataclass(frozen=True, eq=False)
 class IndexValues:
-    """The index by year and stratum, and the covariances of the logs of its rows."""
+    """The index by year and stratum, and the covariances of the logs of its rows.
+
+    Attributes
+    ----------
+    calibrated_log_covariance, levels
+        None where the index was not compared with the design. A saved index lacks `levels`.
+    first_order_years
+        Those in which some row's error is the delta method's, for want of a second-order one.
+    """
 
     table: pd.DataFrame
     log_covariance: Array
     plugin_log_covariance: Array
+    calibrated_log_covariance: Array | None = None
+    levels: Level | None = None
+    first_order_years: tuple[float, ...] = ()
 
 
 @torch.enable_grad()
 def abundance_index(
-    fitted: FittedGLMM, cells: Cells, years: Sequence[int], scale: float, level: float
+    fitted: FittedGLMM,
+    cells: Cells,
+    years: Sequence[float],
+    scale: float,
+    level: float,
+    design: SurveyDesign | None = None,
 ) -> IndexValues:
     """Sum density × area × `scale`. Rows run by year within stratum, the total first."""
-    fitted = fitted.covering(years)
-    summand = Summand(cells.area * scale)
-    totals = Totals(fitted.glmm, fitted.estimate, cells, years, summand, for_covariance=True)
-    empty = empty_sums(fitted.glmm, cells, years).ravel()
-    rows = _row_weights(len(years), len(cells.strata)) * ~empty[:, None]
-    plugin, estimate, quadrature = (
-        np.where(rows > 0, values.numpy(force=True), 0).sum(axis=1)
-        for values in (totals.plugin.value, totals.epsilon.value, totals.quadrature)
+    swept = None if design is None else SweptArea(fitted.glmm.survey, design, cells)
+    sums = _GridSums(fitted.covering(years), cells, years, scale, swept.unsampled if swept else {})
+    (plugin, plugin_covariance), (quadrature, quadrature_covariance), (_, first_order) = (
+        sums.by_delta_method(each)
+        for each in (sums.totals.plugin, sums.totals.quadrature, sums.totals.epsilon)
     )
-
-    def of_logs(covariance: Tensor, values: Array) -> Array:
-        slopes = rows / np.where(values > 0, values, np.nan)[:, None]
-        return slopes @ covariance.numpy(force=True) @ slopes.T
-
-    covariance = of_logs(totals.epsilon_covariance(), estimate)
-    plugin_covariance = of_logs(delta_covariance(fitted.estimate, totals.plugin), plugin)
-    with np.errstate(invalid="ignore"):
+    estimate, second_order = sums.by_epsilon()
+    covariance, is_first_order = _usable(second_order, first_order, len(years))
+    rows, covered = slice(len(sums.empty)), slice(len(sums.empty), None)
+    with np.errstate(invalid="ignore", divide="ignore"):
         log_se = np.sqrt(covariance.diagonal())
+        # What the delta method misses, it misses alike in both corrections.
+        quadrature_se = log_se * np.sqrt(quadrature_covariance.diagonal() / first_order.diagonal())
     width = np.exp(NormalDist().inv_cdf((1 + level) / 2) * log_se)
+    is_trusted = quadrature <= _LARGEST_SECOND_ORDER * estimate
+    columns = {
+        "estimate": estimate,
+        "log_se": log_se,
+        "lower": estimate / width,
+        "upper": estimate * width,
+        "plugin": plugin,
+        "plugin_log_se": np.sqrt(plugin_covariance.diagonal()),
+        "quadrature": np.where(is_trusted, quadrature, np.nan),
+    }
     table = pd.DataFrame(
         {
             "year": np.tile(years, 1 + len(cells.strata)),
             "stratum": np.repeat([TOTAL, *cells.strata], len(years)),
-            "estimate": estimate,
-            "log_se": log_se,
-            "lower": estimate / width,
-            "upper": estimate * width,
-            "plugin": plugin,
-            "plugin_log_se": np.sqrt(plugin_covariance.diagonal()),
-            "quadrature": quadrature,
+            **{name: column[rows] for name, column in columns.items()},
         }
     )
     certain = table["year"].isin(fitted.glmm.fixed_effects.certain_years)
     unsurveyed = ~table["year"].isin(fitted.glmm.survey_years)
     notes = ["no haul caught the species", "every haul caught the species", "no survey"]
-    table["note"] = np.select([empty, certain, unsurveyed], notes, default="")
-    return IndexValues(table, covariance, plugin_covariance)
+    table["note"] = np.select([sums.empty, certain, unsurveyed], notes, default="")
+    table["quadrature_log_se"] = np.where(is_trusted, quadrature_se, np.nan)[rows]
+    table[list(DESIGN_COLUMNS)] = np.nan
+    values = IndexValues(
+        table,
+        covariance[rows, rows],
+        plugin_covariance[rows, rows],
+        first_order_years=tuple(table["year"][is_first_order[rows]].unique().tolist()),
+    )
+    if swept is None:
+        return values
+
+    densities = haul_densities(fitted, cells, swept.weights)
+    levels = compare_levels(
+        swept, densities, scale, estimate[covered], covariance[covered, covered]
+    )
+    calibrated = calibrated_covariance(covariance, estimate[covered], sums.same_year, levels)
+    by_year = np.array([swept.by_stratum(densities.observed * scale, year) for year in years])
+    table["design"], variance = by_year.transpose(1, 2, 0).reshape(2, -1)
+    table["design_log_se"] = np.sqrt(np.log1p(variance / table["design"] ** 2))
+    table["calibrated"] = table["estimate"].where(sums.empty, table["estimate"] * levels.factor)
+    table["calibrated_log_se"] = pd.Series(calibrated.diagonal()) ** 0.5
+    table["unsampled_share"] = sums.unsampled_share()
+    return replace(values, calibrated_log_covariance=calibrated, levels=levels)
 
 
-def _row_weights(years: int, strata: int) -> Array:
-    """Map sums, by stratum within year, to the table's rows."""
-    by_stratum = np.vstack([np.ones(max(strata, 1)), np.eye(strata, max(strata, 1))])
-    return np.vstack([np.kron(np.eye(years), weights) for weights in by_stratum])
+def _usable(second_order: Array, first_order: Array, totals: int) -> tuple[Array, Mask]:
+    """Return epsilon's covariance, and the rows whose variance is only of first order.
 
-
-def distribution_summands(cells: Cells) -> list[Summand]:
-    """The sums from which `distribution_measures` are made."""
-    east, north = (cells.area * coordinate for coordinate in cells.points.T)
-    return [Summand(cells.area), Summand(east), Summand(north), Summand(cells.area, power=2)]
-
-
-def distribution_measures(sums: Tensor, strata: Sequence[str]) -> dict[tuple[str, str], Tensor]:
-    """Return (..., years) measures by name and stratum, from sums (4, ..., years, strata).
-
-    The area occupied is (Σ area × density)² / Σ area × density².
+    One haul with a large third derivative can make the second-order terms outweigh the first, and
+    a variance negative. The correlations are then the first order's, so that it stays a covariance.
     """
-    total, east, north, squares = sums.sum(dim=-1)
-    measures = {
-        ("centre_x", TOTAL): east / total,
-        ("centre_y", TOTAL): north / total,
-        ("area_occupied", TOTAL): total**2 / squares,
-    }
-    return measures | {("share", name): sums[0, ..., j] / total for j, name in enumerate(strata)}
+    variance, rough = second_order.diagonal(), first_order.diagonal()
+    is_first_order, known = (variance <= 0) & (rough > 0), np.flatnonzero(variance[:totals] > 0)
+    among_totals = np.nan_to_num(second_order[np.ix_(known, known)])
+    least = np.linalg.eigvalsh(among_totals).min(initial=0.0)
+    if not is_first_order.any() and least >= -1e-6 * among_totals.trace():
+        return second_order, is_first_order
+    ratio = np.sqrt(np.where(variance > 0, variance, rough) / rough)
+    return first_order * np.outer(ratio, ratio), is_first_order
 
 
-@torch.enable_grad()
-def distribution(fitted: FittedGLMM, cells: Cells, years: Sequence[int]) -> pd.DataFrame:
-    """Return the centre of gravity, the area occupied and the strata's shares.
+class _GridSums:
+    """The table's rows and then, for each surveyed year, the sum over the cells it covers.
 
-    `plugin_se` is by the delta method. `epsilon` and `quadrature` are the same ratios of the
-    corrected sums.
+    A stratum that hauls ever fail to cover is summed in two pieces, which the rows add up again.
+
+    Attributes
+    ----------
+    empty : (rows,) bool
+        The marked zeros.
+    same_year : (sums, sums)
+        One where two sums are of one year.
     """
-    fitted = fitted.covering(years)
-    passes = [
-        Totals(fitted.glmm, fitted.estimate, cells, years, summand)
-        for summand in distribution_summands(cells)
-    ]
 
-    def stacked(values: list[Tensor]) -> Tensor:
-        return torch.stack(values).unflatten(1, (len(years), -1))
+    def __init__(
+        self,
+        fitted: FittedGLMM,
+        cells: Cells,
+        years: Sequence[float],
+        scale: float,
+        unsampled: Mapping[float, Mask],
+    ) -> None:
+        self._estimate, strata = fitted.estimate, max(len(cells.strata), 1)
+        split, regrouped = _split_strata(cells, unsampled)
+        owners = np.concatenate([np.arange(strata), split])
+        every = sorted({*years, *unsampled})
+        pieces = replace(cells, strata=tuple(map(str, owners)))
+        self.totals = Totals(
+            fitted.glmm,
+            fitted.estimate,
+            pieces,
+            every,
+            Summand(cells.area * scale),
+            regrouped=regrouped,
+            for_covariance=True,
+        )
+        self.empty = empty_sums(fitted.glmm, cells, years).ravel()
+        members = [np.ones(len(owners)), *(owners == j for j in range(len(cells.strata)))]
+        rows = np.vstack([np.kron(np.equal.outer(years, every), each) for each in members])
+        self._is_covered = np.kron(np.isin(every, [*unsampled]), np.arange(len(owners)) < strata)
+        covered = np.kron(np.equal.outer([*unsampled], every), np.ones(len(owners)))
+        covered *= self._is_covered * ~fitted.is_empty([*unsampled])[:, None]
+        self._rows = np.vstack([rows * ~self.empty[:, None], covered])
+        of_sums = [*years] * len(members) + [*unsampled]
+        self.same_year = np.equal.outer(of_sums, of_sums)
 
-    sums = stacked([each.plugin.value for each in passes]).requires_grad_()
-    corrected = {
-        "epsilon": distribution_measures(stacked([p.epsilon.value for p in passes]), cells.strata),
-        "quadrature": distribution_measures(stacked([p.quadrature for p in passes]), cells.strata),
+    def by_epsilon(self) -> tuple[Array, Array]:
+        """Return the epsilon estimates, and the covariance of their logs."""
+        return self._in_logs(self.totals.epsilon.value, self.totals.epsilon_covariance())
+
+    def by_delta_method(self, linear: Linearised) -> tuple[Array, Array]:
+        """Return one estimator's values, and the first-order covariance of their logs."""
+        return self._in_logs(linear.value, delta_covariance(self._estimate, linear))
+
+    def unsampled_share(self) -> Array:
+        """Return the share of each row's epsilon estimate that lies where no haul went."""
+        parts = self._rows[: len(self.empty)] * self.totals.epsilon.value.numpy(force=True)
+        with np.errstate(invalid="ignore"):
+            return (parts * ~self._is_covered).sum(axis=1) / parts.sum(axis=1)
+
+    def _in_logs(self, pieces: Tensor, covariance: Tensor) -> tuple[Array, Array]:
+        values = np.where(self._rows > 0, pieces.numpy(force=True), 0).sum(axis=1)
+        slopes = self._rows / np.where(values > 0, values, np.nan)[:, None]
+        # A piece that overflows must spoil only the rows that it is in.
+        finite = covariance.nan_to_num(posinf=0, neginf=0).numpy(force=True)
+        slopes[self._rows @ ~covariance.diagonal().isfinite().numpy(force=True) > 0] = np.nan
+        return values, slopes @ finite @ slopes.T
+
+
+def _split_strata(
+    cells: Cells, unsampled: Mapping[float, Mask]
+) -> tuple[Integers, dict[float, Integers]]:
+    """Return the strata that need a second piece, and by year the cells' pieces."""
+    own = {year: cells.stratum[cells.rows_of(year)] for year in unsampled if unsampled[year].any()}
+    split = np.unique([j for year in own for j in np.unique(own[year][unsampled[year]])])
+    first = max(len(cells.strata), 1)
+    return split.astype(np.int64), {
+        year: np.where(unsampled[year], first + np.searchsorted(split, stratum), stratum)
+        for year, stratum in own.items()
     }
-    tables, empty = [], empty_sums(fitted.glmm, cells, years)[0]
-    for key, values in distribution_measures(sums, cells.strata).items():
-        linear = _chained([each.plugin for each in passes], values, derivative(values, sums))
-        errors = delta_covariance(fitted.estimate, linear).diagonal().sqrt()
-        columns = {"plugin": values, "plugin_se": errors} | {
-            k: v[key] for k, v in corrected.items()
-        }
-        table = pd.DataFrame({name: column.numpy(force=True) for name, column in columns.items()})
-        table.loc[empty] = np.nan
-        labels = pd.DataFrame({"year": years, "quantity": key[0], "stratum": key[1]})
-        tables.append(labels.join(table))
-    return pd.concat(tables, ignore_index=True)
-
-
-def _chained(sums: list[Linearised], values: Tensor, slopes: Tensor) -> Linearised:
-    """Linearise a yearly function of that year's sums, given its (sums, years, strata) slopes."""
-
-    def combined(arrays: Sequence[Tensor]) -> Tensor:
-        terms = [a.unflatten(1, s.shape) * s for a, s in zip(arrays, slopes, strict=True)]
-        return torch.stack(terms).sum(dim=(0, 3))
-
-    by_random = [combined(arrays) for arrays in zip(*(s.by_random for s in sums), strict=True)]
-    return Linearised(values.detach(), by_random, combined([each.by_fixed for each in sums]))

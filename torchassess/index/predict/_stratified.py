@@ -24,8 +24,8 @@ def stratified_estimate(
         in_grid = slice(None) if cells.years is None else cells.years == year
         areas = np.bincount(cells.stratum[in_grid], cells.area[in_grid], len(cells.strata) or 1)
         own = survey.years == year
-        samples = [density[own & (haul_stratum == number)] for number in range(len(areas))]
-        rows += [(year, *row) for row in _one_year(samples, areas.astype(float), cells.strata)]
+        found = _one_year(density[own], haul_stratum[own], areas.astype(float), cells.strata)
+        rows += [(year, *row) for row in found]
     table = pd.DataFrame(rows, columns=["year", "stratum", "hauls", "estimate", "se", "note"])
     order = {name: place for place, name in enumerate((TOTAL, *cells.strata))}
     table = table.sort_values("stratum", key=lambda s: s.map(order), kind="stable")
@@ -40,13 +40,31 @@ def stratified_estimate(
     return table.reset_index(drop=True)
 
 
+def error_shares(terms: Array, sample: Integers) -> Array:
+    """Return parts whose squares add up to the variances of sums of (hauls, sums) `terms`.
+
+    Hauls of one `sample` are a random sample of one stratum in one year. A haul that is alone
+    counts with its whole term, which errs on the large side.
+    """
+    _, sample, counts = np.unique(sample, return_inverse=True, return_counts=True)
+    sums = np.zeros((len(counts), terms.shape[1]))
+    np.add.at(sums, sample, terms)
+    counts = counts[sample, None]
+    centred = (terms - sums[sample] / counts) * np.sqrt(counts / np.maximum(counts - 1, 1))
+    return np.where(counts > 1, centred, terms)
+
+
 def _one_year(
-    samples: list[Array], areas: Array, strata: tuple[str, ...]
+    density: Array, stratum: Integers, areas: Array, strata: tuple[str, ...]
 ) -> list[tuple[str, int, float, float, str]]:
-    counts = np.array([len(sample) for sample in samples])
-    means = np.array([sample.mean() if len(sample) else np.nan for sample in samples])
-    errors = np.array([s.std(ddof=1) / len(s) ** 0.5 if len(s) > 1 else np.nan for s in samples])
-    estimates, errors = (np.where(areas > 0, areas * values, 0.0) for values in (means, errors))
+    counts = np.bincount(stratum, minlength=len(areas))
+    terms = density * areas[stratum] / counts[stratum]
+    squares = error_shares(terms[:, None], stratum)[:, 0] ** 2
+    estimates, errors = (
+        np.where((counts >= least) | (areas == 0), np.bincount(stratum, each, len(areas)), np.nan)
+        for least, each in ((1, terms), (2, squares))
+    )
+    errors = np.sqrt(errors)
     notes = np.select([areas == 0, counts == 0, counts == 1], ["", "no haul", "one haul"], "")
     names = np.array(strata or (TOTAL,))
     gaps = [

@@ -8,15 +8,15 @@ Quadrature
     The mean of φ when each cell's predictors are normal, with mean η̂ + a′δ and covariance a′Σa.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchassess.index._data import Array, Cells
+from torchassess.index._data import Array, Cells, Integers
 from torchassess.index.model._glmm import SpatialGLMM
 from torchassess.index.predict._cells import Chunk, chunks
 from torchassess.inference import (
@@ -41,10 +41,15 @@ class Summand:
 class Totals:
     """One pass over the grid. Quantities are ordered by year, and within a year by stratum.
 
+    Parameters
+    ----------
+    regrouped
+        For years in which they are not `cells.stratum`, the strata of `cells.rows_of(year)`.
+
     Attributes
     ----------
-    plugin, epsilon : Linearised
-    quadrature : (count,)
+    plugin, epsilon, quadrature : Linearised
+        Quadrature's slopes hold each cell's ratio to the plug-in, which is exact for a log link.
     """
 
     def __init__(
@@ -52,9 +57,10 @@ class Totals:
         glmm: SpatialGLMM,
         estimate: Estimate,
         cells: Cells,
-        years: Sequence[int],
+        years: Sequence[float],
         summand: Summand,
         *,
+        regrouped: Mapping[float, Integers] | None = None,
         for_covariance: bool = False,
     ) -> None:
         self._glmm, self._estimate, self._summand = glmm, estimate, summand
@@ -62,11 +68,11 @@ class Totals:
         count = len(years) * self._strata
         self.plugin = Linearised.zeros(estimate, count)
         self.epsilon = Linearised.zeros(estimate, count)
-        self.quadrature = estimate.theta.new_zeros(count)
+        self.quadrature = Linearised.zeros(estimate, count)
         if for_covariance:
             self._sketch = estimate.theta.new_zeros(count, estimate.probes[0].pair_count)
             self._spread_slopes = torch.zeros_like(self.plugin.by_fixed)
-        for chunk in chunks(glmm, cells, years):
+        for chunk in _regrouped_chunks(glmm, cells, years, regrouped or {}):
             first = list(years).index(chunk.year) * self._strata
             self._add(chunk, slice(first, first + self._strata), for_covariance)
 
@@ -81,9 +87,7 @@ class Totals:
         predictors = chunk.predictors(self._estimate.theta, [state.mode for state in states])
         shift, spread = chunk.load([state.shift for state in states]), chunk.spread(states)
         sums = _Sums(chunk, self._summand.weights, self._strata)
-        self.quadrature[columns] += sums.by_stratum(
-            family.expected_mean(predictors + shift, spread, power)
-        )
+        expected = family.expected_mean(predictors + shift, spread, power)
         density = family.mean(predictors.requires_grad_())
         rows = expand(density if power == 1 else density**power, predictors, further=True)
         corrected = rows.corrected(shift, spread)
@@ -91,6 +95,8 @@ class Totals:
         with torch.no_grad():
             self._linearise(self.plugin, columns, chunk, sums, rows.value, rows.slope)
             self._linearise(self.epsilon, columns, chunk, sums, corrected, corrected_slope)
+            expected_slope = (rows.slope / rows.value).nan_to_num_().mul_(expected)
+            self._linearise(self.quadrature, columns, chunk, sums, expected, expected_slope)
             if for_covariance:
                 self._add_curvature(columns, chunk, sums, rows.curvature)
 
@@ -148,6 +154,21 @@ class Totals:
         for stratum, x, y in pieces:
             products = x.flatten(0, 1).permute(1, 2, 0) @ y.flatten(0, 1).transpose(0, 1)
             self._sketch[columns.start + stratum] += products.flatten()
+
+
+def _regrouped_chunks(
+    glmm: SpatialGLMM, cells: Cells, years: Sequence[float], regrouped: Mapping[float, Integers]
+) -> Iterator[Chunk]:
+    """Years that are grouped alike share their patches."""
+    alike: dict[bytes | None, list[float]] = {}
+    for year in years:
+        key = regrouped[year].tobytes() if year in regrouped else None
+        alike.setdefault(key, []).append(year)
+    for own in alike.values():
+        stratum = cells.stratum.copy()
+        for year in regrouped.keys() & own:
+            stratum[cells.rows_of(year)] = regrouped[year]
+        yield from chunks(glmm, replace(cells, stratum=stratum), own)
 
 
 class _Sums:

@@ -11,7 +11,7 @@ from torchassess._errors import InputError
 from torchassess.index._data import TOTAL, Array, Cells
 from torchassess.index.model._fitted import FittedGLMM
 from torchassess.index.predict._cells import Chunk, chunks, empty_sums
-from torchassess.index.predict._series import distribution_measures, distribution_summands
+from torchassess.index.predict._distribution import distribution_measures, distribution_summands
 from torchassess.index.sampling._priors import choose_priors
 from torchassess.inference import (
     Check,

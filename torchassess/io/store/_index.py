@@ -17,6 +17,7 @@ from torchassess._abundance import AbundanceIndex
 from torchassess._errors import FitError, InputError
 from torchassess._wording import listed, quoted, suggest
 from torchassess.index import (
+    LEVEL,
     TOTAL,
     Cells,
     Design,
@@ -27,6 +28,7 @@ from torchassess.index import (
     SpatialGLMM,
     Specification,
     Survey,
+    SurveyDesign,
 )
 from torchassess.inference import Check
 from torchassess.io.store._files import (
@@ -42,8 +44,13 @@ from torchassess.io.survey._coordinates import Coordinates
 from torchassess.io.survey._inputs import Conventions
 from torchassess.io.survey._records import RecordColumns
 from torchassess.io.survey._units import Units
+from torchassess.io.tables._table import Table, read_table
 
-_FORMAT, _VERSION = "index fit", 1
+_FORMAT, _VERSION = "index fit", 2
+_COVARIANCES = ("log_covariance", "plugin_log_covariance", "calibrated_log_covariance")
+_DESIGN_ARRAYS = ("haul_unit", "cell_unit", "haul_stratum", "years")
+STRATUM_COLUMNS = ("stratum", "strata")
+"""The usual names of a survey's strata. A saved fit keeps its hauls' column of such a name."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +61,8 @@ class FitRecord:
     ----------
     inputs
         The SHA-256 of each table that was read, by its name.
+    hauls
+        The table that was fitted. Of a loaded fit's, only the columns of strata are left, if any.
     """
 
     fitted: FittedGLMM
@@ -61,6 +70,7 @@ class FitRecord:
     check: Check
     seconds: float
     inputs: Mapping[str, str]
+    hauls: Table | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +84,7 @@ class IndexRecord:
     level: float
     check: Check
     inputs: Mapping[str, str]
+    design: SurveyDesign | None = None
 
 
 def write_index_fit(folder: Path, record: FitRecord, index: IndexRecord | None) -> None:
@@ -108,6 +119,7 @@ def write_index_fit(folder: Path, record: FitRecord, index: IndexRecord | None) 
         "year_variables": survey.year_variables,
         "covariates": _put_frame(arrays, "hauls", survey.covariates),
         "yearly": None if survey.yearly is None else _put_frame(arrays, "yearly", survey.yearly),
+        "labels": _put_labels(arrays, record.hauls, index and index.design),
         "index": index and _put_index(folder, arrays, index),
         "designs": [design.to_json() for design in glmm.ingredients.designs],
     }
@@ -160,7 +172,12 @@ def read_index_fit(folder: Path, device: torch.device) -> tuple[FitRecord, Index
             **stored | {"coordinates": coordinates, "units": declared, "records": records}
         )
         check = Check.from_json(document["check"])
-        record = FitRecord(fitted, conventions, check, document["seconds"], document["inputs"])
+        hauls = None
+        if document.get("labels"):
+            hauls = read_table(_get_frame(arrays, "labels", document["labels"]), role="hauls")
+        record = FitRecord(
+            fitted, conventions, check, document["seconds"], document["inputs"], hauls
+        )
         return record, document["index"] and _get_index(arrays, document["index"])
 
 
@@ -181,8 +198,8 @@ def read_index(
 
 
 def select_series(index: IndexRecord, stratum: str, estimator: str) -> AbundanceIndex:
-    """Return one stratum under one estimator. Quadrature takes epsilon's covariance."""
-    columns = {"epsilon": "estimate", "quadrature": "quadrature", "plugin": "plugin"}
+    """Return one stratum under one estimator. Quadrature takes epsilon's correlations."""
+    columns = {"epsilon": "estimate"} | {n: n for n in ("calibrated", "quadrature", "plugin")}
     strata = [TOTAL, *index.cells.strata]
     for what, given, known in (("stratum", stratum, strata), ("estimator", estimator, [*columns])):
         if str(given) not in known:
@@ -190,16 +207,36 @@ def select_series(index: IndexRecord, stratum: str, estimator: str) -> Abundance
                 f"The index has no {what} {quoted(given)}.{suggest(str(given), known)} "
                 f"It has {listed([quoted(name) for name in known])}."
             )
-    values = index.values
-    rows = (values.table["stratum"] == str(stratum)).to_numpy()
-    covariance = values.plugin_log_covariance if estimator == "plugin" else values.log_covariance
+    rows = (index.values.table["stratum"] == str(stratum)).to_numpy()
+    table, covariance = index.values.table[rows], _log_covariance(index.values, estimator)
+    if estimator == "quadrature" and (untrusted := table["quadrature"].isna()).any():
+        raise InputError(
+            f"Quadrature cannot be trusted in {listed(table['year'][untrusted].tolist())}. Use the "
+            "calibrated or the epsilon estimator."
+        )
+    doubts = [each.message for each in index.check.findings if each.name == LEVEL]
     return AbundanceIndex(
-        years=values.table["year"].to_numpy()[rows],
-        estimate=values.table[columns[estimator]].to_numpy()[rows],
+        years=table["year"].to_numpy(),
+        estimate=table[columns[estimator]].to_numpy(),
         log_covariance=covariance[np.ix_(rows, rows)],
         units=index.units,
         estimator=estimator,
+        level_warning=doubts[0] if doubts and estimator != "calibrated" else None,
     )
+
+
+def _log_covariance(values: IndexValues, estimator: str) -> np.ndarray:
+    if estimator == "calibrated":
+        if values.calibrated_log_covariance is None:
+            raise InputError(
+                "The index has no calibrated estimate: it was made with --no-design, by release "
+                "0.1, or on a grid that holds no haul. Make it again, or use another estimator."
+            )
+        return values.calibrated_log_covariance
+    if estimator == "quadrature" and "quadrature_log_se" in values.table:
+        ratio = (values.table["quadrature_log_se"] / values.table["log_se"]).to_numpy()
+        return values.log_covariance * np.outer(ratio, ratio)
+    return values.plugin_log_covariance if estimator == "plugin" else values.log_covariance
 
 
 def _open(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -225,10 +262,14 @@ def _put_index(folder: Path, arrays: dict[str, Any], index: IndexRecord) -> dict
     values, cells = index.values, index.cells
     write_csv(values.table, folder / "index.csv")
     years = values.table["year"].unique()
-    total = pd.DataFrame(values.log_covariance[: len(years), : len(years)], columns=map(str, years))
-    write_csv(pd.DataFrame({"year": years}).join(total), folder / "log_covariance.csv")
-    arrays["index.log_covariance"] = values.log_covariance
-    arrays["index.plugin_log_covariance"] = values.plugin_log_covariance
+    for name in _COVARIANCES:
+        if (covariance := getattr(values, name)) is not None:
+            arrays[f"index.{name}"] = covariance
+            if name != "plugin_log_covariance":
+                total = pd.DataFrame(
+                    covariance[: len(years), : len(years)], columns=map(str, years)
+                )
+                write_csv(pd.DataFrame({"year": years}).join(total), folder / f"{name}.csv")
     for name in ("points", "area", "stratum", "years"):
         if getattr(cells, name) is not None:
             arrays[f"grid.{name}"] = getattr(cells, name)
@@ -241,7 +282,33 @@ def _put_index(folder: Path, arrays: dict[str, Any], index: IndexRecord) -> dict
         "strata": cells.strata,
         "covariates": _put_frame(arrays, "grid", cells.covariates),
         "columns": _put_frame(arrays, "index", values.table),
+        "design": index.design and _put_design(arrays, index.design),
     }
+
+
+def _put_design(arrays: dict[str, Any], design: SurveyDesign) -> dict[str, Any]:
+    arrays |= {f"design.{name}": getattr(design, name) for name in _DESIGN_ARRAYS}
+    return {name: value for name, value in vars(design).items() if name not in _DESIGN_ARRAYS}
+
+
+def _get_design(arrays: dict[str, Any], document: dict[str, Any]) -> SurveyDesign:
+    members = {name: arrays[f"design.{name}"] for name in _DESIGN_ARRAYS}
+    return SurveyDesign(**members | document | {"labels": tuple(document["labels"])})
+
+
+def _put_labels(
+    arrays: dict[str, Any], hauls: Table | None, design: SurveyDesign | None
+) -> dict[str, Any] | None:
+    """Keep the hauls' own strata, so that a loaded fit gives the same index on the same grid."""
+    if hauls is None:
+        return None
+    usual = [name for name in hauls.columns if name.lower() in STRATUM_COLUMNS]
+    labels = pd.DataFrame(index=range(len(hauls)))
+    for name in filter(None, map(hauls.find, [*usual, *(design.labels if design else ())])):
+        if (given := ~hauls.missing([name])).any():
+            labels[name] = ""
+            labels.loc[given, name] = hauls.select(given).labels(name)
+    return None if labels.columns.empty else _put_frame(arrays, "labels", labels)
 
 
 def _get_index(arrays: dict[str, Any], document: dict[str, Any]) -> IndexRecord:
@@ -258,11 +325,12 @@ def _get_index(arrays: dict[str, Any], document: dict[str, Any]) -> IndexRecord:
         _get_frame(arrays, "index", document["columns"]),
         arrays["index.log_covariance"],
         arrays["index.plugin_log_covariance"],
+        arrays.get("index.calibrated_log_covariance"),
     )
     scale, units, level = (document[name] for name in ("scale", "units", "level"))
-    return IndexRecord(
-        values, cells, scale, units, level, Check.from_json(document["check"]), document["inputs"]
-    )
+    design = _get_design(arrays, document["design"]) if document.get("design") else None
+    check = Check.from_json(document["check"])
+    return IndexRecord(values, cells, scale, units, level, check, document["inputs"], design)
 
 
 def _put_frame(arrays: dict[str, Any], prefix: str, frame: pd.DataFrame) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from torchassess.report.charts._chart import (
 )
 
 RESIDUAL_LABEL = "Quantile residual (SD)"
+_LITTLE_UNSAMPLED = 0.01
 
 
 def unit_label(units: str | None) -> str:
@@ -35,9 +36,13 @@ def series_chart(index: Index) -> Chart:
     hollow = " A hollow point is a year with no survey, or no catch." * bool(
         _is_marked(table).any()
     )
+    design = (
+        " The design-based estimate uses no model, and is hollow where the hauls cover only part "
+        "of the grid. The calibrated index has epsilon's trend at its level."
+    ) * _has_design(table)
     return Chart(
         "The abundance index",
-        f"Epsilon estimates for the whole grid, with {level:.0%} intervals.{hollow}",
+        f"Epsilon estimates for the whole grid, with {level:.0%} intervals.{hollow}{design}",
         [Panel(_series(table[table["stratum"] == TOTAL]))],
         "Year",
         f"Index ({unit_label(index.units)})",
@@ -97,8 +102,28 @@ def _is_marked(rows: pd.DataFrame) -> pd.Series:
     return (rows["estimate"] == 0) | (rows["note"] == "no survey")
 
 
+def _has_design(rows: pd.DataFrame) -> bool:
+    return "design" in rows and bool(rows["design"].notna().any())
+
+
+def _design_marks(rows: pd.DataFrame) -> list[Mark]:
+    """The design's points stand a little to the right, with bars of one standard error."""
+    marks: list[Mark] = [Line(rows["year"], rows["calibrated"], GREEN, "Calibrated", width=1.8)]
+    step = rows["year"].diff().min() if len(rows) > 1 else 0
+    label: str | None = "Design-based ± 1 SE"
+    for hollow, part in rows.groupby(rows["unsampled_share"] > _LITTLE_UNSAMPLED):
+        design, width = part["design"], np.exp(part["design_log_se"])
+        bars = {"lower": design / width, "upper": design * width}
+        marks.append(Points(part["year"] + step / 6, design, GREY, label, hollow=hollow, **bars))
+        label = None
+    return marks
+
+
 def _series(rows: pd.DataFrame) -> list[Mark]:
-    marks: list[Mark] = [Line(rows["year"], rows["estimate"], BLUE, width=1.2)]
+    marks = _design_marks(rows) if _has_design(rows) else []
+    marks.append(
+        Line(rows["year"], rows["estimate"], BLUE, "Epsilon" if marks else None, width=1.2)
+    )
     for hollow, part in rows.groupby(_is_marked(rows)):
         bars = {"lower": part["lower"], "upper": part["upper"]}
         marks.append(Points(part["year"], part["estimate"], radius=3.5, hollow=hollow, **bars))

@@ -23,6 +23,9 @@ _COLUMNS = {
     "upper": "Upper",
     "plugin": "Plug-in",
     "quadrature": "Quadrature",
+    "design": "Design-based",
+    "calibrated": "Calibrated",
+    "calibrated_log_se": "SE of its log",
     "note": "Note",
 }
 
@@ -91,7 +94,8 @@ def _headlines(fit: IndexFit, index: Index | None) -> list[Headline]:
 
 
 def _index_blocks(index: Index) -> list[Block]:
-    table = index.table[list(_COLUMNS)].rename(columns=_COLUMNS)
+    table = index.table.reindex(columns=list(_COLUMNS)).rename(columns=_COLUMNS)
+    table = table.dropna(axis="columns", how="all")
     if not table["Note"].any():
         table = table.drop(columns="Note")
     is_total = table["Stratum"] == TOTAL
