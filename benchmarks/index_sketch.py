@@ -7,8 +7,8 @@ from _surveys import reference_case
 import torchassess as ta
 from torchassess.index.model._fitted import FittedGLMM
 from torchassess.index.predict._series import abundance_index
-from torchassess.inference.latent import _second_order
-from torchassess.inference.latent._estimate import Estimate
+from torchassess.inference.laplace.latent import _second_order
+from torchassess.inference.laplace.latent._estimate import Estimate
 
 SEEDS = 8
 

@@ -27,7 +27,7 @@ def unconstrained(fit):
     from torchassess.assessment import AssessmentTarget
 
     inner = AssessmentTarget(stock_record(fit).estimate, random_only=False)._inner
-    return inner._module, inner._expansion.point
+    return inner._module, inner._centre.point
 
 
 def run_torchassess(fit) -> tuple[np.ndarray, int, float]:

@@ -9,8 +9,8 @@ import torchassess as ta
 from tests.index.surveys import FORMULA, make_grid, make_hauls
 from torchassess._errors import FitError, InputError
 from torchassess.batch import _surveys, fit_indices
-from torchassess.inference.batched._latent_laplace import _Marginals
-from torchassess.inference.latent._marginal import evaluate
+from torchassess.inference.laplace._objective import Objective
+from torchassess.inference.laplace.latent._state import evaluate
 
 
 def species(count, family="delta_gamma", formula=FORMULA, **options):
@@ -36,18 +36,19 @@ def test_the_batched_objective_is_each_member_s_own(options):
     assert len(set(map(_surveys.structure, glmms))) == 1
     starts = np.array([[each.start for each in glmm.parameters] for glmm in glmms])
     theta = torch.tensor(starts + np.random.default_rng(0).normal(0, 0.2, starts.shape))
-    members = torch.tensor([2, 0])
-    for number in range(len(glmms[0].models)):
-        batch = _Marginals(_surveys._stack(glmms, number), theta)
-        for rows in (torch.arange(3), members):  # The second time with the first's factor.
-            batch.evaluate(theta[rows], torch.full_like(theta[rows], 1e-9), rows)
-        for member in members.tolist():
+    members = np.array([0, 2])
+    for number, model in enumerate(glmms[0].models):
+        problem, modes = _surveys._problem(glmms, number), theta.new_zeros(3, model.size)
+        objective = Objective([problem], theta.numpy(), [modes])
+        objective(theta.numpy(), np.arange(3))
+        objective.accept(np.arange(3))
+        (batch,) = objective.settled(members)  # The second time, with the first's factor.
+        for row, member in enumerate(members):
             single = evaluate(glmms[member].models[number], theta[member])
-            own = np.ix_(*[single.model.parameters] * 2)
-            assert batch.latest.value[member] == pytest.approx(single.value, abs=1e-8)
-            np.testing.assert_allclose(batch.latest.gradient[member], single.gradient, atol=1e-6)
+            assert batch.value[row] == pytest.approx(single.value, abs=1e-8)
+            np.testing.assert_allclose(batch.gradient[row], single.gradient, atol=1e-6)
             np.testing.assert_allclose(
-                batch.latest.information[member][own], single.information().detach(), 1e-4, 1e-4
+                batch.information[row], single.laplace.information[0], 1e-4, 1e-4
             )
 
 

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import torchassess as ta
 from tests.index.surveys import FORMULA, make_grid, make_hauls
 from torchassess.cli._app import build_app
-from torchassess.inference.latent import _fitting
+from torchassess.inference.laplace.latent import _fitting
 
 
 @pytest.fixture

@@ -14,8 +14,8 @@ from torchassess.index.predict._cells import chunks
 from torchassess.index.predict._prediction import predict_cells
 from torchassess.index.predict._series import abundance_index
 from torchassess.inference import Model
-from torchassess.inference.latent import _second_order
-from torchassess.io.survey._inputs import GridOptions
+from torchassess.inference.laplace.latent import _second_order
+from torchassess.io.survey._grid import GridOptions
 
 MESH = spatial.Mesh(
     [[-5, -5], [105, -5], [105, 105], [-5, 105], [35, 50], [70, 45]],

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from tests.inference.models import Counts, counts_model, groups_model, parameter
-from torchassess.inference._laplace import expand
+from torchassess.inference._model import solution_of
+from torchassess.inference.laplace._approximation import approximate
 
 
 @pytest.fixture(scope="module")
@@ -42,14 +43,18 @@ def test_gaussian_estimates_and_errors_match_the_analysis_of_variance():
     assert_allclose(levels["se"], levels["plugin_se"], rtol=1e-5)
 
 
+def joint_in_effects(fit):
+    module, values = Counts(), fit.values
+    return lambda effects: torch.func.functional_call(module, values | {"effects": effects})
+
+
+def hessian_by_definition(fit):
+    return torch.func.jacrev(torch.func.jacrev(joint_in_effects(fit)))(fit.values["effects"])
+
+
 def test_the_objective_equals_its_definition_in_torch_func(counts):
-    module, values = Counts(), counts.values
-
-    def joint(effects):
-        return torch.func.functional_call(module, {**values, "effects": effects}, ())
-
-    hessian = torch.func.jacrev(torch.func.jacrev(joint))(values["effects"])
-    expected = joint(values["effects"]) + torch.logdet(hessian / (2 * np.pi)) / 2
+    joint = joint_in_effects(counts)(counts.values["effects"])
+    expected = joint + torch.logdet(hessian_by_definition(counts) / (2 * np.pi)) / 2
     assert counts.nll == pytest.approx(float(expected), abs=1e-7)
 
 
@@ -65,13 +70,15 @@ def differences(function, centre, step=1e-4):
 def test_the_gradient_is_that_of_the_objective():
     model, centre = counts_model(), np.array([0.4, -0.2, -0.5])
     expected = differences(lambda x: working_fit(model, x).nll, centre)
-    assert_allclose(working_fit(model, centre)._gradient, expected, rtol=1e-6)
+    assert_allclose(solution_of(working_fit(model, centre)).gradient, expected, rtol=1e-6)
 
 
 def test_the_hessian_is_that_of_the_objective(counts):
-    centre = counts._expansion.point[:3].numpy()
-    expected = differences(lambda x: working_fit(counts.model, x)._gradient, centre, 1e-3)
-    assert_allclose(counts._hessian, expected, rtol=1e-4, atol=1e-4)
+    centre = solution_of(counts).point[:3].numpy()
+    expected = differences(
+        lambda x: solution_of(working_fit(counts.model, x)).gradient, centre, 1e-3
+    )
+    assert_allclose(solution_of(counts).hessian, expected, rtol=1e-4, atol=1e-4)
 
 
 class Tilted(Counts):
@@ -88,7 +95,7 @@ class Tilted(Counts):
 
 def test_epsilon_and_its_variance_equal_the_literal_derivatives(counts):
     tilted, table = counts_model(Tilted()), counts.derived()
-    centre = np.concatenate([counts._expansion.point[:3].numpy(), np.zeros(4)])
+    centre = np.concatenate([solution_of(counts).point[:3].numpy(), np.zeros(4)])
     scale = np.concatenate([np.ones(3), 1 / table["plugin_se"]])
 
     def fit(x):
@@ -96,7 +103,7 @@ def test_epsilon_and_its_variance_equal_the_literal_derivatives(counts):
 
     slope = differences(lambda x: fit(x).nll, centre) / scale
     assert_allclose(table["estimate"], slope[3:], rtol=1e-6)
-    hessian = differences(lambda x: fit(x)._gradient, centre, 1e-3) / scale[:, None]
+    hessian = differences(lambda x: solution_of(fit(x)).gradient, centre, 1e-3) / scale[:, None]
     cross = hessian[:3, 3:]
     variance = -np.diag(hessian)[3:] + np.diag(cross.T @ np.linalg.solve(hessian[:3, :3], cross))
     assert_allclose(table["se"], np.sqrt(variance), rtol=5e-5)
@@ -105,10 +112,10 @@ def test_epsilon_and_its_variance_equal_the_literal_derivatives(counts):
 
 
 def test_the_delta_method_follows_the_mode(counts):
-    centre = counts._expansion.point[:3].numpy()
+    centre = solution_of(counts).point[:3].numpy()
     total = differences(lambda x: working_fit(counts.model, x).values["effects"].numpy(), centre)
-    conditional = np.linalg.inv(counts._expansion.curvature[:, 3:].numpy())
-    expected = conditional + total.T @ np.linalg.inv(counts._hessian) @ total
+    conditional = np.linalg.inv(hessian_by_definition(counts))
+    expected = conditional + total.T @ np.linalg.inv(solution_of(counts).hessian) @ total
     found = counts.derived_covariance(lambda module: {"effects": module.effects})
     assert_allclose(found, expected, atol=1e-5)
     assert_allclose(counts.random_effects()["se"], np.sqrt(np.diag(expected)), rtol=1e-4)
@@ -127,8 +134,10 @@ def test_effects_beyond_one_chunk():
 
 
 def test_an_inexact_mode_is_allowed_for(counts):
-    point = counts._expansion.point + 1e-4 * counts._expansion.axes[0]
-    assert expand(counts._joint, point).value == pytest.approx(counts.nll, abs=1e-8)
+    own = solution_of(counts).marginal.laplace
+    mode = own.mode + 1e-4 * solution_of(counts).axes[0, 3:]
+    value = approximate(own.problem, own.theta, own.members, mode).value
+    assert float(value) == pytest.approx(counts.nll, abs=1e-8)
 
 
 def test_a_fit_is_rebuilt_from_stored_values(counts):
@@ -137,7 +146,7 @@ def test_a_fit_is_rebuilt_from_stored_values(counts):
     assert rebuilt.converged
     assert rebuilt.nll == pytest.approx(counts.nll, abs=1e-9)
     pd.testing.assert_frame_equal(rebuilt.summary(), counts.summary())
-    assert "_neighbours" not in vars(rebuilt._marginal)
+    assert "_neighbours" not in vars(solution_of(rebuilt).marginal)
     pd.testing.assert_frame_equal(rebuilt.derived(), counts.derived(), rtol=1e-5)
 
 
@@ -149,10 +158,40 @@ def test_fitting_leaves_the_module_alone_and_ignores_no_grad(counts):
     pd.testing.assert_frame_equal(table, counts.derived(), rtol=1e-3)
 
 
-def test_a_fit_imports_neither_sympy_nor_the_compiler():
+def test_a_users_module_gets_its_hessians_from_torch_func_and_ours_get_the_same(counts):
+    class Ours(Counts):
+        __module__ = "torchassess.somewhere"
+
+    ours = counts_model(Ours()).fit(tolerance=1e-8)
+    assert [solution_of(fit).marginal.stack.uses_func for fit in (counts, ours)] == [True, False]
+    assert ours.nll == pytest.approx(counts.nll, abs=1e-12)
+    pd.testing.assert_frame_equal(ours.covariance, counts.covariance, rtol=1e-8)
+
+
+def test_a_module_that_torch_func_cannot_run_is_fitted_by_autograd(counts):
+    class Square(torch.autograd.Function):
+        @staticmethod
+        def forward(context, x):
+            context.save_for_backward(x)
+            return x * x
+
+        @staticmethod
+        def backward(context, slope):
+            return 2 * context.saved_tensors[0] * slope
+
+    class OldStyle(Counts):
+        def forward(self):
+            return super().forward() + (Square.apply(self.effects) - self.effects**2).sum()
+
+    pd.testing.assert_frame_equal(
+        counts_model(OldStyle()).fit().summary(), counts.summary(), atol=1e-4
+    )
+
+
+def test_a_fit_of_our_own_module_imports_neither_sympy_nor_the_compiler():
     script = (
-        "import sys; from tests.inference.models import counts_model;"
-        "counts_model().fit().derived();"
+        "import sys; from tests.inference.models import Counts, counts_model;"
+        "Counts.__module__ = 'torchassess.somewhere'; counts_model().fit().derived();"
         "print(sorted({'sympy', 'torch._dynamo', 'scipy'} & set(sys.modules)))"
     )
     root = Path(__file__).parents[2]

@@ -23,7 +23,8 @@ from torchassess.inference import (
     Parameter,
     StudentT,
 )
-from torchassess.inference._importance import ImportanceMarginal, antithetic_normals
+from torchassess.inference._model import solution_of
+from torchassess.inference.laplace.module._importance import ImportanceMarginal, antithetic_normals
 
 
 def bowl(start=(1.0, 1.0, 0.5)):
@@ -191,9 +192,10 @@ def test_importance_draws_stay_useful_where_the_data_fix_a_sum_of_exponentials()
 
     module = Density(joint, mean=-np.log(20), effects=np.zeros(20))
     sampled = Model(module, random="effects").at(draws=1000)
-    centred_on_the_mode = replace(sampled._expansion, shift=0 * sampled._expansion.shift)
+    own = solution_of(sampled).marginal
+    centred_on_the_mode = replace(own.laplace, shift=0 * own.laplace.shift)
     normals = torch.tensor(antithetic_normals(1000, 20, 0))
-    plain = ImportanceMarginal(sampled._joint, centred_on_the_mode, normals)
+    plain = ImportanceMarginal(own.problem, centred_on_the_mode, normals)
     assert sampled.effective_sample_size > max(500, 1.5 * plain.effective_sample_size)
 
 

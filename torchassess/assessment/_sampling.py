@@ -25,7 +25,9 @@ from torchassess.inference import (
     ModuleTarget,
     RandomEffectsTarget,
     Target,
+    joint_of,
     report,
+    solution_of,
 )
 
 # Trajectories are steered as if the catches that drive F had at least this log SD.
@@ -56,13 +58,13 @@ class AssessmentTarget(Target):
         inferred = inference_model(
             as_direct(_with_true_medians(prepared), list(runs)),
             integrate=random_only or not holds_sigma or bool(estimate.fit.model.random),
-            device=estimate.fit._natural.device,
+            device=solution_of(estimate.fit).point.device,
         )
         module = inferred.module
         assert isinstance(module, Population)
         inner = self._inner = _module_target(inferred, module, random_only)
         module.derivative_order = 1
-        joint, self._withheld = inferred._joint(None), _catch_walls(module)
+        joint, self._withheld = joint_of(inferred), _catch_walls(module)
         self._excess = Batched(partial(joint.apply, self._withheld_misfit))
         if self.excess(joint.layout.tensor([[0.0] * inner.dimension])) > 0.1:
             self._withheld = {}  # The estimate lies in the wall, so the wall must steer.
@@ -109,8 +111,8 @@ def _catch_walls(module: Population) -> dict[str, float]:
 
 def _module_target(inferred: Model, module: Population, random_only: bool) -> ModuleTarget:
     if random_only:
-        return RandomEffectsTarget(inferred.at(), subscripts=_years(module))
-    joint = inferred._joint(None)
+        return RandomEffectsTarget(solution_of(inferred.at()), subscripts=_years(module))
+    joint = joint_of(inferred)
     start = joint.layout.to_natural(joint.layout.start())
     return FullTarget(joint, start, subscripts=_years(module), confined=_confined(module))
 

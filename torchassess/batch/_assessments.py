@@ -31,7 +31,7 @@ from torchassess.assessment import (
 )
 from torchassess.batch._results import Fits
 from torchassess.batch._stocks import MemberEstimate, meet
-from torchassess.inference import check_gradient, report
+from torchassess.inference import check_gradient, report, solution_of
 from torchassess.io import ModelFile, StoredFit
 
 _NO_ERRORS = report(
@@ -147,9 +147,10 @@ def _fit(
     if errors:
         check, covariance = check_estimate(estimate), fit.covariance
     else:
+        solution = solution_of(fit)
         check = (
             _NO_ERRORS
-            + check_gradient(fit._gradient, fit._names)
+            + check_gradient(solution.gradient, solution.names)
             + check_result(estimate, fitted=True)
         )
         covariance = None

@@ -27,10 +27,9 @@ from torchassess.assessment import (
     require_finite,
 )
 from torchassess.inference import (
+    Batch,
     Model,
     Stack,
-    derived_tables,
-    fit_stack,
     grouped,
     minimise_joint,
     stacks,
@@ -92,8 +91,8 @@ def _fit(
     points = _feasible_starts(stack)
     if not request.warm:
         points = _through_phases(stack, points, request)
-    fits = fit_stack(models, stack, points, errors=errors)
-    tables = derived_tables(stack, fits, errors=errors)
+    batch = Batch(models, stack, points, errors=errors)
+    fits, tables = batch.fits, batch.derived()
     return [
         _explained(fit, model)
         if isinstance(fit, FitError)
@@ -121,16 +120,16 @@ def _feasible_starts(stack: Stack) -> Tensor:
     for step in range(_MOST_SCALE_STEPS):
         raised = stack.start[members]
         raised[:, column] += step * _SCALE_STEP
-        allowed = raised[:, column] <= stack.upper[members, column]
+        allowed = raised[:, column].numpy(force=True) <= stack.upper[members, column]
         raised, members = raised[allowed], members[allowed]
         if not len(members):
             break
-        feasible = stack.apply(_is_feasible, raised, members, 0)
+        feasible = stack.apply(_is_feasible, raised, members, 0).numpy(force=True)
         points[members[feasible]], members = raised[feasible], members[~feasible]
     return points
 
 
-def _is_feasible(population: Population, natural: Tensor) -> Tensor:
+def _is_feasible(population: Population) -> Tensor:
     run = population.run()
     feasible = torch.stack(list(population.components(run).values())).isfinite().all()
     for name, one in population.comparisons(run).items():

@@ -10,7 +10,15 @@ from torch import Tensor
 
 from torchassess._device import memory_at_hand
 from torchassess.index import _BASELINE, SpatialGLMM
-from torchassess.inference import LatentModel, LatentStack, Modes, fitted_together, search
+from torchassess.inference import (
+    Indices,
+    LatentModel,
+    LatentProblem,
+    Likelihood,
+    Modes,
+    fitted_together,
+    search_batch,
+)
 
 _SHARE_OF_MEMORY = 0.25
 # A CPU gains only while Python's overhead matters, and loses once the factors outgrow its caches.
@@ -42,7 +50,7 @@ def most_members(glmm: SpatialGLMM) -> int:
 def search_together(glmms: Sequence[SpatialGLMM], theta: Tensor) -> tuple[Tensor, list[Modes]]:
     """From the starts `theta` (members, k), each member's estimates and its modes there."""
     lower, upper = (
-        theta.new_tensor([[getattr(each, name) for each in glmm.parameters] for glmm in glmms])
+        np.array([[getattr(each, name) for each in glmm.parameters] for glmm in glmms])
         for name in ("lower", "upper")
     )
     first = glmms[0]
@@ -51,14 +59,15 @@ def search_together(glmms: Sequence[SpatialGLMM], theta: Tensor) -> tuple[Tensor
         if not any(model.size for model in group):  # A plain GLM has no factor to share.
             continue
         numbers = [first.models.index(model) for model in group]
-        theta, found = search([_stack(glmms, number) for number in numbers], theta, lower, upper)
+        problems = [_problem(glmms, number) for number in numbers]
+        theta, found = search_batch(problems, theta, lower, upper)
         for number, rows in zip(numbers, found, strict=True):
             for own, glmm, mode in zip(modes, glmms, rows, strict=True):
                 own[glmm.models[number]] = mode
     return theta, list(modes)
 
 
-def _stack(glmms: Sequence[SpatialGLMM], number: int) -> LatentStack:
+def _problem(glmms: Sequence[SpatialGLMM], number: int) -> LatentProblem:
     """Every member's latent model of this number, on one pattern and one plan."""
     first, own = glmms[0], glmms[0].models[number]
     terms = [glmm.family.terms(glmm.survey.observations())[number] for glmm in glmms]
@@ -81,12 +90,17 @@ def _stack(glmms: Sequence[SpatialGLMM], number: int) -> LatentStack:
             own.effects, predictors, own.likelihood, layout, own.coordinates, nothing, first.device
         )
 
-    def kernel(predictors: Tensor, theta: Tensor, members: Tensor) -> Tensor:
-        held, observed = predictors * counted[members, None], replace(shared, catch=catch[members])
-        return weight[members] * terms[0].kernel(observed, held, first.dispersion(theta))
+    def likelihood_of(members: Indices) -> Likelihood:
+        mask, weights = counted[members, None], weight[members]
+        observed = replace(shared, catch=catch[members])
 
-    def constant(theta: Tensor, members: Tensor) -> Tensor:
-        pairs = zip(members.tolist(), theta.unbind(), strict=True)
-        return torch.stack([glmms[m].models[number].likelihood.constant(row) for m, row in pairs])
+        def kernel(predictors: Tensor, theta: Tensor) -> Tensor:
+            return weights * terms[0].kernel(observed, predictors * mask, first.dispersion(theta))
 
-    return LatentStack(model, kernel, constant)
+        def constant(theta: Tensor) -> Tensor:
+            pairs = zip(members, theta.unbind(), strict=True)
+            return torch.stack([glmms[m].models[number].likelihood.constant(x) for m, x in pairs])
+
+        return replace(own.likelihood, kernel=kernel, constant=constant)
+
+    return LatentProblem(model, likelihood_of)

@@ -1,10 +1,10 @@
 from ._checks import Check as Check
 from ._checks import Finding as Finding
-from ._fit import Fit as Fit
+from ._model import Fit as Fit
 from ._model import Model as Model
-from ._optimize import Step as Step
 from .hmc._posterior import Posterior as Posterior
 from .hmc._run import SamplingProgress as SamplingProgress
+from .optimize._search import Step as Step
 from .parameters._layout import Parameter as Parameter
 from .parameters._priors import Beta as Beta
 from .parameters._priors import Exponential as Exponential
@@ -19,6 +19,10 @@ from .parameters._transforms import Logit as Logit
 
 # isort: split
 # For the other packages of torchassess.
+from ._batches import Batch as Batch
+from ._batches import batches as batches
+from ._batches import grouped as grouped
+from ._batches import stacks as stacks
 from ._batching import Batched as Batched
 from ._batching import is_settled as is_settled
 from ._checks import GRADIENT_TOLERANCE as GRADIENT_TOLERANCE
@@ -30,19 +34,10 @@ from ._checks import report as report
 from ._derivatives import gradient as gradient
 from ._derivatives import identity as identity
 from ._derivatives import push_forward_rows as push_forward_rows
-from ._laplace import minimise_section as minimise_section
-from ._optimize import projected_gradient as projected_gradient
+from ._model import joint_of as joint_of
+from ._model import solution_of as solution_of
 from ._torch import standard_gamma as standard_gamma
-from .batched._fits import batches as batches
-from .batched._fits import derived_tables as derived_tables
-from .batched._fits import fit_stack as fit_stack
-from .batched._fits import grouped as grouped
-from .batched._fits import minimise_joint as minimise_joint
-from .batched._fits import stacks as stacks
-from .batched._latent_laplace import search as search
-from .batched._latent_modes import LatentStack as LatentStack
-from .batched._stack import Stack as Stack
-from .batched._stack import StackSection as StackSection
+from .factors._pattern import Indices as Indices
 from .factors._pattern import Layout as Layout
 from .factors._sparse import compressed_rows as compressed_rows
 from .hmc._kernel import Chains as Chains
@@ -60,18 +55,21 @@ from .hmc._replayed import ReplayedTarget as ReplayedTarget
 from .hmc._run import Options as Options
 from .hmc._run import Sampler as Sampler
 from .hmc._target import Target as Target
-from .latent._derived import Linearised as Linearised
-from .latent._derived import delta_covariance as delta_covariance
-from .latent._derived import epsilon_covariance as epsilon_covariance
-from .latent._estimate import Estimate as Estimate
-from .latent._fitting import COLLAPSED_LOG_SD as COLLAPSED_LOG_SD
-from .latent._fitting import SMALLEST_LOG_SD as SMALLEST_LOG_SD
-from .latent._fitting import Progress as Progress
-from .latent._fitting import fit_models as fit_models
-from .latent._fitting import fitted_together as fitted_together
-from .latent._laplace import Laplace as Laplace
-from .latent._marginal import Modes as Modes
-from .latent._marginal import evaluate as evaluate
+from .laplace.latent._derived import Linearised as Linearised
+from .laplace.latent._derived import delta_covariance as delta_covariance
+from .laplace.latent._derived import epsilon_covariance as epsilon_covariance
+from .laplace.latent._estimate import Estimate as Estimate
+from .laplace.latent._fitting import COLLAPSED_LOG_SD as COLLAPSED_LOG_SD
+from .laplace.latent._fitting import SMALLEST_LOG_SD as SMALLEST_LOG_SD
+from .laplace.latent._fitting import Progress as Progress
+from .laplace.latent._fitting import fit_models as fit_models
+from .laplace.latent._fitting import fitted_together as fitted_together
+from .laplace.latent._fitting import search_batch as search_batch
+from .laplace.latent._state import LatentState as LatentState
+from .laplace.latent._state import Modes as Modes
+from .laplace.latent._state import evaluate as evaluate
+from .laplace.module._fitting import minimise_joint as minimise_joint
+from .optimize._steps import blocked as blocked
 from .parameters._fixed_effect import FixedEffect as FixedEffect
 from .parameters._fixed_effect import Scale as Scale
 from .parameters._layout import Values as Values
@@ -82,6 +80,7 @@ from .problems.latent._model import Predictor as Predictor
 from .problems.latent._pointwise import derivative as derivative
 from .problems.latent._pointwise import expand as expand
 from .problems.latent._pointwise import pairs as pairs
+from .problems.latent._problem import LatentProblem as LatentProblem
 from .problems.latent._space import Elements as Elements
 from .problems.latent._space import Exchangeable as Exchangeable
 from .problems.latent._space import Matern as Matern
@@ -91,5 +90,5 @@ from .problems.latent._time import Autoregressive as Autoregressive
 from .problems.latent._time import Independent as Independent
 from .problems.latent._time import RandomWalk as RandomWalk
 from .problems.latent._time import TimeProcess as TimeProcess
-from .problems.module._joint import Section as Section
-from .problems.module._lanes import lanes as lanes
+from .problems.module._stack import Section as Section
+from .problems.module._stack import Stack as Stack

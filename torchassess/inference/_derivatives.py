@@ -1,16 +1,58 @@
-"""Gradients, Jacobians and traces of Hessians, by batched backward passes.
+"""Gradients, Jacobians and products with Hessians, by batched backward passes.
 
 Only backward passes go through `torch.vmap`. The forward pass is run once, as plain Python, so a
 model may branch and iterate on its values, and its cost is shared by all rows of a Hessian.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from torchassess._device import is_out_of_memory
 from torchassess.inference._torch import backward
 
-# Directions in one batched pass. More would save little time and cost memory in proportion.
-_CHUNK = 64
+Function = Callable[[Tensor], Tensor]
+
+#: Directions in one batched pass. More would save little time and cost memory in proportion.
+CHUNK = 64
+
+
+class Curvature(NamedTuple):
+    """A function's value and gradient at a point, and the product of its Hessian with a vector.
+
+    If the point requires a gradient and autograd is on, a product can be differentiated in it.
+    """
+
+    value: Tensor
+    slope: Tensor
+    times: Function
+
+
+@torch.enable_grad()
+def curvature_by_func(function: Function, point: Tensor) -> Curvature:
+    """Differentiate ``function(point).sum()`` twice, with `torch.func`."""
+
+    def slope_and_value(point: Tensor) -> tuple[Tensor, Tensor]:
+        value, pull = torch.func.vjp(function, point)[:2]
+        return pull(torch.ones_like(value))[0], value
+
+    slope, pull, value = torch.func.vjp(slope_and_value, point, has_aux=True)  # type: ignore[misc]
+    return Curvature(value.detach(), slope.detach(), lambda vector: pull(vector)[0])
+
+
+@torch.enable_grad()
+def curvature_by_autograd(function: Function, point: Tensor) -> Curvature:
+    """The same as `curvature_by_func`, whose first call imports torch's compiler: over a second."""
+    source = point if point.requires_grad else point.detach().requires_grad_()
+    value = function(source)
+    slope = gradient(value, source, graph=True)
+
+    def times(vector: Tensor) -> Tensor:
+        return pull_back(slope, source, vector, graph=torch.is_grad_enabled())
+
+    return Curvature(value.detach(), slope.detach(), times)
 
 
 def pull_back(output: Tensor, source: Tensor, weights: Tensor, *, graph: bool = False) -> Tensor:
@@ -26,41 +68,39 @@ def gradient(output: Tensor, source: Tensor, *, graph: bool = False) -> Tensor:
     return pull_back(output, source, torch.ones_like(output), graph=graph)
 
 
-def pull_back_rows(output: Tensor, source: Tensor, rows: Tensor, *, graph: bool = False) -> Tensor:
-    """``rows @ J``, where J is the Jacobian of the vector `output` in the vector `source`."""
+def pull_back_rows(
+    output: Tensor, source: Tensor, rows: Tensor, *, graph: bool = False, most: int = CHUNK
+) -> Tensor:
+    """``rows @ J``, where J is the Jacobian of `output` in `source`."""
     if len(rows) == 0:
-        return source.new_zeros(0, len(source))
-    batched = torch.vmap(lambda weights: pull_back(output, source, weights, graph=graph))
-    return torch.cat([batched(chunk) for chunk in _chunks(rows)])
+        return source.new_zeros(0, *source.shape)
+    return each_row(lambda weights: pull_back(output, source, weights, graph=graph), rows, most)
 
 
-def push_forward_rows(output: Tensor, source: Tensor, rows: Tensor) -> Tensor:
-    """``rows @ J.T``: the derivative of `output` along each row, by the cheaper of two routes.
-
-    J'w is linear in w, so pulling a direction back through it gives J times that direction.
-    """
-    if len(output) <= len(rows):
-        return rows @ pull_back_rows(output, source, identity(len(output), source)).T
+def push_forward_rows(output: Tensor, source: Tensor, rows: Tensor, *, most: int = CHUNK) -> Tensor:
+    """``rows @ J.T``: J′w is linear in w, so pulling a row back through it gives J times that."""
     weights = torch.zeros_like(output, requires_grad=True)
-    return pull_back_rows(pull_back(output, source, weights, graph=True), weights, rows)
+    return pull_back_rows(pull_back(output, source, weights, graph=True), weights, rows, most=most)
 
 
-def trace_gradient(slope: Tensor, source: Tensor, rows: Tensor, target: Tensor) -> Tensor:
-    """The gradient in `target` of ½ Σₖ rₖ′ H rₖ, where H is the Jacobian of `slope` in `source`.
+def each_row(function: Function, rows: Tensor, most: int = CHUNK) -> Tensor:
+    """A backward pass for each of one or more rows, in batches of at most this many."""
+    pieces = []
+    for chunk in chunks(rows, most):
+        try:
+            pieces.append(torch.vmap(function)(chunk))
+        except RuntimeError as error:  # Products with sparse tensors cannot be batched.
+            if is_out_of_memory(error):
+                raise
+            pieces.append(torch.stack([function(row) for row in chunk]))
+    return torch.cat(pieces) if len(pieces) > 1 else pieces[0]
 
-    With the rows rₖ of a matrix R such that R′R = Σ, the sum is ½ tr(ΣH) with Σ held constant.
-    """
-    total = torch.zeros_like(target)
-    for chunk in _chunks(rows):
-        products = pull_back_rows(slope, source, chunk, graph=True)
-        total = total + pull_back(products, target, chunk / 2)
-    return total
+
+def chunks(rows: Tensor, most: int) -> tuple[Tensor, ...]:
+    """Split rows evenly into batches of at most this many."""
+    return rows.tensor_split(-(-len(rows) // most)) if len(rows) else ()
 
 
 def identity(size: int, like: Tensor) -> Tensor:
     """An identity matrix with the type and device of `like`."""
     return torch.eye(size, dtype=like.dtype, device=like.device)
-
-
-def _chunks(rows: Tensor) -> tuple[Tensor, ...]:
-    return rows.tensor_split(-(-len(rows) // _CHUNK)) if len(rows) else ()

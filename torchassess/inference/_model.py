@@ -1,6 +1,7 @@
-"""A module with the roles of its parameters, and the ways to fit it."""
+"""A module with the roles of its parameters, the ways to fit it, and the fit as labelled tables."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchassess._arguments import as_count, as_number
-from torchassess._errors import FitError, InputError
+from torchassess._errors import InputError
+from torchassess._wording import listed
 from torchassess.inference._arguments import (
     as_declarations,
     as_module,
@@ -17,20 +19,20 @@ from torchassess.inference._arguments import (
     check_search,
     check_values,
 )
-from torchassess.inference._fit import Fit
-from torchassess.inference._importance import ImportanceMarginal, antithetic_normals, maximise
-from torchassess.inference._laplace import (
-    Expansion,
-    LaplaceObjective,
-    minimise_section,
-    require_expansion,
+from torchassess.inference._checks import GRADIENT_TOLERANCE, Check
+from torchassess.inference.hmc._module import sample_fit
+from torchassess.inference.hmc._posterior import Posterior
+from torchassess.inference.hmc._run import Options, Sampler
+from torchassess.inference.laplace.module._fitting import Reporter, solve, solve_at
+from torchassess.inference.laplace.module._importance import (
+    ImportanceMarginal,
+    antithetic_normals,
+    maximise,
 )
-from torchassess.inference._marginal import LaplaceMarginal
-from torchassess.inference._optimize import Step, trust_region_newton
+from torchassess.inference.laplace.module._solution import COLUMNS, Solution
+from torchassess.inference.optimize._steps import Array
 from torchassess.inference.parameters._layout import Layout, Parameter, Values
-from torchassess.inference.problems.module._joint import Joint, Section, to_numpy
-
-Progress = Callable[[Step], None] | None
+from torchassess.inference.problems.module._joint import Derive, Joint, Quantities, Result
 
 
 class Model:
@@ -58,7 +60,7 @@ class Model:
     ) -> None:
         self.module, self.random = as_module(module), as_random(random)
         self.parameters = as_declarations(parameters)
-        self._joint(None)
+        joint_of(self)
 
     def fit(
         self,
@@ -66,8 +68,8 @@ class Model:
         start: Values | None = None,
         tolerance: float = 1e-4,
         max_iterations: int = 200,
-        progress: Progress = None,
-    ) -> Fit:
+        progress: Reporter = None,
+    ) -> "Fit":
         """Maximise the likelihood, with any random effects integrated out by Laplace's method.
 
         Parameters
@@ -80,9 +82,9 @@ class Model:
             Called after each iteration with its `Step`.
         """
         check_search(start, tolerance, max_iterations, progress)
-        joint = self._joint(start)
-        expansion, iterations = _search(joint, tolerance, max_iterations, progress)
-        return Fit(self, LaplaceMarginal(joint, expansion), iterations)
+        return Fit(
+            self, Solution(*solve(joint_of(self, start), tolerance, max_iterations, progress))
+        )
 
     def fit_importance(
         self,
@@ -92,20 +94,18 @@ class Model:
         seed: int = 0,
         tolerance: float = 1e-4,
         max_iterations: int = 200,
-        progress: Progress = None,
-    ) -> Fit:
+        progress: Reporter = None,
+    ) -> "Fit":
         """Maximise the likelihood, with the random effects integrated out by importance sampling.
 
         The search starts from the Laplace fit. See `Fit.effective_sample_size` before use.
         """
         check_search(start, tolerance, max_iterations, progress)
-        joint = self._joint(start)
+        joint = joint_of(self, start)
         normals = _normals(joint, draws, seed)
-        expansion, first = _search(joint, 100 * tolerance, max_iterations, progress)
-        hessian = to_numpy(LaplaceMarginal(joint, expansion).hessian())
-        marginal = ImportanceMarginal(joint, expansion, normals)
-        marginal, second = maximise(marginal, normals, hessian, tolerance, progress)
-        return Fit(self, marginal, first + second)
+        laplace, first = solve(joint, 100 * tolerance, max_iterations, progress)
+        marginal, second = maximise(laplace, normals, tolerance, progress)
+        return Fit(self, Solution(marginal, first + second))
 
     def at(
         self,
@@ -114,7 +114,7 @@ class Model:
         covariance: pd.DataFrame | ArrayLike | None = None,
         draws: int | None = None,
         seed: int = 0,
-    ) -> Fit:
+    ) -> "Fit":
         """The model at given fixed effects, with the random effects moved to their mode.
 
         Parameters
@@ -127,16 +127,166 @@ class Model:
             Give those of an importance-sampled fit to rebuild it.
         """
         check_values(values, "values")
-        joint = self._joint(values)
-        expansion = require_expansion(joint, _finite_start(joint))
-        if draws is None:
-            marginal = LaplaceMarginal(joint, expansion)
-        else:
-            marginal = ImportanceMarginal(joint, expansion, _normals(joint, draws, seed))
-        return Fit(self, marginal, 0, covariance)
+        joint = joint_of(self, values)
+        marginal = solve_at(joint)
+        if draws is not None:
+            normals = _normals(joint, draws, seed)
+            marginal = ImportanceMarginal(marginal.problem, marginal.laplace, normals)
+        solution = Solution(marginal)
+        if covariance is not None:
+            solution.stored = _working_covariance(covariance, solution)
+        return Fit(self, solution)
 
-    def _joint(self, values: Values | None) -> Joint:
-        return Joint(self.module, Layout(self.module, self.random, self.parameters, values or {}))
+
+class Fit:
+    """The result of `Model.fit`, `Model.fit_importance` or `Model.at`.
+
+    Standard errors are computed on first use. A parameter held by a bound has none, and counts
+    as known in the others'. If the Hessian is not positive definite they are all NaN.
+
+    Attributes
+    ----------
+    model : Model
+    nll : float
+        The objective: the marginal negative log likelihood, priors included.
+    max_gradient : float
+        The largest size of its gradient on the working scale, but for bounds that hold.
+    converged : bool
+        Whether that is under 0.001. `check` looks further.
+    iterations : int
+    """
+
+    def __init__(self, model: Model, solution: Solution) -> None:
+        self.model, self._solution, self._joint = model, solution, solution.joint
+        self.nll, self.iterations = solution.value, solution.iterations
+        self.max_gradient = solution.max_gradient
+        self.converged = self.max_gradient < GRADIENT_TOLERANCE
+
+    def __repr__(self) -> str:
+        layout = self._joint.layout
+        return (
+            f"<Fit of {layout.fixed_count} fixed and {layout.random_count} random effects: "
+            f"nll {self.nll:.4f}, max gradient {self.max_gradient:.1e}>"
+        )
+
+    @property
+    def values(self) -> dict[str, Tensor]:
+        """Every parameter of the module by name, with the random effects at their mode."""
+        values = self._joint.layout.unpack(self._solution.natural)
+        return {name: value.clone() for name, value in values.items()}
+
+    @property
+    def effective_sample_size(self) -> float | None:
+        """That of the draws of an importance-sampled fit; None for any other."""
+        marginal = self._solution.marginal
+        return marginal.effective_sample_size if isinstance(marginal, ImportanceMarginal) else None
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the estimated fixed effects, on their natural scales."""
+        solution = self._solution
+        scale = np.where(solution.free, solution.stretch, np.nan)
+        matrix = solution.covariance.numpy(force=True) * np.outer(scale, scale)
+        return pd.DataFrame(matrix, index=solution.names, columns=solution.names)
+
+    def summary(self) -> pd.DataFrame:
+        """``name``, ``estimate`` and ``se`` of each free fixed effect, on its natural scale."""
+        return self._table(self._joint.fixed, np.sqrt(np.diag(self.covariance)))
+
+    def random_effects(self) -> pd.DataFrame:
+        """``name``, ``estimate`` (the mode) and ``se``, which counts the fixed effects' error."""
+        errors = self._solution.random_variances().sqrt()
+        return self._table(self._joint.random, errors.numpy(force=True))
+
+    def derived(
+        self,
+        function: Derive | None = None,
+        *,
+        correct: bool = True,
+        errors: bool | Literal["delta"] = True,
+    ) -> pd.DataFrame:
+        """Derived quantities, corrected for the bias of plugging in the random effects' mode.
+
+        Parameters
+        ----------
+        function
+            Takes the module and returns a dict of tensors. By default, ``module.derived()``.
+        correct
+            If false, ``estimate`` and ``se`` repeat the plug-in's.
+        errors
+            ``"delta"`` gives the plug-in's error for both, which is much quicker where the
+            values are many. False gives none.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``quantity`` and flat ``element``. ``estimate`` is the mean over the
+            random effects, by the epsilon method or by importance sampling, and ``se`` its
+            error (Thorson & Kristensen 2016, eq 2f). ``plugin`` is the value at the mode, and
+            ``plugin_se`` its error by the generalized delta method.
+        """
+        if errors not in (True, False, "delta"):
+            raise InputError(f"errors must be True, False or 'delta'; got {errors!r}.")
+        quantities = Quantities.of(self._joint, function, self._solution.natural)
+        table = self._solution.derived(quantities, correct=correct, errors=errors)
+        return pd.DataFrame(table.numpy(force=True), quantities.index(), pd.Index(COLUMNS))
+
+    def derived_covariance(self, function: Derive | None = None) -> pd.DataFrame:
+        """The covariance of the plug-in derived quantities, by the generalized delta method."""
+        quantities = Quantities.of(self._joint, function, self._solution.natural)
+        matrix = self._solution.derived_covariance(quantities).numpy(force=True)
+        return pd.DataFrame(matrix, index=quantities.index(), columns=quantities.index())
+
+    def apply(self, function: Callable[[Any], Result]) -> Result:
+        """``function(module)``, with the module's parameters at their estimates."""
+        return self._joint.apply(function, self._solution.natural.clone())
+
+    def check(self) -> Check:
+        """Look at the gradient, the Hessian, the bounds and the variances, and say what to try."""
+        return self._solution.check()
+
+    def sample(
+        self,
+        function: Derive | None = None,
+        *,
+        random_only: bool = False,
+        **options: Unpack[Options],
+    ) -> Posterior:
+        """Draw from the posterior by Hamiltonian Monte Carlo, with all chains in one batch.
+
+        Parameters
+        ----------
+        function
+            Gives the derived quantities to record, as in `derived`.
+        random_only
+            Hold the fixed effects at their estimates. Otherwise all parameters are sampled, and
+            one with no prior is uniform between its bounds, on its natural scale.
+        chains, draws, warmup : int, default 8, 1000, 300
+            Each chain makes `warmup` transitions that tune the sampler, then `draws` to keep.
+        seed : int, default 0
+        target_acceptance : float, default 0.8
+            Nearer to 1, steps are shorter: the run is slower, and diverges less.
+        checkpoint : path, optional
+            A file for the run, written every `checkpoint_seconds` (15) and when it stops. If
+            the file exists the run resumes from it, to the same draws as an unbroken run.
+        progress : callable, optional
+            Called after each transition with a `SamplingProgress`.
+        """
+        return sample_fit(self._solution, function, random_only, Sampler(**options))
+
+    def _table(self, part: slice, errors: Array) -> pd.DataFrame:
+        names, estimates = self._joint.layout.labels[part], self._solution.natural[part]
+        return pd.DataFrame({"name": names, "estimate": estimates.numpy(force=True), "se": errors})
+
+
+def joint_of(model: Model, values: Values | None = None) -> Joint:
+    """Return the model's joint density, with these values in place of its module's."""
+    return Joint(model.module, Layout(model.module, model.random, model.parameters, values or {}))
+
+
+def solution_of(fit: Fit) -> Solution:
+    """Return the numbers behind a fit."""
+    return fit._solution
 
 
 def _normals(joint: Joint, draws: int, seed: int) -> Tensor:
@@ -148,49 +298,14 @@ def _normals(joint: Joint, draws: int, seed: int) -> Tensor:
     return joint.layout.tensor(antithetic_normals(draws, joint.layout.random_count, seed))
 
 
-def _finite_start(joint: Joint) -> Tensor:
-    point = joint.layout.start()
-    value = joint(point)
-    if not value.isfinite():
-        raise FitError(
-            f"The joint negative log density is {value.item()} at the starting values. "
-            "Start from values at which the data are possible."
-        )
-    return point
-
-
-def _require_within_bounds(joint: Joint) -> None:
-    point = joint.layout.start()
-    working, natural = to_numpy(point), to_numpy(joint.layout.to_natural(point))
-    slack = 1e-12 * (1 + np.abs(working))
-    for index in np.flatnonzero((working < joint.lower - slack) | (working > joint.upper + slack)):
-        element = joint.layout.elements[index]
+def _working_covariance(covariance: pd.DataFrame | ArrayLike, solution: Solution) -> Array:
+    matrix, names = np.asarray(covariance, dtype=float), solution.names
+    if matrix.size == 0 and not names:
+        return matrix.reshape(0, 0)
+    labels = list(covariance.columns) if isinstance(covariance, pd.DataFrame) else names
+    if matrix.shape != (len(names),) * 2 or labels != names:
         raise InputError(
-            f"{element.label} starts at {natural[index]:g}, outside its bounds "
-            f"[{element.lower:g}, {element.upper:g}]. Move the start or the bounds."
+            f"The covariance must have a row and a column for each of {listed(names)}, "
+            "in that order. Leave it out to have it computed."
         )
-
-
-def _search(
-    joint: Joint, tolerance: float, max_iterations: int, progress: Progress
-) -> tuple[Expansion, int]:
-    """The expansion at the estimate, and the count of iterations."""
-    _require_within_bounds(joint)
-    point = _finite_start(joint)
-    if joint.layout.random_count == 0:
-        section = Section(joint, point, joint.fixed)
-        minimum = minimise_section(section, section.start, tolerance, max_iterations, progress)
-        expansion = require_expansion(joint, section.point(minimum.x))
-        return expansion, minimum.iterations
-    objective = LaplaceObjective(joint, point)
-    minimum = trust_region_newton(
-        objective,
-        objective.hessian,
-        to_numpy(point[joint.fixed]),
-        lower=joint.lower[joint.fixed],
-        upper=joint.upper[joint.fixed],
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-        progress=progress,
-    )
-    return objective.latest, minimum.iterations
+    return matrix / np.outer(solution.stretch, solution.stretch)

@@ -7,7 +7,7 @@ part of its Monte Carlo errors.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -20,10 +20,10 @@ from torchassess.inference import (
     Metric,
     Model,
     ReplayedTarget,
+    Section,
     Stack,
-    StackSection,
     Target,
-    lanes,
+    joint_of,
     minimise_joint,
     transition,
 )
@@ -68,17 +68,18 @@ class _Posteriors(Target):
     """The chains' posteriors, each in its own whitened coordinates."""
 
     def __init__(self, modules: Sequence[Population], plan: ChainPlan) -> None:
-        joints = [_on_log_scales(module, plan.spreads)._joint(None) for module in modules]
-        stack = self._stack = Stack(joints, lanes(joints[0]))
+        stack = Stack([joint_of(_on_log_scales(module, plan.spreads)) for module in modules])
+        self._stack = stack
+        self._box = stack.start.new_tensor(np.array([stack.lower, stack.upper]))
         names = [element.parameter for element in stack.layout.elements]
         # The joint density has no peak in a standard deviation, so those stay at their starts.
         free = [at for at, name in enumerate(names) if name not in plan.spreads]
         self._centre, _ = minimise_joint(stack, stack.start, free, 0.1, 20)
-        hessian = StackSection(stack, self._centre, free).hessian(
-            self._centre[:, free], stack.members
-        )
-        precision = stack.basis(stack.members) / _LOG_SD_WIDTH**2
-        precision[:, torch.tensor(free)[:, None], torch.tensor(free)] = hessian.nan_to_num()
+        section, centre = Section(stack, self._centre, free), self._centre.numpy(force=True)
+        hessian = np.nan_to_num(section.hessian(centre[:, free], stack.members))
+        matrices = np.tile(np.eye(len(names)) / _LOG_SD_WIDTH**2, (len(modules), 1, 1))
+        matrices[np.ix_(stack.members, free, free)] = hessian
+        precision = self._centre.new_tensor(matrices)
         values, vectors = torch.linalg.eigh(precision)
         self._root = (vectors * values.abs().clamp(min=1e-2).rsqrt()[:, None]) @ vectors.mT
         self._plan, self.origin = plan, torch.zeros_like(self._centre)
@@ -90,15 +91,13 @@ class _Posteriors(Target):
 
     def potential(self, position: Tensor) -> tuple[Tensor, Tensor]:
         stack, points = self._stack, self._points(position)
-        value, slope, _ = stack.slope(points, stack.members, 1)
-        inside = ((points >= stack.lower) & (points <= stack.upper)).all(1)
+        value, slope = stack.slope(points, stack.members)
+        inside = ((points >= self._box[0]) & (points <= self._box[1])).all(1)
         return value.where(inside, torch.inf), (slope[:, None] @ self._root)[:, 0]
 
     def record(self, position: Tensor) -> Mapping[str, Tensor]:
-        def kept(module: Any, natural: Tensor) -> Tensor:
-            return self._plan.record(module)
-
-        return {"kept": self._stack.apply(kept, self._points(position), self._stack.members, 0)}
+        stack, points = self._stack, self._points(position)
+        return {"kept": stack.apply(self._plan.record, points, stack.members, 0)}
 
 
 def _on_log_scales(module: Population, spreads: Sequence[str]) -> Model:

@@ -10,7 +10,7 @@ from torchassess.assessment.fitting._checks import shortfalls
 from torchassess.assessment.fitting._estimate import Context, Estimate, inference_model
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.population._population import Population
-from torchassess.inference import Model, Section, Values, minimise_section
+from torchassess.inference import Model, Stack, Values, joint_of, minimise_joint
 
 _SCALE = "recruitment.log_r0.value"
 _SCALE_STEP, _MOST_SCALE_STEPS = 0.5, 40
@@ -37,11 +37,10 @@ def minimise(
             name: replace(one, fixed=True) if phase_of[name] > phase else one
             for name, one in whole.parameters.items()
         }
-        joint = Model(population, parameters=declared)._joint(values)
-        section = Section(joint, joint.layout.start(), joint.fixed)
-        progress = context.reporter(f"Phase {phase}")
-        end = minimise_section(section, section.start, _PHASE_TOLERANCE, _PHASE_HESSIANS, progress)
-        values = joint.layout.unpack(joint.layout.to_natural(section.point(end.x)))
+        stack = Stack([joint_of(Model(population, parameters=declared), values)])
+        limits = _PHASE_TOLERANCE, _PHASE_HESSIANS, context.reporter(f"Phase {phase}")
+        (end,), _ = minimise_joint(stack, stack.start, stack.fixed, *limits)
+        values = stack.layout.unpack(stack.layout.to_natural(end))
     progress = context.reporter("Starting values" if rough else "Fitting")
     tolerance = _PHASE_TOLERANCE if rough else 1e-4
     return Estimate(whole.fit(start=values, tolerance=tolerance, progress=progress))

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchassess.index._data import Array, Cells, Integers
 from torchassess.index.formula._matrices import Matrices
 from torchassess.index.model._glmm import SpatialGLMM
-from torchassess.inference import Laplace, pairs
+from torchassess.inference import LatentState, pairs
 
 CHUNK_CELLS = 2**14
 
@@ -89,7 +89,7 @@ class Chunk:
         part = self.glmm.parts[number]
         return part.year_vector(random[part.model], self.step)[self.positions[number]]
 
-    def spread(self, states: Sequence[Laplace]) -> Tensor:
+    def spread(self, states: Sequence[LatentState]) -> Tensor:
         """Return the predictors' covariance given theta, by pairs, off-diagonals doubled."""
         rows = self.basis[0].new_zeros(len(pairs(len(self.basis))), len(self.patch))
         covariances = [state.covariance for state in states]

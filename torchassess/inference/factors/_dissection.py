@@ -2,7 +2,8 @@
 
 A set of variables is cut by a plane; those on one side that have a neighbour on the other form a
 separator, which is eliminated after both sides. Each separator, and each small set that is left
-uncut, becomes one dense front of the factorisation.
+uncut, becomes one dense front of the factorisation. Where the variables have no coordinates,
+their distances within the graph from a few far-flung ones take the place of planes.
 """
 
 from dataclasses import dataclass
@@ -10,11 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse import csgraph
 
-from torchassess.inference.factors._pattern import Indices
+from torchassess.inference.factors._pattern import Indices, Pattern
 
 _DIRECTIONS = 6
 _SMALLEST_SHARE = 0.2
+_LANDMARKS = 4
+# A variable with this many times the usual number of neighbours is a separator by itself.
+_HUB = 8
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,7 @@ class Cluster:
 
 
 def dissect(
-    graph: sparse.csr_array, coordinates: NDArray[np.float64], leaf_size: int
+    graph: sparse.csr_array, coordinates: NDArray[np.float64] | None, leaf_size: int
 ) -> list[Cluster]:
     """Order a graph's nodes; children come before their parents.
 
@@ -37,10 +42,13 @@ def dissect(
         Two spatial coordinates and time. They affect only the cost of the factorisation.
     """
     clusters: list[Cluster] = []
-    heights = _heights(coordinates)
+    heights = None if coordinates is None else _heights(coordinates)
+
+    def cut(nodes: Indices, part: sparse.csr_array) -> tuple[Indices, ...] | None:
+        return _graph_cut(part) if heights is None else _best_cut(part, heights[:, nodes])
 
     def visit(nodes: Indices, part: sparse.csr_array) -> tuple[int, ...]:
-        sides = _best_cut(part, heights[:, nodes]) if len(nodes) > leaf_size else None
+        sides = cut(nodes, part) if len(nodes) > leaf_size else None
         children: tuple[int, ...] = ()
         if sides is not None:
             for side in sides:
@@ -53,6 +61,29 @@ def dissect(
 
     visit(np.arange(graph.shape[0]), graph)
     return clusters
+
+
+def local_graph(pattern: Pattern) -> sparse.csr_array:
+    """Return which of one copy's variables meet."""
+    local = pattern.layout.local
+    inside = pattern.columns < local
+    rows, columns = pattern.rows[inside], pattern.columns[inside]
+    upper = sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=(local,) * 2)
+    return (upper + upper.T).tocsr()
+
+
+def _graph_cut(graph: sparse.csr_array) -> tuple[Indices, ...] | None:
+    """Part what is not connected; else take out the hubs; else cut at a distance from some node."""
+    weighted, degree = graph.astype(float), np.diff(graph.indptr)
+    count, part = csgraph.connected_components(weighted, connection="strong")
+    if count > 1:
+        return np.flatnonzero(part < count // 2), np.flatnonzero(part >= count // 2)
+    if not (ordinary := degree <= _HUB * np.median(degree)).all():
+        return (np.flatnonzero(ordinary),)
+    found = [csgraph.dijkstra(weighted, indices=0)]
+    for _ in range(_LANDMARKS):
+        found.append(csgraph.dijkstra(weighted, indices=np.min(found[1:] or found, 0).argmax()))
+    return _best_cut(graph, np.array(found[1:], dtype=np.int32))
 
 
 def _heights(coordinates: NDArray[np.float64]) -> NDArray[np.int32]:

@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy import sparse
 from torch import Tensor
 
-from torchassess.inference.factors._dissection import dissect
+from torchassess.inference.factors._dissection import dissect, local_graph
 from torchassess.inference.factors._pattern import Indices, Pattern
 
 
@@ -69,17 +68,17 @@ class Fronts:
     Parameters
     ----------
     coordinates : (layout.local, 3)
-        Place and time of each local variable, to guide the ordering.
+        Place and time of each local variable, to guide the ordering. The graph alone will do.
     """
 
     def __init__(
-        self, pattern: Pattern, coordinates: NDArray[np.float64], device: torch.device
+        self, pattern: Pattern, device: torch.device, coordinates: NDArray[np.float64] | None = None
     ) -> None:
         self.pattern, self.layout, self.device = pattern, pattern.layout, device
         local, shared, count = self.layout.local, self.layout.shared, pattern.per_copy
         # Each front costs some Python time, which a batch of copies shares.
         leaf_size = int(np.clip(180 / np.sqrt(self.layout.copies), 40, 128))
-        clusters = dissect(_local_graph(pattern), coordinates, leaf_size)
+        clusters = dissect(local_graph(pattern), coordinates, leaf_size)
         order = np.concatenate([*(c.members for c in clusters), np.arange(local, local + shared)])
         rank = np.argsort(order)
         self.order, self.rank = self._tensor(order[:local]), self._tensor(rank[:local])
@@ -148,11 +147,3 @@ class Fronts:
 
     def _tensor(self, indices: Indices) -> Tensor:
         return torch.as_tensor(indices, dtype=torch.int64, device=self.device)
-
-
-def _local_graph(pattern: Pattern) -> sparse.csr_array:
-    local = pattern.layout.local
-    inside = pattern.columns < local
-    rows, columns = pattern.rows[inside], pattern.columns[inside]
-    upper = sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=(local,) * 2)
-    return (upper + upper.T).tocsr()

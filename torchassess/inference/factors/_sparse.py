@@ -38,16 +38,15 @@ class SymmetricAssembler:
         self._shape = (size, size)
 
     def __call__(self, values: Tensor) -> Tensor:
-        entries = values.index_select(0, self._source)
-        return _assemble(self._starts, self._columns, entries, self._shape)
-
-    def block_diagonal(self, values: Tensor) -> Tensor:
-        """Return one matrix with a block for each row of `values`."""
+        """Return the matrix of these entries; of several rows, one with a block for each."""
+        if values.dim() == 1 or len(values) == 1:
+            entries = values.flatten().index_select(0, self._source)
+            return _assemble(self._starts, self._columns, entries, self._shape)
         size = len(values) * self._shape[0]
         block = torch.arange(len(values), dtype=torch.int32, device=values.device)[:, None]
         ends = (self._starts[1:] + block * len(self._source)).flatten()
         columns = (self._columns + block * self._shape[0]).flatten()
-        entries = values.index_select(1, self._source).flatten()
+        entries = values.gather(1, self._source.expand(len(values), -1)).flatten()
         return _assemble(torch.cat([self._starts[:1], ends]), columns, entries, (size, size))
 
 

@@ -17,7 +17,6 @@ from torchassess.inference.hmc._kernel import Chains
 from torchassess.inference.hmc._metric import Metric, Moments
 from torchassess.inference.hmc._target import Target
 from torchassess.inference.hmc._warmup import Tuning
-from torchassess.inference.problems.module._joint import to_numpy
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -44,7 +43,7 @@ def write_checkpoint(path: Path, state: State, kept: Arrays, settings: Mapping[s
     arrays |= {f"state/{name}": getattr(tuning, name) for name in _SCALARS}
     arrays["state/iteration"] = state.iteration
     for part in (state.chains, tuning.metric, tuning.moments):
-        arrays |= {f"state/{f.name}": to_numpy(getattr(part, f.name)) for f in fields(part)}
+        arrays |= {f"state/{f.name}": getattr(part, f.name).numpy(force=True) for f in fields(part)}
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -7,7 +7,7 @@ tests hold them to its values.
 
 import numpy as np
 
-from torchassess.inference._optimize import Array
+from torchassess.inference.optimize._steps import Array
 
 
 def r_hat(draws: Array) -> Array:

@@ -9,13 +9,11 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchassess._errors import FitError
-from torchassess.inference._derivatives import gradient, identity, pull_back_rows
-from torchassess.inference._epsilon import Function
+from torchassess.inference._derivatives import Function, gradient, identity, pull_back_rows
 from torchassess.inference.hmc._spectral import SpectralRescaling
 from torchassess.inference.hmc._whitening import covariance_root
-from torchassess.inference.latent._estimate import Estimate
-from torchassess.inference.latent._laplace import Laplace
-from torchassess.inference.latent._mode import InnerProblem
+from torchassess.inference.laplace.latent._estimate import Estimate
+from torchassess.inference.laplace.latent._state import LatentState
 from torchassess.inference.parameters._fixed_effect import FixedEffect, Scale
 from torchassess.inference.parameters._priors import Prior
 
@@ -25,7 +23,9 @@ class LatentRandomEffects:
 
     def __init__(self, estimate: Estimate) -> None:
         self._theta, self._states = estimate.theta, estimate.states
-        self._problems = [InnerProblem(state.model, estimate.theta) for state in self._states]
+        models = [state.model for state in self._states]
+        self._priors = [each.assemble_prior(each.prior_values(self._theta)) for each in models]
+        self._fixed = [each.fixed_predictors(self._theta) for each in models]
         self._sizes = [state.model.size for state in self._states]
         self.dimension, self.dense = sum(self._sizes), 0
 
@@ -41,9 +41,10 @@ class LatentRandomEffects:
     def potential(self, position: Tensor) -> tuple[Tensor, Tensor]:
         value, slopes = position.new_zeros(len(position)), []
         effects = self.unwhiten(position)[1]
-        for state, problem, random in zip(self._states, self._problems, effects, strict=True):
-            model, pulled = state.model, problem.prior @ random
-            predictors = (problem.fixed + model.load(random).permute(2, 0, 1)).requires_grad_()
+        parts = zip(self._states, self._priors, self._fixed, effects, strict=True)
+        for state, prior, fixed, random in parts:
+            model, pulled = state.model, prior @ random
+            predictors = (fixed + model.load(random).permute(2, 0, 1)).requires_grad_()
             rows = model.likelihood.kernel(predictors, self._theta)
             slope = pulled + model.load_transposed(gradient(rows, predictors).permute(1, 2, 0))
             value = value + rows.detach().sum(1) + (random * pulled).sum(0) / 2
@@ -130,7 +131,7 @@ class LatentPosterior:
 class _EffectsMap:
     """One model's random effects (chains, size), and their potential, from white noise."""
 
-    def __init__(self, state: Laplace) -> None:
+    def __init__(self, state: LatentState) -> None:
         self._factor = state.factor
         self._rescalings = [SpectralRescaling(effect, state) for effect in state.model.effects]
         places = [each.index.flatten() for each in self._rescalings]

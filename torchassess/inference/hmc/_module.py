@@ -13,14 +13,15 @@ from torchassess._errors import InputError
 from torchassess.inference._batching import Batched
 from torchassess.inference._checks import Check, report
 from torchassess.inference._derivatives import gradient
-from torchassess.inference._fit import Fit
-from torchassess.inference._model import Model
 from torchassess.inference.hmc._posterior import Posterior, check_propriety, check_start
 from torchassess.inference.hmc._run import Sampler
 from torchassess.inference.hmc._target import Target
 from torchassess.inference.hmc._unconstrained import Unconstrained
 from torchassess.inference.hmc._whitening import Rescaling, covariance_root, indices
-from torchassess.inference.parameters._layout import Parameter, Spread, element_labels
+from torchassess.inference.laplace.module._fitting import solve
+from torchassess.inference.laplace.module._importance import ImportanceMarginal
+from torchassess.inference.laplace.module._solution import Solution
+from torchassess.inference.parameters._layout import Layout, Parameter, Spread, element_labels
 from torchassess.inference.problems.module._joint import Derive, Joint, Quantities
 
 # The most coordinates whose covariance warm-up refines.
@@ -62,8 +63,8 @@ class ModuleTarget(Target):
         self._derived: Batched | None = None
         self.derived_labels: list[str] = []
         if derive is not None or hasattr(joint.module, "derived"):
-            quantities = Quantities(joint, derive, point)
-            self._derived = Batched(quantities.at_natural)
+            quantities = Quantities.of(joint, derive, joint.layout.to_natural(point))
+            self._derived = Batched(partial(joint.apply, quantities.flat))
             for name, shape in quantities.shapes.items():
                 key = f"derived.{name}" if name in labels else name
                 labels[key] = element_labels(key, shape)
@@ -100,12 +101,12 @@ class RandomEffectsTarget(ModuleTarget):
     """The random effects, with the fixed effects at their estimates."""
 
     def __init__(
-        self, fit: Fit, derive: Derive | None = None, *, subscripts: Subscripts = None
+        self, fit: Solution, derive: Derive | None = None, *, subscripts: Subscripts = None
     ) -> None:
-        if fit._joint.layout.random_count == 0:
+        if fit.joint.layout.random_count == 0:
             raise InputError("The model has no random effects. Sample all its parameters instead.")
-        super().__init__(fit._joint, fit._expansion.point, fit._joint.random, derive, subscripts)
-        self._mode, self._axes = fit._natural, fit._expansion.axes
+        super().__init__(fit.joint, fit.point, fit.joint.random, derive, subscripts)
+        self._mode, self._axes = fit.natural, fit.axes
 
     def natural(self, position: Tensor) -> tuple[Tensor, Tensor]:
         return self._mode + position @ self._axes, position.new_zeros(len(position))
@@ -139,12 +140,10 @@ class FullTarget(ModuleTarget):
             "outer": Parameter(labels=names[:outer]),
             "inner": Parameter(labels=names[outer:]),
         }
-        centre = Model(self._module, random="inner", parameters=options).fit(
-            tolerance=1e-2, max_iterations=50
-        )
-        self._expansion = centre._expansion
-        point = self._expansion.point
-        hessian = point.new_tensor(centre._hessian)
+        whole = Joint(self._module, Layout(self._module, ["inner"], options, {}))
+        centre = self._centre = Solution(*solve(whole, 1e-2, 50))
+        point, self._axes, self._tangents = centre.point, centre.axes, centre.marginal.tangents[0]
+        hessian = point.new_tensor(centre.hessian)
         self._root = covariance_root(hessian, widest=100 + point[:outer].abs())
         # Effects that are given two standard deviations follow only one.
         spreads = {s.members: s for s in layout.spreads if s.members and s.index not in inner}
@@ -152,14 +151,14 @@ class FullTarget(ModuleTarget):
         self.findings = _check_priors(joint, confined) + _check_centre(centre)
 
     def natural(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        expansion, outer = self._expansion, len(self._root)
+        centre, outer = self._centre, len(self._root)
         move = position[:, :outer] @ self._root
-        mean = expansion.point + move @ expansion.tangents
-        noise = position[:, outer:] @ expansion.axes
+        mean = centre.point + move @ self._tangents
+        noise = position[:, outer:] @ self._axes
         point, log_jacobian = mean + noise, position.new_zeros(len(position))
         for spread, rescaling in self._rescalings:
             at, log_sd = rescaling.members, self._log_sd(spread, mean)
-            log_ratio = (log_sd - self._log_sd(spread, expansion.point))[:, None]
+            log_ratio = (log_sd - self._log_sd(spread, centre.point))[:, None]
             effects, log_volume = rescaling(
                 mean[:, at], noise[:, at], move[:, rescaling.index, None], log_ratio
             )
@@ -173,32 +172,40 @@ class FullTarget(ModuleTarget):
 
     @torch.enable_grad()
     def _rescaling(self, spread: Spread) -> Rescaling:
-        order, source = self._module.order, self._expansion.point.clone().requires_grad_()
+        order, source = self._module.order, self._centre.point.clone().requires_grad_()
         index, log_sd = order.index(spread.index), self._log_sd(spread, source)
         members = indices([order.index(member) for member in spread.members], source)
         log_slopes = self._module.natural(source)[1][list(spread.members)]
         sd = (log_sd - log_slopes).detach().exp()
-        return Rescaling(self._expansion, index, members, sd, gradient(log_sd, source)[index])
+        return Rescaling(self._centre, index, members, sd, gradient(log_sd, source)[index])
 
 
-def sample_fit(fit: Fit, derive: Derive | None, random_only: bool, sampler: Sampler) -> Posterior:
+def sample_fit(
+    fit: Solution,
+    derive: Derive | None,
+    random_only: bool,
+    sampler: Sampler,
+    subscripts: Subscripts = None,
+) -> Posterior:
     """`Fit.sample`."""
     if random_only:
-        target: ModuleTarget = RandomEffectsTarget(fit, derive)
+        target: ModuleTarget = RandomEffectsTarget(fit, derive, subscripts=subscripts)
     else:
-        target = FullTarget(fit._joint, fit._natural, derive)
+        target = FullTarget(fit.joint, fit.natural, derive, subscripts=subscripts)
     estimates = partial(fast_estimates, fit, derive, target.derived_labels)
     findings = check_start(fit.check()) + target.findings
     return Posterior(*sampler.run(target), target.labels, estimates, findings)
 
 
-def fast_estimates(fit: Fit, derive: Derive | None, names: Sequence[str]) -> pd.DataFrame:
+def fast_estimates(fit: Solution, derive: Derive | None, names: Sequence[str]) -> pd.DataFrame:
     """The plug-in estimates of the derived quantities, and the corrected ones if there are any."""
-    table = fit.derived(derive, errors=False).reset_index(drop=True)
-    columns = {"name": names, "plugin": table["plugin"]}
-    if fit._joint.layout.random_count:
-        method = "epsilon" if fit.effective_sample_size is None else "importance"
-        columns[method] = table["estimate"]
+    quantities = Quantities.of(fit.joint, derive, fit.natural)
+    estimate, _, plugin, _ = fit.derived(quantities, correct=True, errors=False).numpy(force=True).T
+    columns = {"name": names, "plugin": plugin}
+    if fit.joint.layout.random_count:
+        columns["importance" if isinstance(fit.marginal, ImportanceMarginal) else "epsilon"] = (
+            estimate
+        )
     return pd.DataFrame(columns)
 
 
@@ -220,9 +227,9 @@ def _check_priors(joint: Joint, confined: Collection[str]) -> Check:
     )
 
 
-def _check_centre(centre: Fit) -> Check:
+def _check_centre(centre: Solution) -> Check:
     """A density with no peak, even with its Jacobian, levels off or grows in some direction."""
-    if centre.max_gradient < 0.1 and centre._hessian_check.ok:
+    if centre.max_gradient < 0.1 and centre.hessian_check.ok:
         return Check()
     causes = " ".join(finding.message for finding in centre.check().findings)
     return report(

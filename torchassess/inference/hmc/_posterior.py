@@ -10,9 +10,9 @@ import pandas as pd
 from torchassess._errors import InputError
 from torchassess._wording import listed
 from torchassess.inference._checks import Check, Severity, report
-from torchassess.inference._optimize import Array
 from torchassess.inference.hmc._checkpoint import Arrays
 from torchassess.inference.hmc._diagnostics import bulk_size, monte_carlo_error, r_hat, tail_size
+from torchassess.inference.optimize._steps import Array
 
 _R_HAT, _HOPELESS_R_HAT = 1.01, 1.05
 _SIZE, _HOPELESS_SIZE = 400, 100

@@ -19,7 +19,6 @@ from torchassess.inference.hmc._kernel import Chains, transition
 from torchassess.inference.hmc._replayed import replaying
 from torchassess.inference.hmc._target import Target
 from torchassess.inference.hmc._warmup import Tuning, adapt, trajectory
-from torchassess.inference.problems.module._joint import to_numpy
 
 _STATS = {
     "acceptance_rate": float,
@@ -142,7 +141,7 @@ class Sampler:
         row["stats/lp"] = -chains.potential - chains.excess
         draw = iteration - self.warmup
         for name, value in row.items():
-            kept[name][:, draw] = to_numpy(value)
+            kept[name][:, draw] = value.numpy(force=True)
         kept["stats/n_steps"][:, draw], kept["stats/step_size"][:, draw] = steps, step_size
         audit.advance(State(iteration + 1, chains, tuning), outcome.proposal, recorded)
 

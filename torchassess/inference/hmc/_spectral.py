@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchassess.inference.hmc._whitening import shrinkage
-from torchassess.inference.latent._laplace import Laplace
+from torchassess.inference.laplace.latent._state import LatentState
 from torchassess.inference.problems.latent._effect import Effect
 from torchassess.inference.problems.latent._space import Exchangeable, Matern
 
@@ -63,7 +63,7 @@ class Waves:
         in_time = self._effect._steps(theta)[1].log().sum(-1)
         return (squares + levels * in_time - steps * in_space.log().sum((-2, -1))) / 2
 
-    def posterior_variance(self, state: Laplace) -> Tensor:
+    def posterior_variance(self, state: LatentState) -> Tensor:
         """The variance of each amplitude under the Laplace approximation: (steps, levels)."""
         index = torch.as_tensor(self._effect.index, device=state.mode.device)
         in_space = self._analysis
@@ -92,7 +92,7 @@ class Waves:
 class SpectralRescaling:
     """The map from Laplace noise and fixed effects to one effect's values."""
 
-    def __init__(self, effect: Effect, state: Laplace) -> None:
+    def __init__(self, effect: Effect, state: LatentState) -> None:
         self.index = torch.as_tensor(effect.index, device=state.mode.device)
         self._effect, self._size = effect, state.model.size
         self._theta, self._places = state.theta, state.model.parameters

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchassess.inference._laplace import Expansion
+from torchassess.inference.laplace.module._solution import Solution
 
 
 class Rescaling:
@@ -30,14 +30,14 @@ class Rescaling:
     """
 
     def __init__(
-        self, expansion: Expansion, index: int, members: Tensor, sd: Tensor, log_sd_slope: Tensor
+        self, centre: Solution, index: int, members: Tensor, sd: Tensor, log_sd_slope: Tensor
     ) -> None:
         self.index, self.members, self._sd = index, members, sd
-        axes = expansion.axes[:, members] / sd
+        axes = centre.axes[:, members] / sd
         shares, self._basis = torch.linalg.eigh(axes.T @ axes)
         self._shares = shares.clamp(0.0, 1.0)
-        self._tangent = expansion.tangents[index, members]
-        mode = expansion.point[members] / sd
+        self._tangent = centre.marginal.tangents[0, index, members]
+        mode = centre.point[members] / sd
         # Effects far from zero have some other mean, toward which they cannot be shrunk here.
         self._about_zero = bool(mode.square().mean() < 4)
         per_log_sd = (self._tangent / sd / log_sd_slope) @ self._basis

@@ -140,12 +140,14 @@ class Layout:
             natural = natural.index_copy(-1, at, transform.to_working(natural.index_select(-1, at)))
         return natural
 
-    def unpack(self, natural: Tensor) -> dict[str, Tensor]:
-        """Every parameter of the module, with its free elements taken from `natural`."""
-        values = dict(self.initial)
+    def unpack(
+        self, natural: Tensor, data: Mapping[str, Tensor] | None = None
+    ) -> dict[str, Tensor]:
+        """Every parameter, with its free elements from `natural`, and any others from `data`."""
+        values = {**self.initial, **(data or {})}
         pieces = natural.split([len(at) for at in self._positions.values()])
         for (name, at), piece in zip(self._positions.items(), pieces, strict=True):
-            initial = self.initial[name]
+            initial = values[name]
             if len(at) < initial.numel():
                 piece = initial.flatten().scatter(0, at, piece)
             values[name] = piece if initial.ndim == 1 else piece.reshape(initial.shape)
@@ -250,7 +252,7 @@ def _free_elements(name: str, held: Tensor, options: Parameter) -> list[Element]
         ranges = [(lower[at], upper[at])]
         ranges += [transforms[at].limits] if transforms[at] else []
         ranges += [priors[at].support] if priors[at] else []
-        low, high = float(np.max(ranges, axis=0)[0]), float(np.min(ranges, axis=0)[1])
+        low, high = float(max(r[0] for r in ranges)), float(min(r[1] for r in ranges))
         if not low < high:
             raise InputError(
                 f"{labels[at]} has no room between its bounds, {low:g} and {high:g}. Widen them, "

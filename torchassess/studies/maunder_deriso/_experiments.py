@@ -18,6 +18,7 @@ from torchassess.assessment import (
     edit,
     inference_model,
 )
+from torchassess.inference import solution_of
 from torchassess.studies._chains import ChainPlan, sample_each
 from torchassess.studies._fitting import fit_stocks, row
 from torchassess.studies._replicates import Row, stream
@@ -159,7 +160,7 @@ def importance_means(start: Estimate, seed: int) -> np.ndarray | None:
     fit = inference_model(start.model, integrate=True, module=YearByYear).fit_importance(
         draws=_IMPORTANCE_DRAWS, seed=seed, tolerance=_IMPORTANCE_TOLERANCE
     )
-    if fit.max_gradient >= _IMPORTANCE_TOLERANCE or not fit._marginal.check().ok:
+    if fit.max_gradient >= _IMPORTANCE_TOLERANCE or not solution_of(fit).marginal.check().ok:
         return None
     means = fit.derived(lambda module: {"kept": _recorded(module)}, errors=False)
     return means["estimate"].to_numpy()

@@ -17,8 +17,8 @@ from torchassess.assessment import (
 from torchassess.inference import (
     GRADIENT_TOLERANCE,
     Parameter,
+    blocked,
     minimise_joint,
-    projected_gradient,
     stacks,
 )
 
@@ -63,11 +63,9 @@ def fit_freely(
         points, _ = minimise_joint(
             stack, stack.start, stack.fixed, GRADIENT_TOLERANCE, _MOST_HESSIANS
         )
-        slopes = stack.slope(points, stack.members, 1)[1]
-        left = projected_gradient(
-            *(each.numpy() for each in (points, slopes, stack.lower, stack.upper))
-        )
-        values = stack.apply(lambda module, _: record(module), points, stack.members, 0).numpy()
+        slopes = stack.slope(points, stack.members)[1].numpy()
+        left = slopes * ~blocked(points.numpy(), slopes, stack.lower, stack.upper)
+        values = stack.apply(record, points, stack.members, 0).numpy()
         for at in np.flatnonzero(np.abs(left).max(1) < GRADIENT_TOLERANCE):
             found[members[at]] = values[at]
     return [found.get(member) for member in range(len(models))]

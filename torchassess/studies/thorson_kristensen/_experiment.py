@@ -17,7 +17,7 @@ from torchassess.assessment import (
     StockModel,
     inference_model,
 )
-from torchassess.inference import GRADIENT_TOLERANCE, Fit, derived_tables, fit_stack, stacks
+from torchassess.inference import GRADIENT_TOLERANCE, Batch, Fit, stacks
 from torchassess.studies._design import history
 from torchassess.studies._fitting import fit_stocks, row
 from torchassess.studies._replicates import Row, stream
@@ -70,10 +70,10 @@ def _laplace_tables(stocks: Sequence[StockModel]) -> list[pd.DataFrame | None]:
     models = [inference_model(each, integrate=True, module=_Multipliers) for each in prepared]
     found = {}
     for members, stack in stacks(models, None):
-        batch = [models[member] for member in members]
-        fits = fit_stack(batch, stack, stack.start, errors=False, tolerance=GRADIENT_TOLERANCE)
-        for at, table in derived_tables(stack, fits, errors=False).items():
-            if isinstance(fit := fits[at], Fit) and fit.converged:
+        own = [models[member] for member in members]
+        batch = Batch(own, stack, errors=False, tolerance=GRADIENT_TOLERANCE)
+        for at, table in batch.derived().items():
+            if isinstance(fit := batch.fits[at], Fit) and fit.converged:
                 found[members[at]] = table
     return [found.get(member) for member in range(len(models))]
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from torch import Tensor
 
-from torchassess.inference.factors._fronts import Fronts
+from torchassess.inference.factors._multifrontal import Multifrontal
 from torchassess.inference.factors._pattern import Indices, Layout, Pattern
 from torchassess.inference.factors._sparse import SymmetricAssembler, compressed_rows
 from torchassess.inference.problems.latent._effect import Effect
@@ -111,7 +111,7 @@ class LatentModel:
         prior = np.hstack([np.empty((2, 0), np.int64), *(each.entries() for each in effects)])
         observed, row, product = _observed_entries(predictors)
         self.pattern = Pattern(layout, *np.hstack([prior, observed, wanted]))
-        self.plan = Fronts(self.pattern, coordinates, device)
+        self.plan = Multifrontal(self.pattern, device, coordinates)
         self.prior_entries = self._tensor(prior)
         self.prior_positions = self._tensor(self.pattern.positions(*prior))
         self.assemble_prior = SymmetricAssembler(prior[0], prior[1], self.size, device)
@@ -143,10 +143,9 @@ class LatentModel:
         """Return Q at `prior_entries`."""
         return torch.cat([theta[..., :0], *(each.values(theta) for each in self.effects)], dim=-1)
 
-    def hessian_values(self, prior_values: Tensor, curvature: Tensor) -> Tensor:
-        """Return Q + A′WA in the order of `pattern`; a last axis of members is kept."""
-        values = self._to_hessian @ curvature.flatten(0, 1)
-        return values.index_add_(0, self.prior_positions, prior_values)
+    def observed_hessian(self, curvature: Tensor) -> Tensor:
+        """Return A′WA in the order of `pattern`; a last axis of members is kept."""
+        return self._to_hessian @ curvature.flatten(0, 1)
 
     def spread(self, covariance: Tensor) -> Tensor:
         """Return each row's AΣA′ by pairs, off-diagonals doubled, from Σ on `pattern`."""

@@ -58,10 +58,10 @@ def expand(value: Tensor, predictors: Tensor, *, further: bool = False) -> Expan
 
 def curvature_times(curvature: Tensor, vectors: Tensor) -> Tensor:
     """Multiply each row's symmetric matrix by its vectors, of shape (predictors, rows, ...)."""
-    weights = curvature.reshape(*curvature.shape, *[1] * (vectors.dim() - 2))
+    weights = curvature.reshape(*curvature.shape, *[1] * (vectors.dim() - curvature.dim()))
     if len(vectors) == 1:
         return weights * vectors
-    result = torch.zeros_like(vectors)
+    result = vectors.new_zeros(len(vectors), *map(max, weights.shape[1:], vectors.shape[1:]))
     for weight, (i, j) in zip(weights, pairs(len(vectors)), strict=True):
         result[i].addcmul_(weight, vectors[j])
         if i != j:
@@ -69,11 +69,20 @@ def curvature_times(curvature: Tensor, vectors: Tensor) -> Tensor:
     return result
 
 
-def made_convex(curvature: Tensor, predictors: int) -> Tensor:
-    """Raise each row's diagonal just enough that its matrix has no negative eigenvalue."""
-    entries = pairs(predictors)
-    matrices = curvature.new_zeros(curvature.shape[1], predictors, predictors)
-    for values, (i, j) in zip(curvature, entries, strict=True):
-        matrices[:, j, i] = values
-    lift = torch.linalg.eigvalsh(matrices.nan_to_num())[:, 0].clamp(max=0)
-    return curvature - curvature.new_tensor([i == j for i, j in entries])[:, None] * lift
+def made_convex(curvature: Tensor, predictors: int, rows: Tensor) -> Tensor:
+    """Raise the diagonal of each chosen row's matrix, if need be, until it has no negative root.
+
+    With one or two predictors, the least eigenvalue has a closed form.
+    """
+    if predictors <= 2:
+        first, last = curvature[0], curvature[-1]
+        between = curvature[1] if predictors == 2 else torch.zeros_like(first)
+        least = (first + last) / 2 - torch.hypot((first - last) / 2, between)
+    else:  # Gershgorin's bound.
+        margins = curvature.new_zeros(predictors, *curvature.shape[1:])
+        for entry, (i, j) in zip(curvature, pairs(predictors), strict=True):
+            margins[[i, j]] += entry if i == j else -entry.abs()
+        least = margins.amin(0)
+    lift = least.clamp(max=0.0) * rows
+    entries = zip(curvature, pairs(predictors), strict=True)
+    return torch.stack([entry - lift if i == j else entry for entry, (i, j) in entries])

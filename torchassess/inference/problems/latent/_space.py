@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from torch import Tensor
 
-from torchassess.inference.factors._cholesky import Cholesky
-from torchassess.inference.factors._fronts import Fronts
+from torchassess.inference.factors._factor import Factor
+from torchassess.inference.factors._multifrontal import Multifrontal
 from torchassess.inference.factors._pattern import Indices, Layout, Pattern
 
 
@@ -93,7 +93,9 @@ class MaternOperator:
     def __init__(self, elements: Elements, device: torch.device) -> None:
         self.size = size = len(elements.mass)
         pattern = Pattern(Layout(1, size, 0), *elements.edges)
-        self.plan = Fronts(pattern, np.column_stack([elements.vertices, np.zeros(size)]), device)
+        self.plan = Multifrontal(
+            pattern, device, np.column_stack([elements.vertices, np.zeros(size)])
+        )
         rows, columns = pattern.rows, pattern.columns
         pieces = [np.where(rows == columns, elements.mass[rows], 0.0)]
         pieces += [np.asarray(piece[rows, columns]).ravel() for piece in elements.stiffness]
@@ -158,7 +160,7 @@ class Matern:
         self.operator = operator
         self.parameters: tuple[int, ...] = (log_range, *anisotropy)
         self.size, self.rows, self.columns = operator.size, operator.rows, operator.columns
-        self._factored: tuple[list[float], Cholesky, Tensor] | None = None
+        self._factored: tuple[list[float], Factor, Tensor] | None = None
 
     def weights(self, theta: Tensor) -> Tensor:
         """Return the weights (..., 4) of C and of the three stiffness pieces in K."""
@@ -201,10 +203,10 @@ class Matern:
     def _entries(self, theta: Tensor) -> Tensor:
         return self.weights(theta) @ self.operator.pieces
 
-    def _factor(self, theta: Tensor) -> tuple[Cholesky, Tensor]:
+    def _factor(self, theta: Tensor) -> tuple[Factor, Tensor]:
         """K's factor and selected inverse; the last is kept, as two fields may share them."""
         key = theta[..., list(self.parameters)].tolist()
         if self._factored is None or self._factored[0] != key:
-            factor = Cholesky(self.operator.plan, self._entries(theta.detach()))
+            factor = self.operator.plan.factorise(self._entries(theta.detach()))
             self._factored = key, factor, factor.selected_inverse()
         return self._factored[1:]

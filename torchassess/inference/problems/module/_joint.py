@@ -1,25 +1,24 @@
 """A module seen as pure functions of one vector."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from torchassess._errors import InputError
 from torchassess.inference._arguments import as_derive
-from torchassess.inference._derivatives import gradient, identity, pull_back_rows
-from torchassess.inference._optimize import Array
 from torchassess.inference.parameters._layout import Layout
 
 Derive = Callable[[Any], Mapping[str, Tensor]]
+#: Values, by name, that replace those of a module's buffers and of its fixed elements.
+Data = Mapping[str, Tensor]
 Result = TypeVar("Result")
-
-
-def to_numpy(tensor: Tensor) -> Array:
-    """The values of a tensor on any device."""
-    return tensor.detach().cpu().numpy()
 
 
 class _Caller(torch.nn.Module):
@@ -48,16 +47,34 @@ class Joint:
         self.module, self.layout = module, layout
         self.fixed = slice(0, layout.fixed_count)
         self.random = slice(layout.fixed_count, len(layout.elements))
-        self.lower = to_numpy(layout.to_working(layout.lower))
-        self.upper = to_numpy(layout.to_working(layout.upper))
+        self.lower = layout.to_working(layout.lower).numpy(force=True)
+        self.upper = layout.to_working(layout.upper).numpy(force=True)
         self._caller = _Caller(module)
 
     def __call__(self, point: Tensor) -> Tensor:
         return self.at_natural(self.layout.to_natural(point))
 
-    def at_natural(self, natural: Tensor) -> Tensor:
+    @cached_property
+    def start(self) -> Tensor:
+        """The point of the initial values."""
+        return self.layout.start()
+
+    def require_within_bounds(self) -> None:
+        """Refuse a start from which a search may not begin."""
+        working = self.start.numpy(force=True)
+        slack = 1e-12 * (1 + np.abs(working))
+        for index in np.flatnonzero(
+            (working < self.lower - slack) | (working > self.upper + slack)
+        ):
+            element, value = self.layout.elements[index], self.layout.to_natural(self.start)[index]
+            raise InputError(
+                f"{element.label} starts at {float(value):g}, outside its bounds "
+                f"[{element.lower:g}, {element.upper:g}]. Move the start or the bounds."
+            )
+
+    def at_natural(self, natural: Tensor, data: Data | None = None) -> Tensor:
         """The same density, given the free elements on their natural scales."""
-        value = self.apply(lambda module: module(), natural)
+        value = self.apply(lambda module: module(), natural, data)
         if not isinstance(value, Tensor) or value.numel() != 1:
             raise InputError(
                 "The module's forward() must return one number, the joint negative log density, "
@@ -65,63 +82,47 @@ class Joint:
             )
         return sum(self.layout.prior_terms(natural), value.sum() if value.ndim else value)
 
-    def apply(self, function: Callable[[Any], Result], natural: Tensor) -> Result:
+    def apply(
+        self, function: Callable[[Any], Result], natural: Tensor, data: Data | None = None
+    ) -> Result:
         """``function(module)``, with the module's free elements replaced by `natural`."""
-        values = {f"module.{name}": value for name, value in self.layout.unpack(natural).items()}
+        values = {f"module.{k}": v for k, v in self.layout.unpack(natural, data or {}).items()}
         return torch.func.functional_call(self._caller, values, (function,))
 
 
+@dataclass(frozen=True)
 class Quantities:
-    """Named derived quantities, flattened into one vector function of a point."""
+    """Named derived quantities of these shapes, flattened into one vector."""
 
-    def __init__(self, joint: Joint, function: Derive | None, point: Tensor) -> None:
-        self._joint, self._function = joint, as_derive(function, joint.module)
-        named = joint.apply(self._function, joint.layout.to_natural(point))
+    function: Derive
+    shapes: Mapping[str, tuple[int, ...]]
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, joint: Joint, function: Derive | None, natural: Tensor) -> "Quantities":
+        """Those that a function gives; by default, the module's own ``derived()``."""
+        function = as_derive(function, joint.module)
+        named = joint.apply(function, natural)
         if not isinstance(named, Mapping) or not all(map(torch.is_tensor, named.values())):
             raise InputError("Derived quantities must be given as a dict of tensors.")
-        self.shapes = {name: tuple(value.shape) for name, value in named.items()}
+        return cls(function, {name: tuple(value.shape) for name, value in named.items()})
 
-    def __call__(self, point: Tensor) -> Tensor:
-        return self.at_natural(self._joint.layout.to_natural(point))
+    def flat(self, module: Any) -> Tensor:
+        """The vector."""
+        named, nothing = self.function(module), next(module.parameters()).new_zeros(0)
+        return torch.cat([nothing, *(named[name].reshape(-1) for name in self.shapes)])
 
-    def at_natural(self, natural: Tensor) -> Tensor:
-        """The same values, given the free elements on their natural scales."""
-        named = self._joint.apply(self._function, natural)
-        return torch.cat([natural.new_zeros(0), *(value.reshape(-1) for value in named.values())])
-
-    def keys(self) -> list[tuple[str, int]]:
+    def elements(self) -> list[tuple[str, int]]:
         """The name and flat position of each element of the vector."""
-        return [(name, at) for name, shape in self.shapes.items() for at in range(_size(shape))]
+        return [(name, at) for name, shape in self.shapes.items() for at in range(prod(shape))]
 
+    def index(self) -> pd.MultiIndex:
+        """The same, for a table."""
+        return pd.MultiIndex.from_tuples(self.elements(), names=["quantity", "element"])
 
-class Section:
-    """The joint density over some elements of a point, the others held, for the minimisers."""
-
-    def __init__(self, joint: Joint, point: Tensor, indices: slice | list[int]) -> None:
-        self._joint, self._point = joint, point.detach()
-        self._indices = torch.arange(len(point), device=point.device)[indices]
-        self.start = to_numpy(point[indices])
-        self.lower, self.upper = joint.lower[indices], joint.upper[indices]
-
-    def point(self, x: Array) -> Tensor:
-        """The whole point, given the free elements."""
-        return self._point.scatter(0, self._indices, self._point.new_tensor(x))
-
-    @torch.enable_grad()
-    def __call__(self, x: Array) -> tuple[float, Array]:
-        self._source = self.point(x).requires_grad_()
-        self._value = self._joint(self._source)
-        if not self._value.isfinite():
-            return np.inf, np.zeros_like(x)
-        return self._value.item(), to_numpy(gradient(self._value, self._source)[self._indices])
-
-    @torch.enable_grad()
-    def hessian(self, x: Array) -> Array:
-        """The Hessian at `x`, which must be the point last evaluated."""
-        slope = gradient(self._value, self._source, graph=True)
-        rows = identity(len(slope), slope)[self._indices]
-        return to_numpy(pull_back_rows(slope, self._source, rows)[:, self._indices])
-
-
-def _size(shape: tuple[int, ...]) -> int:
-    return int(np.prod(shape, dtype=int))
+    def groups(self, longest: float) -> Iterator[tuple[list[int], "Quantities"]]:
+        """Each quantity that is longer than this, and the rest together, with their rows."""
+        long = [name for name, shape in self.shapes.items() if prod(shape) > longest]
+        for names in [[name for name in self.shapes if name not in long], *([n] for n in long)]:
+            if rows := [row for row, (name, _) in enumerate(self.elements()) if name in names]:
+                yield rows, replace(self, shapes={name: self.shapes[name] for name in names})

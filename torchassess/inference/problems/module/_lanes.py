@@ -1,4 +1,4 @@
-"""How many evaluations of a joint density to make in one batch."""
+"""How many evaluations of a joint density to make in one batch, by the memory that is free."""
 
 import torch
 from torch import Tensor
@@ -11,23 +11,33 @@ _SHARE_OF_MEMORY = 0.25
 _GRAPH_GROWTH = 12
 # A CPU gains nothing once a pass has outgrown its caches; a GPU wants all that it can hold.
 _CPU_PASS_BYTES, _MOST_MEMBERS = 100e6, 4096
+# The matrices that a member keeps, and the most random effects that are likely to be dense.
+_MATRICES, _WIDEST = 20, 300
 
 
-def lanes(joint: Joint) -> int:
-    """How many members, or members times directions, one pass should carry."""
+def lanes(joint: Joint, kept: float = 0.0) -> int:
+    """How many members, or members times directions, one pass should carry.
+
+    Each may keep a further `kept` bytes between passes.
+    """
     saved: dict[int, int] = {}
 
     def count(tensor: Tensor) -> Tensor:
-        if tensor.grad_fn is not None:
+        if tensor.grad_fn is not None and tensor.layout == torch.strided:
             saved[tensor.data_ptr()] = tensor.numel() * tensor.element_size()
         return tensor.detach()
 
-    point = joint.layout.start().requires_grad_()
+    point = joint.start.clone().requires_grad_()
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda t: t):
         joint(point)
-    # The optimiser keeps some twenty matrices for each member.
-    each = _GRAPH_GROWTH * sum(saved.values()) + 20 * 8 * len(point) ** 2 + 1
+    each = _GRAPH_GROWTH * (sum(saved.values()) + 8 * len(point)) + kept + 1
     room = _SHARE_OF_MEMORY * memory_at_hand(point.device)
     if point.device.type == "cpu":
         room = min(room, _GRAPH_GROWTH * _CPU_PASS_BYTES)
     return int(max(1, min(room / each, _MOST_MEMBERS)))
+
+
+def most_members(joint: Joint) -> int:
+    """How many such models one batch should hold."""
+    fixed, random = joint.layout.fixed_count, joint.layout.random_count
+    return lanes(joint, 8 * _MATRICES * (fixed + random) * (fixed + min(random, _WIDEST)))

@@ -1,0 +1,1 @@
+"""The Laplace approximation, written once for any problem, any factor and any count of members."""

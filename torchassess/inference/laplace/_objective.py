@@ -1,0 +1,154 @@
+"""The Laplace objective as the optimiser sees it, each evaluation warming the next."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchassess.inference.factors._factor import Factor
+from torchassess.inference.factors._pattern import Indices
+from torchassess.inference.laplace._approximation import TIGHT, Laplace, approximate_at_mode
+from torchassess.inference.laplace._mode import ModeSearch, unit_of
+from torchassess.inference.optimize._steps import Array, rank_one_update, times
+from torchassess.inference.problems._problem import Problem
+
+# A long step is judged by a large gradient, which a rough mode gives well enough.
+_MODE_SHARE, _LOOSE = 1e-4, 1e-4
+# Beyond this step in a fixed effect, a mode's tangent may be a worse start than the mode.
+_LONG_STEP = 0.3
+_SETTLED = 1e-7
+
+
+class Objective:
+    """The summed objectives of problems that share the fixed effects, but no random effect.
+
+    Its Hessian is the problems' information, plus what that lacks as learnt from the gradients.
+
+    Parameters
+    ----------
+    theta : (members, k)
+    modes : one (members, n) for each problem
+        Where the searches start.
+
+    Attributes
+    ----------
+    theta, value
+        Each member's best point so far, and the objective there; infinite until it has one.
+    """
+
+    def __init__(self, problems: Sequence[Problem], theta: Array, modes: Sequence[Tensor]) -> None:
+        self._tracks = [_Track(*each) for each in zip(problems, modes, strict=True)]
+        self._like, (count, k) = modes[0], theta.shape
+        self.theta, self.value = theta.copy(), np.full(count, np.inf)
+        self._gradient = np.zeros((count, k))
+        self._information, self._correction = np.zeros((2, count, k, k))
+        self._trial: tuple[Indices, Array, Array, Array, Array] | None = None
+
+    def __call__(self, x: Array, members: Indices) -> tuple[Array, Array]:
+        move, self._trial = x - self.theta[members], None
+        is_known = np.isfinite(self.value[members])
+        if is_known.all() and not move.any():
+            return self.value[members], self._gradient[members]
+        distance = np.where(is_known, np.abs(move).max(1, initial=0.0), 1.0)
+        tolerance = np.clip(_MODE_SHARE * distance, TIGHT, _LOOSE)
+        compare = bool((distance[is_known] > _LONG_STEP).any())
+        theta, step, allowed = map(self._like.new_tensor, (x, move, tolerance))
+        value, gradient = np.zeros(len(x)), np.zeros(x.shape)
+        information = np.zeros((*x.shape, x.shape[1]))
+        for track in self._tracks:
+            own, k = track.problem.parameters, x.shape[1]
+            found = track.evaluate(theta, members, step, allowed, compare=compare)
+            value += found[:, 0]
+            gradient += np.nan_to_num(found[:, 1 : k + 1])
+            block = found[:, k + 1 :].reshape(len(x), len(own), len(own))
+            information[np.ix_(range(len(x)), own, own)] += block
+        self._trial = members, x, value, gradient, information
+        return value, gradient
+
+    def accept(self, members: Indices) -> None:
+        """Keep the last evaluation, and learn from it what the information lacks."""
+        if self._trial is None or not len(members):
+            return
+        rows = np.searchsorted(self._trial[0], members)
+        theta, value, gradient, information = (each[rows] for each in self._trial[1:])
+        step, usual = theta - self.theta[members], (information + self._information[members]) / 2
+        change = np.nan_to_num(gradient - self._gradient[members] - times(usual, step))
+        self._correction[members] = rank_one_update(self._correction[members], step, change)
+        self.theta[members], self.value[members] = theta, value
+        self._gradient[members], self._information[members] = gradient, information
+        for track in self._tracks:
+            track.accept(rows, members)
+
+    def hessian(self, x: Array, members: Indices) -> Array:
+        """The information, with the correction learnt so far."""
+        return self._information[members] + self._correction[members]
+
+    def forget(self) -> None:
+        """Drop the correction, after a jump to where it does not hold."""
+        self._correction[:] = 0.0
+
+    def modes(self) -> list[Tensor]:
+        """Each problem's modes at the best points."""
+        return [track.mode for track in self._tracks]
+
+    def settled(self, members: Indices) -> list[Laplace]:
+        """Each problem's approximation at these members' best points, with exact modes."""
+        theta = self._like.new_tensor(self.theta[members])
+        return [track.settled(theta, members) for track in self._tracks]
+
+
+class _Track:
+    """One problem's modes at the members' best points, and its latest evaluation."""
+
+    def __init__(self, problem: Problem, mode: Tensor) -> None:
+        self.problem, self.mode = problem, mode.clone()
+        self._sensitivity = mode.new_zeros(*mode.shape, len(problem.parameters))
+        self._latest: Laplace | None = None
+        self._usable = np.zeros(0, dtype=np.int64)  # The members for which it is finite.
+
+    def evaluate(
+        self, theta: Tensor, members: Indices, move: Tensor, tolerance: Tensor, *, compare: bool
+    ) -> Array:
+        """Return each member's value, gradient and information in one row, by one transfer."""
+        mode, move = self.mode[members], move[:, self.problem.parameters, None]
+        start = mode + (self._sensitivity[members] @ move)[:, :, 0]
+        search = ModeSearch(
+            self.problem, theta, members, start, self._factor(members), mode if compare else None
+        )
+        found = self._latest = approximate_at_mode(
+            self.problem, theta, members, start, tolerance=tolerance, search=search
+        )
+        pieces = [found.value[:, None], found.gradient, found.information.flatten(1)]
+        rows = torch.cat(pieces, dim=1).numpy(force=True)
+        self._usable = members[np.isfinite(rows[:, 0])]
+        return rows
+
+    def accept(self, rows: Indices, members: Indices) -> None:
+        assert self._latest is not None
+        self.mode[members] = (self._latest.mode + self._latest.newton)[rows]
+        self._sensitivity[members] = self._latest.sensitivity[rows].nan_to_num()
+
+    def settled(self, theta: Tensor, members: Indices) -> Laplace:
+        latest = self._latest
+        if latest is not None and np.array_equal(latest.members, members):
+            exact = (
+                not self.problem.size
+                or (latest.newton.abs().amax(1) < _SETTLED * unit_of(latest.mode)).all()
+            )
+            if exact and torch.equal(latest.theta, theta):
+                return latest
+        del latest
+        still, tolerance = torch.zeros_like(theta), theta.new_full((len(theta),), TIGHT)
+        self.evaluate(theta, members, still, tolerance, compare=False)
+        assert self._latest is not None
+        return self._latest
+
+    def _factor(self, members: Indices) -> Factor | None:
+        """Hand over the latest factor as a preconditioner, so that two are never held for long."""
+        latest, self._latest = self._latest, None
+        if latest is None or not np.isin(members, self._usable).all():
+            return None
+        if len(members) == len(latest.members):
+            return latest.factor
+        return latest.factor.select(np.searchsorted(latest.members, members))

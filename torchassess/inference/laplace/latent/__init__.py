@@ -1,0 +1,1 @@
+"""Fits of latent Gaussian models: variances that collapse, and errors from a sketch."""

@@ -1,0 +1,106 @@
+"""Latent models at their estimates: the curvature of the objective there."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchassess.inference.laplace._approximation import neighbours
+from torchassess.inference.laplace.latent._second_order import Probes, draw_probes, second_order
+from torchassess.inference.laplace.latent._state import LatentState
+
+_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Drift:
+    """The derivatives of a state's members of these names in one parameter."""
+
+    gradient: Tensor
+    shift: Tensor
+    covariance: Tensor
+
+
+class Estimate:
+    """Models with independent random effects, evaluated at one vector of fixed effects.
+
+    Parameters
+    ----------
+    free : (len(theta),) bool
+        The parameters that were estimated, and did not end on a bound.
+    covariance
+        The covariance of `theta`, if it is known already.
+    on_evaluation
+        Called after each further evaluation of the objective.
+    """
+
+    def __init__(
+        self,
+        states: Sequence[LatentState],
+        theta: Tensor,
+        free: NDArray[np.bool_],
+        covariance: Tensor | None = None,
+        on_evaluation: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.states, self.theta, self.free = list(states), theta, free
+        self.value = sum(state.value for state in states)
+        self.gradient = torch.stack([state.gradient for state in states]).sum(dim=0)
+        self._on_evaluation = on_evaluation
+        if covariance is not None:
+            self.covariance = covariance
+
+    @cached_property
+    def probes(self) -> list[Probes]:
+        return draw_probes(self.states)
+
+    @cached_property
+    def drifts(self) -> list[dict[int, Drift]]:
+        """For each model, the effect of each free parameter other than a coefficient."""
+        return [self._drifts(state) for state in self.states]
+
+    @cached_property
+    def hessian(self) -> Tensor:
+        """The objective's Hessian; only the rows and columns of free parameters are meaningful."""
+        total = self.theta.new_zeros(len(self.theta), len(self.theta))
+        for state, probes, drifts in zip(self.states, self.probes, self.drifts, strict=True):
+            own, places = state.model.coefficients, list(drifts)
+            moved = state.sensitivity[:, : len(own)]
+            direct, sketch = second_order(state, probes, moved, state.model.design)
+            block = torch.zeros_like(total)
+            for place, drift in drifts.items():
+                block[place] = drift.gradient
+            block[:, places] /= 2
+            total += block + block.T
+            total[np.ix_(own, own)] += direct - sketch @ sketch.T / 2
+            total[np.ix_(own, own)] += state.model.coefficient_precision
+        return total
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        """The covariance of `theta`: zero for held parameters, NaN if the Hessian is indefinite."""
+        free = np.flatnonzero(self.free)
+        block = np.ix_(free, free)
+        factor, failed = torch.linalg.cholesky_ex(self.hessian[block])
+        covariance = torch.zeros_like(self.hessian)
+        covariance[block] = torch.nan if failed else torch.cholesky_inverse(factor)
+        return covariance
+
+    def _drifts(self, state: LatentState) -> dict[int, Drift]:
+        others = state.model.parameters[len(state.model.coefficients) :]
+        places, drifts = [place for place in others if self.free[place]], {}
+        steps = self.theta.new_full((1, len(places)), _STEP)
+        moved = neighbours(state.laplace, places, steps)
+        for place in places:
+            near = next(moved)
+            drifts[place] = Drift(
+                (near.gradient[0] - state.gradient) / _STEP,
+                (near.shift[0] - state.shift) / _STEP,
+                (near.covariance[0] - state.covariance) / _STEP,
+            )
+            del near  # Its factor must go before the next is made.
+            self._on_evaluation()
+        return drifts

@@ -1,0 +1,209 @@
+"""Maximum marginal likelihood for latent models."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchassess.inference.laplace._objective import Objective
+from torchassess.inference.laplace.latent._estimate import Estimate
+from torchassess.inference.laplace.latent._state import LatentState, Modes, NoMode
+from torchassess.inference.optimize._search import Step, minimise
+from torchassess.inference.optimize._steps import Array
+from torchassess.inference.parameters._fixed_effect import FixedEffect
+from torchassess.inference.problems.latent._effect import Effect
+from torchassess.inference.problems.latent._model import LatentModel
+from torchassess.inference.problems.latent._problem import LatentProblem
+
+SMALLEST_LOG_SD = math.log(0.005)
+"""The lower bound of a log standard deviation during the search."""
+COLLAPSED_LOG_SD = -12.0
+"""Where a collapsed one is held: its effects then move the objective by less than rounding."""
+
+_SUSPECT_LOG_SD = math.log(0.05)
+_FLAT_CURVATURE = 5e-3
+_NEGLIGIBLE_LOSS = 5e-4
+_TOLERANCE = 3e-4
+_RADIUS = 2.0
+# A member of a batch that needs more, as when a variance collapses, is left to its single search.
+_MOST_STEPS, _BATCH_STEPS = 200, 30
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a fit has come. `stage` is ``"fitting"`` or ``"standard errors"``."""
+
+    stage: str
+    evaluations: int
+    value: float = math.nan
+    max_gradient: float = math.nan
+
+
+@torch.enable_grad()
+def fit_models(
+    models: Sequence[LatentModel],
+    parameters: Sequence[FixedEffect],
+    progress: Callable[[Progress], None] = lambda _: None,
+    modes: Modes | None = None,
+) -> Estimate:
+    """Estimate the parameters. Models that share none are fitted apart, which is quicker."""
+    search = _Search(models, parameters, progress)
+    estimate = search.run(modes or {})
+    while (simpler := _simplified(search, estimate)) is not None:
+        estimate = simpler
+    return estimate
+
+
+def search_batch(
+    problems: Sequence[LatentProblem], theta: Tensor, lower: Array, upper: Array
+) -> tuple[Tensor, list[Tensor]]:
+    """Minimise each member's summed objective over the problems' parameters, from (members, k).
+
+    Returns the best points and each problem's modes there. A member that could not be evaluated
+    is where it started, with modes of zero.
+    """
+    modes = [theta.new_zeros(len(theta), problem.size) for problem in problems]
+    objective = Objective(problems, theta.numpy(force=True), modes)
+    _minimise(objective, problems, lower, upper, _BATCH_STEPS, None)
+    return theta.new_tensor(objective.theta), objective.modes()
+
+
+def _minimise(
+    objective: Objective,
+    problems: Sequence[LatentProblem],
+    lower: Array,
+    upper: Array,
+    steps: int,
+    progress: Callable[[Step], None] | None,
+) -> None:
+    """Search from the objective's best points, holding the parameters that no problem uses."""
+    start = objective.theta
+    own = np.isin(np.arange(start.shape[1]), [p for each in problems for p in each.parameters])
+    box = np.where(own, lower, start), np.where(own, upper, start)
+    minimise(
+        objective,
+        start,
+        *box,
+        tolerance=_TOLERANCE,
+        max_hessians=steps,
+        radius=_RADIUS,
+        progress=progress,
+    )
+
+
+def _simplified(search: "_Search", estimate: Estimate) -> Estimate | None:
+    """Where the objective is flat in an effect's parameters, refit without that freedom.
+
+    A range far below the mesh's spacing trades off exactly against the standard deviation, and a
+    yearly field with ρ = 1 against the spatial field. The effect goes if the fit is as good
+    without it. Failing that, and if there would be no errors otherwise, one parameter is held.
+    """
+    flat = _flat_parameters(estimate)
+    modes = {state.model: state.mode for state in estimate.states}
+    for effect in search.alive():
+        if not set(flat).isdisjoint(effect.parameters):
+            saved = search.theta.copy(), search.lower.copy(), search.upper.copy()
+            search.remove(effect)
+            if (without := search.run({})).value <= estimate.value + _NEGLIGIBLE_LOSS:
+                return without
+            search.theta, search.lower, search.upper = saved
+    shapes = [place for place in flat if all(place != e.log_sd for e in search.alive())]
+    if shapes and estimate.covariance.isnan().any():
+        search.hold(shapes[:1])
+        return search.run(modes)
+    return None
+
+
+def _flat_parameters(estimate: Estimate) -> list[int]:
+    """List the effects' parameters that the data leave undetermined, the worst first."""
+    free = np.flatnonzero(estimate.free)
+    hessian = estimate.hessian.numpy(force=True)[np.ix_(free, free)]
+    if not np.isfinite(hessian).all():
+        return []
+    curvatures, directions = np.linalg.eigh(hessian)
+    share = np.square(directions[:, curvatures < _FLAT_CURVATURE]).sum(axis=1)
+    own = {place for state in estimate.states for place in state.model.hyperparameters}
+    return [int(free[i]) for i in np.argsort(-share) if share[i] > 0.1 and free[i] in own]
+
+
+def fitted_together(models: Sequence[LatentModel]) -> list[list[LatentModel]]:
+    """Return each model alone, or all together if they share a parameter."""
+    places = [place for model in models for place in model.parameters]
+    return [[model] for model in models] if len(set(places)) == len(places) else [list(models)]
+
+
+class _Search:
+    """The parameters and their bounds, as one group of models after another is fitted."""
+
+    def __init__(
+        self,
+        models: Sequence[LatentModel],
+        parameters: Sequence[FixedEffect],
+        progress: Callable[[Progress], None],
+    ) -> None:
+        self.theta, self.lower, self.upper = (
+            np.array([getattr(each, name) for each in parameters], dtype=float)
+            for name in ("start", "lower", "upper")
+        )
+        self._models, self._progress, self._evaluations = models, progress, 0
+
+    def run(self, modes: Modes) -> Estimate:
+        groups = fitted_together(self._models)
+        states = [state for group in groups for state in self._fit(group, modes)]
+        theta = torch.tensor(self.theta, device=self._models[0].device)
+        for state in states:
+            # Each was last evaluated before the other models' parameters, which it ignores, moved.
+            state.theta = theta
+        free = (self.lower < self.theta) & (self.theta < self.upper)
+        return Estimate(states, theta, free, on_evaluation=lambda: self.report("standard errors"))
+
+    def alive(self) -> list[Effect]:
+        effects = [effect for model in self._models for effect in model.effects]
+        return [effect for effect in effects if self.theta[effect.log_sd] > COLLAPSED_LOG_SD]
+
+    def hold(self, places: list[int]) -> None:
+        self.lower[places] = self.upper[places] = self.theta[places]
+
+    def remove(self, effect: Effect) -> None:
+        """Collapse an effect, and hold the parameters that no other effect uses."""
+        self.theta[effect.log_sd] = COLLAPSED_LOG_SD
+        needed = {place for other in self.alive() for place in other.parameters}
+        self.hold(sorted(set(effect.parameters) - needed))
+
+    def _fit(self, models: list[LatentModel], modes: Modes) -> list[LatentState]:
+        problems, only = [LatentProblem(model) for model in models], np.zeros(1, dtype=np.int64)
+        like = torch.tensor(self.theta, device=models[0].device)
+        starts = [modes.get(model, like.new_zeros(model.size))[None] for model in models]
+        objective = Objective(problems, self.theta[None], starts)
+        while True:
+            _minimise(objective, problems, self.lower, self.upper, _MOST_STEPS, self._report_step)
+            if not np.isfinite(objective.value[0]):
+                raise NoMode
+            self.theta[:] = objective.theta[0]
+            effects = [e for e in self.alive() if any(e in model.effects for model in models)]
+            if not any(self._remove_if_idle(objective, effect) for effect in effects):
+                return list(map(LatentState, models, objective.settled(only)))
+            objective.accept(only)
+            objective.forget()
+
+    def report(self, stage: str, *figures: float) -> None:
+        self._evaluations += 1
+        self._progress(Progress(stage, self._evaluations, *figures))
+
+    def _report_step(self, step: Step) -> None:
+        self.report("fitting", step.value, step.max_gradient)
+
+    def _remove_if_idle(self, objective: Objective, effect: Effect) -> bool:
+        """Remove a small effect if the objective is as low without it; say whether it went."""
+        if self.theta[effect.log_sd] >= _SUSPECT_LOG_SD:
+            return False
+        trial = self.theta.copy()
+        trial[effect.log_sd] = COLLAPSED_LOG_SD
+        without = objective(trial[None], np.zeros(1, dtype=np.int64))[0]
+        is_idle = without[0] <= objective.value[0] + 1e-6
+        if is_idle:
+            self.remove(effect)
+        return bool(is_idle)

@@ -1,0 +1,1 @@
+"""Fits of modules: errors, the epsilon method and importance sampling."""

@@ -1,0 +1,126 @@
+"""The search for the estimates of a stack of modules."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchassess._errors import FitError
+from torchassess.inference.factors._pattern import Indices
+from torchassess.inference.laplace._approximation import approximate_at_mode
+from torchassess.inference.laplace._objective import Objective
+from torchassess.inference.laplace.module._marginal import Marginal
+from torchassess.inference.optimize._search import Step, minimise
+from torchassess.inference.problems.module._joint import Joint
+from torchassess.inference.problems.module._problem import ModuleProblem
+from torchassess.inference.problems.module._stack import Section, Stack
+
+Reporter = Callable[[Step], None] | None
+
+# A Hessian costs about as much as this many gradients with their steps.
+_STEPS_PER_HESSIAN = 6
+
+
+def minimise_joint(
+    stack: Stack,
+    points: Tensor,
+    indices: slice | list[int],
+    tolerance: float,
+    max_hessians: int,
+    progress: Reporter = None,
+) -> tuple[Tensor, Indices]:
+    """Minimise the joint density over some elements. Gives the points, and the iterations."""
+    section = Section(stack, points, indices)
+    minima = minimise(
+        section,
+        points[:, indices].numpy(force=True),
+        stack.lower[:, indices],
+        stack.upper[:, indices],
+        tolerance=tolerance,
+        max_hessians=max_hessians,
+        steps_per_hessian=_STEPS_PER_HESSIAN,
+        progress=progress,
+    )
+    return section.points(minima.x, stack.members), minima.iterations
+
+
+def marginal_at(problem: ModuleProblem, points: Tensor, members: Indices) -> Marginal:
+    """Move the random effects of `points` to their modes, and approximate there."""
+    theta, start = points[:, problem.stack.fixed], points[:, problem.stack.random]
+    found = approximate_at_mode(problem, theta, members, start, curvature=problem.size > 0)
+    return Marginal(problem, found)
+
+
+def search(
+    stack: Stack, points: Tensor, tolerance: float, max_iterations: int, progress: Reporter = None
+) -> tuple[Marginal, Indices]:
+    """Return the marginal likelihood at each member's estimate, and the counts of iterations.
+
+    The value is infinite for a member that could not start.
+    """
+    problem, fixed, members = ModuleProblem(stack, points), stack.fixed, stack.members
+    if not problem.size:
+        points, counts = minimise_joint(stack, points, fixed, tolerance, max_iterations, progress)
+        return marginal_at(problem, points, members), counts
+    lower, upper = stack.lower[:, fixed], stack.upper[:, fixed]
+    start = np.clip(points[:, fixed].numpy(force=True), lower, upper)
+    objective = Objective([problem], start, [points[:, stack.random]])
+    minima = minimise(
+        objective,
+        start,
+        lower,
+        upper,
+        tolerance=tolerance,
+        max_hessians=max_iterations,
+        progress=progress,
+    )
+    return Marginal(problem, objective.settled(members)[0]), minima.iterations
+
+
+def solve(
+    joint: Joint, tolerance: float, max_iterations: int, progress: Reporter = None
+) -> tuple[Marginal, int]:
+    """`search`, for a batch of one, whose failure is an error."""
+    joint.require_within_bounds()
+    stack = _lone(joint)
+    marginal, counts = search(stack, stack.start, tolerance, max_iterations, progress)
+    return _alive(marginal), int(counts[0])
+
+
+def solve_at(joint: Joint) -> Marginal:
+    """`marginal_at`, likewise."""
+    stack = _lone(joint)
+    return _alive(marginal_at(ModuleProblem(stack, stack.start), stack.start, stack.members))
+
+
+def _lone(joint: Joint) -> Stack:
+    stack = Stack([joint])
+    if not stack.density(stack.start, stack.members, 0).isfinite():
+        raise why_failed(stack, stack.start, 0)
+    return stack
+
+
+def _alive(marginal: Marginal) -> Marginal:
+    if not marginal.value.isfinite():
+        raise why_failed(marginal.stack, marginal.stack.start, 0)
+    return marginal
+
+
+@torch.no_grad()
+def why_failed(stack: Stack, points: Tensor, member: int) -> FitError:
+    """Say why a member has no approximation at its row of `points`."""
+    value = stack.joints[member](points[member])
+    if not value.isfinite():
+        return FitError(
+            f"The objective is not finite: the joint negative log density is {value.item()} at the "
+            "starting values. Start from values at which the data are possible."
+        )
+    if not stack.layout.random_count:
+        return FitError(
+            "The objective's gradient is not finite at the starting values. Start from others."
+        )
+    return FitError(
+        "The random effects have no mode with a positive definite Hessian at these values. "
+        "Check that the module adds a density for every random effect, or try other values."
+    )

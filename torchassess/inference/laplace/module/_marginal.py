@@ -1,0 +1,99 @@
+"""Modules' marginal likelihoods around their estimates: curvature, and moments of quantities."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchassess.inference._checks import Check
+from torchassess.inference.laplace._approximation import Laplace, approximate, neighbours
+from torchassess.inference.laplace.module._epsilon import Derived, Moments
+from torchassess.inference.laplace.module._variance import DensityChanges, epsilon_variance
+from torchassess.inference.problems.module._problem import ModuleProblem
+
+
+class Marginal:
+    """The Laplace approximation of some members. Each costly part is computed on first use.
+
+    Attributes
+    ----------
+    value, gradient, point : (members,), (members, p), (members, p + n)
+    """
+
+    def __init__(self, problem: ModuleProblem, laplace: Laplace) -> None:
+        self.problem, self.stack, self.laplace = problem, problem.stack, laplace
+        self.value, self.gradient = laplace.value, laplace.gradient
+        self.moments = Moments.of(laplace)
+        self.point = self.moments.point
+
+    def member(self, row: int) -> "Marginal":
+        """Return one member's, with its Hessian if that has been computed."""
+        own = Marginal(self.problem, self.laplace.select(slice(row, row + 1)))
+        if "hessian" in vars(self):
+            own.hessian = self.hessian[row : row + 1]
+        return own
+
+    @cached_property
+    def hessian(self) -> Tensor:
+        """The Hessian of the objective in the fixed effects: (members, p, p).
+
+        That of f(θ, û(θ)) is exact. That of ½ log|H| is a difference of exact gradients, and NaN
+        where the approximation fails on the least step.
+        """
+        hessian = self._curved.information
+        if self.problem.size and self.problem.parameters:
+            changes = [slope - self.laplace.unexplained for _, slope in self._neighbours]
+            hessian = hessian + torch.stack(changes, dim=1) / self.steps[:, :, None]
+        return (hessian + hessian.mT) / 2
+
+    @cached_property
+    def tangents(self) -> Tensor:
+        """How the point moves with each fixed effect: (members, p, p + n)."""
+        own = torch.ones_like(self.gradient).diag_embed()
+        return torch.cat([own, self._curved.sensitivity.mT], dim=2) if self.problem.size else own
+
+    @cached_property
+    def steps(self) -> Tensor:
+        """A step in each fixed effect, small beside its error, that stays within its bounds."""
+        theta, error = self.laplace.theta, self._curved.information.diagonal(0, 1, 2).abs().rsqrt()
+        steps = 1e-5 * torch.fmin(error, theta.abs().clamp(min=1.0))
+        upper = theta.new_tensor(self.stack.upper[self.laplace.members, self.stack.fixed])
+        return torch.where(theta + steps > upper, -steps, steps)
+
+    def mean(self, derived: Derived) -> Tensor:
+        """The mean of each derived value over the random effects: (members, m)."""
+        return derived.mean(self.moments)
+
+    def variance(self, derived: Derived) -> Tensor | None:
+        """One member's variances over the random effects, (1, m); None if they cost too much."""
+        return epsilon_variance(derived, self._density_changes)
+
+    def mean_jacobian(self, derived: Derived, mean: Tensor) -> Tensor:
+        """The derivative of that `mean` in the fixed effects: (members, m, p)."""
+        changes = [derived.mean(near) - mean for near, _ in self._neighbours]
+        return torch.stack(changes, dim=2) / self.steps[:, None]
+
+    def check(self) -> Check:
+        """Findings that belong to this way of integrating."""
+        return Check()
+
+    @cached_property
+    def _curved(self) -> Laplace:
+        """The same approximation with its curvature, which may have been left for later."""
+        own = self.laplace
+        if own.information.shape[1] == len(self.problem.parameters):
+            return own
+        return approximate(self.problem, own.theta, own.members, own.mode)
+
+    @cached_property
+    def _neighbours(self) -> list[tuple[Moments, Tensor]]:
+        """One step along each fixed effect: the moments, and the gradient of ½ log|H|."""
+        return [
+            (Moments.of(near), near.unexplained.where(near.value.isfinite()[:, None], np.nan))
+            for near in neighbours(self._curved, self.problem.parameters, self.steps)
+        ]
+
+    @cached_property
+    def _density_changes(self) -> DensityChanges:
+        return DensityChanges(self.problem, self.moments, int(self.laplace.members[0]))

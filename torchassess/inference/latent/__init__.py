@@ -1,1 +1,0 @@
-"""The structured Laplace approximation for latent Gaussian models (GLMMs). Private."""

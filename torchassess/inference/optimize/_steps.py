@@ -1,0 +1,93 @@
+"""Steps on quadratic models within a box. Every array has a first axis of members."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+
+def dot(first: Array, second: Array) -> Array:
+    """Each member's inner product."""
+    return (first * second).sum(-1)
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """Each member's matrix times its vector."""
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def blocked(x: Array, gradient: Array, lower: Array, upper: Array) -> Mask:
+    """Which elements have no room, or lie on a bound with descent pointing out of the box."""
+    return ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)) | (lower == upper)
+
+
+def rank_one_update(model: Array, step: Array, change: Array) -> Array:
+    """The symmetric rank-one updates that make ``model @ step`` equal `change`, where stable."""
+    residual = change - times(model, step)
+    overlap = dot(residual, step)
+    stable = np.abs(overlap) > 1e-4 * np.sqrt(dot(residual, residual) * dot(step, step))
+    scaled = residual / np.where(stable, overlap, np.inf)[:, None]
+    return model + residual[:, :, None] * scaled[:, None]
+
+
+def trust_step(
+    model: Array, gradient: Array, free: Mask, low: Array, high: Array, radius: Array
+) -> Array:
+    """Lower each model by a step of about `radius` at most, between `low` and `high`.
+
+    The model is damped until it is convex and its step fits. Each element is then held from where
+    it meets its limit, while the others go on.
+    """
+    damping = _damping(_within(model, free), gradient * free, radius)
+    model = model + damping[:, None, None] * np.eye(model.shape[1])
+    step, free, at = np.zeros_like(gradient), free.copy(), np.arange(len(gradient))
+    while len(at):
+        slope = (gradient[at] + times(model[at], step[at])) * free[at]
+        move = -_solve(_within(model[at], free[at]), slope)
+        limit = np.where(move > 0, high[at], low[at])
+        room = np.divide(limit - step[at], move, out=np.full_like(move, np.inf), where=move != 0)
+        share, first = room.min(1), room.argmin(1)
+        step[at] += np.minimum(share, 1.0)[:, None] * move
+        hit = np.flatnonzero(share < 1)
+        at, first = at[hit], first[hit]
+        step[at, first], free[at, first] = limit[hit, first], False
+    return step
+
+
+def _solve(matrix: Array, vector: Array) -> Array:
+    try:
+        return np.linalg.solve(matrix, vector[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        return times(np.linalg.pinv(matrix), vector)
+
+
+def _within(model: Array, free: Mask) -> Array:
+    """The models with identity rows and columns for the elements that are not free."""
+    return np.where(free[:, :, None] & free[:, None], model, np.eye(model.shape[1]))
+
+
+def _damping(model: Array, gradient: Array, radius: Array) -> Array:
+    """The least λ that makes H + λI positive definite and its Newton step fit the radius.
+
+    In H's eigenvectors the step is slopes / (values + λ). The reciprocal of its length is
+    concave and nearly linear in λ, so Newton's method climbs to the root from below.
+    """
+    at, result = np.arange(len(model)), np.zeros(len(model))
+    try:  # Most steps are plain Newton steps, which need no eigenvectors.
+        np.linalg.cholesky(model)
+        at = np.flatnonzero(~(np.linalg.norm(_solve(model, gradient), axis=1) <= 1.05 * radius))
+    except np.linalg.LinAlgError:
+        pass
+    values, vectors = np.linalg.eigh(model[at])
+    slopes, limit = times(vectors.transpose(0, 2, 1), gradient[at]), radius[at]
+    damping = np.maximum(0.0, 1e-14 * np.abs(values).max(1) + 1e-12 - values[:, 0] * (1 + 1e-8))
+    for _ in range(50):
+        shifted = values + damping[:, None]
+        squares = np.square(slopes / shifted)
+        length = np.sqrt(squares.sum(1))
+        if not (long := length > 1.05 * limit).any():
+            break
+        damping[long] += ((length / limit - 1) * length**2)[long] / (squares / shifted).sum(1)[long]
+    result[at] = damping
+    return result

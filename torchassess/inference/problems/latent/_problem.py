@@ -1,0 +1,214 @@
+"""Latent models that differ only in their observations, as a problem for the Laplace layer.
+
+Predictors have shape (predictors, members, rows). Row by row, the function whose gradient in θ is
+the objective's is ℓ + (Aδ)′∇ℓ + ½ tr(AΣA′ ∇²ℓ). For the prior it is
+½ tr(Q (ûû′ + Σ + δû′ + ûδ′)) − ½log|Q|.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.linalg import vecdot
+
+from torchassess.inference.factors._factor import Factor, Plan
+from torchassess.inference.factors._pattern import Indices
+from torchassess.inference.problems.latent._model import LatentModel, Likelihood
+from torchassess.inference.problems.latent._pointwise import (
+    curvature_times,
+    derivative,
+    expand,
+    made_convex,
+)
+
+_PRIOR_STEP = 1e-6
+# A batch gains only while Python's overhead matters, and loses once its factors outgrow the caches.
+_BATCH_ENTRIES = 2**21
+
+
+class LatentProblem:
+    """One model, or a batch on its structure.
+
+    Parameters
+    ----------
+    likelihood_of
+        For a batch, gives the likelihood of some members, whose first axis is theirs. The model
+        then has every row that any member observes.
+    """
+
+    def __init__(
+        self, model: LatentModel, likelihood_of: Callable[[Indices], Likelihood] | None = None
+    ) -> None:
+        self.model, self.parameters, self.size = model, model.parameters, model.size
+        self._likelihood_of = likelihood_of
+        each = model.plan.stored_entries + 20 * model.shape[0] * model.shape[1]
+        self.capacity = max(1, _BATCH_ENTRIES // max(each, 1))
+
+    def given(self, theta: Tensor, members: Indices) -> "_Density":
+        own = self._likelihood_of
+        return _Density(self.model, own(members) if own else self.model.likelihood, theta)
+
+
+class _Density:
+    def __init__(self, model: LatentModel, likelihood: Likelihood, theta: Tensor) -> None:
+        self.model, self.likelihood, self.theta = model, likelihood, theta
+        self.patience = max(10, max((front.width for front in model.plan.fronts), default=0) // 80)
+        self.fixed = model.fixed_predictors(theta).transpose(0, 1).contiguous()
+        self.prior_values = model.prior_values(theta)
+        self._prior = model.assemble_prior(self.prior_values)
+
+    def near(self, random: Tensor, far: Tensor) -> "_Quadratic":
+        return _Quadratic(self, random, far)
+
+    def expand(self, mode: Tensor) -> "_Expansion":
+        return _Expansion(self, mode)
+
+    def kernel(self, predictors: Tensor, theta: Tensor) -> Tensor:
+        """Each row's negative log density: (members, rows)."""
+        return self.likelihood.kernel(predictors.transpose(0, 1), theta)
+
+    def load(self, random: Tensor) -> Tensor:
+        """Au."""
+        return _by_columns(self.model.load, random, 0, 1)
+
+    def load_transposed(self, values: Tensor) -> Tensor:
+        """A′ times values (predictors, members, rows), as (members, size)."""
+        return _by_columns(self.model.load_transposed, values, 1, 0)
+
+    def prior_times(self, random: Tensor) -> Tensor:
+        """Qu."""
+        return (self._prior @ random.flatten()).view(random.shape)
+
+    def hessian(self, curvature: Tensor) -> Tensor:
+        """The entries of Q + A′WA."""
+        values = _by_columns(self.model.observed_hessian, curvature, 1, 0)
+        return values.index_add_(1, self.model.prior_positions, self.prior_values)
+
+
+def _by_columns(product: Callable[[Tensor], Tensor], values: Tensor, old: int, new: int) -> Tensor:
+    """A sparse product, which wants the members last; and is quicker on a plain vector."""
+    if values.shape[old] == 1:
+        return product(values.squeeze(old)).unsqueeze(new)
+    return product(values.movedim(old, -1).contiguous()).movedim(-1, new).contiguous()
+
+
+class _Quadratic:
+    @torch.enable_grad()
+    def __init__(self, density: _Density, random: Tensor, far: Tensor) -> None:
+        self._density, self._far, self._pulled = density, far, density.prior_times(random)
+        self._predictors = (density.fixed + density.load(random)).requires_grad_()
+        self._rows = density.kernel(self._predictors, density.theta)
+        self.value = self._rows.detach().sum(1) + vecdot(random, self._pulled) / 2
+
+    @cached_property
+    @torch.enable_grad()
+    def _derivatives(self) -> tuple[Tensor, Tensor]:
+        _, slope, curvature = expand(self._rows, self._predictors)
+        curvature = made_convex(curvature, len(slope), self._far[:, None])
+        return self._pulled + self._density.load_transposed(slope), curvature
+
+    @property
+    def slope(self) -> Tensor:
+        return self._derivatives[0]
+
+    def times(self, vector: Tensor) -> Tensor:
+        bent = curvature_times(self._derivatives[1], self._density.load(vector))
+        return self._density.prior_times(vector) + self._density.load_transposed(bent)
+
+    def factor(self) -> tuple[Factor, Tensor]:
+        density, curvature = self._density, self._derivatives[1]
+        factor = density.model.plan.factorise(density.hessian(curvature))
+        definite = factor.log_determinant.isfinite()
+        if not (definite | self._far).all():
+            del factor
+            convex = made_convex(curvature, density.model.shape[0], ~definite[:, None])
+            factor = density.model.plan.factorise(density.hessian(convex))
+        return factor, definite
+
+
+class _Expansion:
+    @torch.enable_grad()
+    def __init__(self, density: _Density, mode: Tensor) -> None:
+        self._density, self._mode, model = density, mode, density.model
+        theta = self._theta = density.theta.clone().requires_grad_()
+        self._predictors = density.load(mode) + model.fixed_predictors(theta).transpose(0, 1)
+        rows = expand(density.kernel(self._predictors, theta), self._predictors, further=True)
+        self._rows, self._curvature = rows, rows.curvature.detach()
+        self._constant = density.likelihood.constant(theta)
+        self._normaliser = self._constant - sum(e.log_determinant(theta) for e in model.effects) / 2
+        pulled = density.prior_times(mode)
+        self.value = (rows.value.sum(1) + self._normaliser).detach() + vecdot(mode, pulled) / 2
+        self.slope = pulled + density.load_transposed(rows.slope.detach())
+        self.plan: Plan = model.plan
+        self.hessian = density.hessian(self._curvature)
+
+    @torch.enable_grad()
+    def skew(self, covariance: Tensor) -> Tensor:
+        self._spread = _by_columns(self._density.model.spread, covariance, 0, 1)
+        slope = derivative(self._spread * self._rows.curvature, self._predictors)
+        return self._density.load_transposed(slope / 2)
+
+    @torch.enable_grad()
+    def gradients(self, covariance: Tensor, shift: Tensor, newton: Tensor) -> tuple[Tensor, Tensor]:
+        model, mode, shift = self._density.model, self._mode, shift + newton
+        first, second = model.prior_entries
+        moments = _at(covariance, model.prior_positions)
+        moments.addcmul_(_at(mode + shift, first), _at(mode, second))
+        moments.addcmul_(_at(mode, first), _at(shift, second))
+        prior = model.prior_values(self._theta) * torch.where(first == second, moments / 2, moments)
+        rows = self._rows.corrected(self._density.load(shift), self._spread)
+        gradient = derivative(rows.sum() + prior.sum() + self._normaliser.sum(), self._theta)
+        return torch.zeros_like(gradient), gradient
+
+    @torch.enable_grad()
+    def mixed(self) -> Tensor:
+        density, model, theta = self._density, self._density.model, self._theta
+        # Here the members follow the rows, as the sparse product wants.
+        self._weighted = curvature_times(self._curvature.mT, model.design[:, :, None])
+        by_rows = [self._weighted]
+        if own := model.likelihood.parameters:
+            predictors = self._predictors.detach().requires_grad_()
+            slopes = derivative(density.kernel(predictors, theta), theta, further=True)
+            by_rows += [derivative(slopes[:, place], predictors).mT[..., None] for place in own]
+        joined = torch.cat(by_rows, dim=3)
+        loaded = model.load_transposed(joined.flatten(2)).view(model.size, *joined.shape[2:])
+        columns = [loaded.transpose(0, 1)]
+        for place in model.hyperparameters:
+            step = torch.zeros_like(density.theta)
+            step[:, place] = _PRIOR_STEP
+            ahead, behind = (model.prior_values(density.theta + each) for each in (step, -step))
+            change = model.assemble_prior((ahead - behind) / (2 * _PRIOR_STEP))
+            columns.append((change @ self._mode.flatten()).view(*self._mode.shape, 1))
+        return torch.cat(columns, dim=2)
+
+    @torch.enable_grad()
+    def information(self, mixed: Tensor, sensitivity: Tensor) -> Tensor:
+        """For the coefficients this is X′WX − X′WAΣA′WX.
+
+        For variances it is the average information ½ g′(Q⁻¹ − Σ)g, where g = ∂Q/∂θ û: the mean of
+        the observed and expected information of a Gaussian model, in which their traces cancel.
+        """
+        model, theta = self._density.model, self._theta
+        count, own = len(model.coefficients), model.likelihood.parameters
+        result = mixed.mT @ sensitivity
+        result[:, count:, count:] /= 2
+        direct = model.design.flatten(0, 1).T @ self._weighted.flatten(0, 1).flatten(1)
+        result[:, :count, :count] += direct.view(count, len(theta), count).transpose(0, 1)
+        result[:, :count, :count] += model.coefficient_precision
+        if own:
+            slopes = derivative(self._rows.value.sum(1) + self._constant, theta, further=True)
+            for row, place in enumerate(own, start=count):
+                second = derivative(slopes[:, place], theta)[:, model.parameters]
+                result[:, row, : count + len(own)] += second[:, : count + len(own)]
+                result[:, :count, row] += second[:, :count]
+        for effect in model.effects:
+            columns = [model.parameters.index(place) for place in effect.parameters]
+            block = effect.covariance_between(theta.detach(), mixed[..., columns][:, effect.index])
+            result[:, [[column] for column in columns], columns] += block / 2
+        return result
+
+
+def _at(values: Tensor, places: Tensor) -> Tensor:
+    """Some columns. `gather` is several times quicker here than `index_select`."""
+    return values.gather(1, places.expand(len(values), -1))

@@ -1,0 +1,214 @@
+"""Modules of one structure, each with its own data, evaluated together.
+
+Only the forward pass goes through `torch.vmap`. No member's value depends on another's point, so
+one ordinary backward pass from the sum of the values gives every member's gradient. A lone member
+is called as it is, so its module may branch on values.
+"""
+
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchassess._device import is_out_of_memory
+from torchassess.inference._derivatives import (
+    CHUNK,
+    Curvature,
+    curvature_by_autograd,
+    curvature_by_func,
+    each_row,
+    gradient,
+    identity,
+)
+from torchassess.inference.factors._pattern import Indices
+from torchassess.inference.optimize._steps import Array
+from torchassess.inference.problems.module._joint import Data, Joint
+from torchassess.inference.problems.module._lanes import lanes
+
+_MODULE_INTERNALS = frozenset(vars(torch.nn.Module()))
+
+
+def kind_of(joint: Joint) -> Hashable:
+    """A value that is equal for models that can share a `Stack`.
+
+    It covers the free elements, the shapes of all tensors, and each submodule's attributes that
+    are plain numbers, text or arrays. Parameters' and buffers' values, and bounds, may differ.
+    """
+    module, layout = joint.module, joint.layout
+    elements = [(e.parameter, e.position, e.transform, e.prior) for e in layout.elements]
+    tensors = [(name, t.shape, t.dtype, t.device) for name, t in _constants(joint).items()]
+    settings = [
+        (type(part), *((k, _plain(v)) for k, v in vars(part).items() if k not in _MODULE_INTERNALS))
+        for part in module.modules()
+    ]
+    return layout.fixed_count, tuple(elements), tuple(tensors), tuple(settings)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        value = value.to_dense().numpy(force=True)
+    if isinstance(value, np.ndarray):
+        return value.shape, value.tobytes()
+    if isinstance(value, list | tuple):
+        return tuple(map(_plain, value))
+    if isinstance(value, dict):
+        return tuple((key, _plain(item)) for key, item in value.items())
+    return value if isinstance(value, int | float | str | range | np.generic) else type(value)
+
+
+def _constants(joint: Joint) -> dict[str, Tensor]:
+    return dict(joint.module.named_buffers()) | joint.layout.initial
+
+
+@contextmanager
+def _exact_to(module: torch.nn.Module, order: int) -> Iterator[None]:
+    """Tell a module that pays for each order of derivatives how many are wanted."""
+    given = getattr(module, "derivative_order", None)
+    try:
+        if given is not None:
+            module.derivative_order = order  # type: ignore[assignment]
+        with torch.set_grad_enabled(order > 0):
+            yield
+    finally:
+        if given is not None:
+            module.derivative_order = given
+
+
+class Stack:
+    """The joint densities of B models of one kind, over points of k elements.
+
+    Methods take `members`, a vector of indices, and tensors with one row for each of them.
+
+    Attributes
+    ----------
+    start, lower, upper : (B, k)
+        On the working scale. The bounds are NumPy arrays.
+    uses_func
+        Whether Hessians come from `torch.func`, as they do for a user's module that it can run.
+        This package's own modules use autograd, which spares every command an import.
+    """
+
+    def __init__(self, joints: Sequence[Joint]) -> None:
+        self.joints, first = joints, joints[0]
+        self.layout, self.fixed, self.random = first.layout, first.fixed, first.random
+        self.start = torch.stack([joint.start for joint in joints])
+        self.lower = np.array([joint.lower for joint in joints])
+        self.upper = np.array([joint.upper for joint in joints])
+        self.members = np.arange(len(joints))
+        self._data = _differing([_constants(joint) for joint in joints]) if joints[1:] else {}
+        homes = {kind.__module__.partition(".")[0] for kind in type(first.module).__mro__}
+        self.uses_func = "torchassess" not in homes
+
+    @cached_property
+    def lanes(self) -> int:
+        """How many members times directions one pass should carry."""
+        return lanes(self.joints[0])
+
+    @cached_property
+    def is_vectorised(self) -> bool:
+        """Whether `torch.vmap` can run the module, so that a lone member's points can share it."""
+        try:
+            with warnings.catch_warnings(action="error"):
+                self.slope(self.start[[0, 0]], self.members[[0, 0]])
+        except Exception as error:  # A module may fail under vmap in any way.
+            if is_out_of_memory(error):
+                raise
+            return False
+        return True
+
+    def directions(self, members: int) -> int:
+        """How many directions one pass should carry for this many members."""
+        return max(1, min(self.lanes // members, CHUNK))
+
+    def apply(
+        self, function: Callable[[Any], Tensor], points: Tensor, members: Indices, order: int
+    ) -> Tensor:
+        """Each member's ``function(module)``, with derivatives that are exact up to `order`."""
+        return self._map(lambda j, x, data: j.apply(function, x, data), points, members, order)
+
+    def density(self, points: Tensor, members: Indices, order: int) -> Tensor:
+        """The joint negative log density, priors included: (members,)."""
+        return self._map(Joint.at_natural, points, members, order)
+
+    @torch.enable_grad()
+    def slope(self, points: Tensor, members: Indices) -> tuple[Tensor, Tensor]:
+        """The density and its gradient."""
+        source = points.detach().requires_grad_()
+        # At order 1 a module may give a gradient that is too rough for a search to end on.
+        value = self.density(source, members, 2)
+        return value.detach(), gradient(value, source)
+
+    def curvature(
+        self, points: Tensor, members: Indices, order: int, held: Tensor | None = None
+    ) -> Curvature:
+        """The density's first two derivatives in `points`, which follow any `held` elements."""
+
+        def density(free: Tensor) -> Tensor:
+            return self.density(
+                free if held is None else torch.cat([held, free], 1), members, order
+            )
+
+        if self.uses_func:
+            try:
+                return curvature_by_func(density, points)
+            except RuntimeError as error:  # Such as a sparse tensor, or an old-style Function.
+                if is_out_of_memory(error):
+                    raise
+        found = curvature_by_autograd(density, points)  # A fault of the module is raised from here.
+        self.uses_func = False
+        return found
+
+    def _map(
+        self,
+        function: Callable[[Joint, Tensor, Data], Tensor],
+        points: Tensor,
+        members: Indices,
+        order: int,
+    ) -> Tensor:
+        joint = self.joints[members[0] if len(members) == 1 else 0]
+        with _exact_to(joint.module, order):
+            if len(members) == 1:
+                return function(joint, joint.layout.to_natural(points.squeeze(0)), {}).unsqueeze(0)
+            data = {name: rows[members] for name, rows in self._data.items()}
+            each = torch.vmap(lambda natural, own: function(joint, natural, own))
+            return each(joint.layout.to_natural(points), data)
+
+
+def _differing(constants: Sequence[Data]) -> Data:
+    stacked = {name: torch.stack([each[name] for each in constants]) for name in constants[0]}
+    return {name: rows for name, rows in stacked.items() if (rows != rows[0]).any()}
+
+
+class Section:
+    """The joint density over some elements of the points (B, k), for the optimiser."""
+
+    def __init__(self, stack: Stack, points: Tensor, indices: slice | list[int]) -> None:
+        self._stack, self._points, self._indices = stack, points, indices
+
+    def points(self, x: Array, members: Indices) -> Tensor:
+        """The whole points, given the free elements."""
+        points = self._points[members]
+        points[:, self._indices] = points.new_tensor(x)
+        return points
+
+    def __call__(self, x: Array, members: Indices) -> tuple[Array, Array]:
+        value, slope = self._stack.slope(self.points(x, members), members)
+        both = torch.cat([value[:, None], slope[:, self._indices]], dim=1).numpy(force=True)
+        return both[:, 0], both[:, 1:]
+
+    def accept(self, members: Indices) -> None:
+        """Do nothing: the density keeps no state."""
+
+    @torch.no_grad()
+    def hessian(self, x: Array, members: Indices) -> Array:
+        """The exact Hessians at `x`."""
+        stack, points = self._stack, self.points(x, members)
+        rows = identity(points.shape[1], points)[self._indices, None].expand(-1, len(x), -1)
+        times = stack.curvature(points, members, 2).times
+        products = each_row(times, rows, stack.directions(len(x)))
+        return products[..., self._indices].transpose(0, 1).numpy(force=True)
