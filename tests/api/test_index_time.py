@@ -1,11 +1,15 @@
 """Years as formulas spell them: random intercepts, cells of a year, and fractions of a year."""
 
+import json
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import torchassess as ta
 from tests.index.surveys import FORMULA, YEARS, make_grid, make_hauls
+from torchassess.api.index import _model
 from torchassess.cli._index_options import parse_years
 from torchassess.index._calendar import Calendar
 
@@ -77,6 +81,29 @@ def test_an_empty_cell_leaves_the_fields_as_they_are_without_its_hauls(tmp_path)
     sampled = without.index(by_year.query("year != 2002 or side != 'west'"))
     np.testing.assert_allclose(sampled[NUMBERS], fit.index(GRID)[NUMBERS], rtol=2e-3)
     assert fitted(FORMULA + " + side", hauls[~cell]).index(GRID).check().ok
+
+
+def test_an_area_with_no_catch_at_all_is_mended_as_the_error_says():
+    hauls, _ = with_sides()
+    hauls = hauls.assign(swept=1.0, catch=hauls["catch"].mask(hauls["side"] == "west", 0))
+    with pytest.raises(ta.InputError, match=r"sidewest.*factor\(year\):region"):
+        fitted(FORMULA + " + side", hauls)
+    crossed = fitted("catch ~ factor(year):side", hauls).index(GRID)
+    east = fitted(FORMULA, hauls.query("side == 'east'")).index(GRID.query("side == 'east'"))
+    np.testing.assert_allclose(crossed[NUMBERS], east[NUMBERS], rtol=1e-3)
+
+
+def test_a_full_cell_that_was_saved_with_a_coefficient_keeps_it(tmp_path, monkeypatch):
+    hauls, cell = with_sides()
+    hauls = hauls[~cell | (hauls["catch"] > 0)]
+    with monkeypatch.context() as earlier:
+        earlier.setattr(_model, "Ingredients", partial(_model.Ingredients, full_cells=False))
+        fit = fitted("catch ~ factor(year) * side", hauls)
+    fit.save(tmp_path / "fit")
+    document = json.loads((tmp_path / "fit" / "fit.json").read_text())
+    del document["full_cells"]
+    (tmp_path / "fit" / "fit.json").write_text(json.dumps(document))
+    pd.testing.assert_frame_equal(ta.load(tmp_path / "fit").summary(), fit.summary())
 
 
 @pytest.mark.parametrize("process", ["ar1", "rw"])

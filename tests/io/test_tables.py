@@ -66,6 +66,8 @@ FORMS = {
     "blank rows": "\n" + TEXT.replace("\n", "\n\n,,,\n  \n"),
     "code fence": "```csv\n" + TEXT + "```\n",
     "units": HEADER + "\n-,deg,,kg\n" + BODY,
+    "total": TEXT + "Total,,,1113.4\n\n",
+    "full total": TEXT + "Total,0,all,1113.4\n",
     "files joined": TEXT.replace("\n2004", f"\n{HEADER}\n2004"),
     "full-width digits": TEXT.replace("2004", "２００４"),
     "trailing commas": TEXT.replace("\n", ",,\n"),

@@ -61,10 +61,16 @@ def table_html(table: pd.DataFrame) -> str:
     head, columns = [], []
     for name, column in table.items():
         style = "" if pd.api.types.is_numeric_dtype(column) else ' style="text-align:left"'
+        show = readable_year if name in ("year", "Year") else readable
         head.append(f"<th{style}>{escape(str(name))}</th>")
-        columns.append([f"<td{style}>{escape(readable(value))}</td>" for value in column.tolist()])
+        columns.append([f"<td{style}>{escape(show(value))}</td>" for value in column.tolist()])
     body = "".join(f"<tr>{''.join(cells)}</tr>" for cells in zip(*columns, strict=True))
     return f"<table><thead><tr>{''.join(head)}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def readable_year(value: Any) -> str:
+    """A year for reading, with any fraction: 2003.25."""
+    return f"{value:.7g}" if isinstance(value, float) and math.isfinite(value) else readable(value)
 
 
 def readable(value: Any) -> str:

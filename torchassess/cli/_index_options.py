@@ -34,15 +34,24 @@ def parse_parts(
             spatiotemporal_prior=None if fields["spatiotemporal"] == "off" else prior,
         )
 
+    if prior and {
+        text.strip().lower() for text in values["spatial"] + values["spatiotemporal"]
+    } == {"off"}:
+        raise InputError("--field-prior needs a field. Turn one on, or leave the prior out.")
     first, second = part(0, None), part(-1, second_formula)
     return first if first == second else [first, second]
 
 
 def parse_values(pairs: list[str] | None) -> dict[str, object]:
     """Parse ``NAME=VALUE`` pairs."""
-    for pair in (pair for pair in pairs or () if "=" not in pair):
-        raise InputError(f"--at takes NAME=VALUE, such as pass=1, not {quoted(pair)}.")
-    return {name.strip(): value.strip() for name, value in (p.split("=", 1) for p in pairs or ())}
+    values: dict[str, object] = {}
+    for pair in pairs or ():
+        name, equals, value = (piece.strip() for piece in pair.partition("="))
+        if not equals or values.setdefault(name, value) != value:
+            raise InputError(
+                f"--at takes NAME=VALUE, once for each name, such as pass=1, not {quoted(pair)}."
+            )
+    return values
 
 
 def parse_priors(pairs: list[str] | None) -> dict[str, str]:

@@ -20,6 +20,14 @@ from torchassess.index.formula._design import collinear_columns
 from torchassess.index.formula._matrices import Matrices
 from torchassess.index.model._limits import NOTHING, Limits, Mask, Span, yearly_cells
 
+_REMEDIES = {
+    "the hauls": "Remove that term, or one that it repeats.",
+    "hauls with a catch": (
+        "If a level has no catch at all, merge it with another, or leave out its hauls and its "
+        "cells. For an area, factor(year):region gives its density as zero."
+    ),
+}
+
 
 @dataclass(frozen=True)
 class FixedEffects:
@@ -224,6 +232,5 @@ def _refuse_collinear(design: Array, names: Sequence[str], among: str) -> None:
         fault = f"is a combination of {listed(partners)}" if partners else "is always zero"
         raise InputError(
             f"Among {among}, the formula's column {name} {fault}, so its coefficient cannot be "
-            "estimated. Remove that term, merge the level with another, or make it a random "
-            "intercept, as in (1 | group)."
+            f"estimated. {_REMEDIES[among]}"
         )

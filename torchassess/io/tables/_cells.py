@@ -20,6 +20,7 @@ PLAIN_NUMBER = rf"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+){EXPONENT}"
 NUMBER_LIKE = "[+\u2212-]?[.,]?[0-9][0-9.,'\u2019 \u00a0\u202f]*" + EXPONENT
 # One mark before exactly three digits: 1,234 is either a little over one or over a thousand.
 EITHER_WAY = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+TOTAL = r"(?i:(?:grand )?totals?|sum):?"
 _BETWEEN = "\0"
 """No text that is read holds this character."""
 _BLOCK_ROWS = 20_000
@@ -119,6 +120,11 @@ def is_row_of_units(row: Sequence[str], following: Sequence[str]) -> bool:
     above = [cell for cell, below in zip(row, following, strict=False) if is_number_like(below)]
     words = [cell for cell in above if cell.strip() not in MISSING and not cell.startswith("#")]
     return len(words) > 1 and not any(is_number_like(cell) or cell[:1].isdigit() for cell in row)
+
+
+def is_total(cell: str, first: str) -> bool:
+    """Whether a row that starts with `cell` sums a table whose first row starts with a number."""
+    return re.fullmatch(TOTAL, cell.strip()) is not None and is_number_like(first)
 
 
 def column_names(header: Sequence[str], name: str, place: str) -> list[str]:

@@ -16,6 +16,7 @@ from torchassess._wording import places, quoted
 from torchassess.io.tables._cells import (
     HEADER_SEARCH_ROWS,
     MISSING,
+    TOTAL,
     Cells,
     check_shape,
     column_names,
@@ -24,6 +25,7 @@ from torchassess.io.tables._cells import (
     in_blocks,
     is_number_like,
     is_row_of_units,
+    is_total,
     pack,
 )
 
@@ -53,7 +55,7 @@ def _regular_cells(text: str, delimiter: str) -> Cells | None:
     names = [cell.strip() for cell in header.split(delimiter)]
     if delimiter == " " or len(names) < 2 or '"' in text or "#" in text:
         return None
-    if header in rest:
+    if header in rest or re.search(rf"\n{TOTAL}.*\s*\Z", rest[-2000:]):
         return None
     if not all(names) or any(map(is_number_like, names)) or set(names) & set(MISSING):
         return None
@@ -130,7 +132,12 @@ def _find_cells(lines: list[str], delimiter: str, name: str) -> Cells:
     units = below[0][0] if len(below) == 2 and is_row_of_units(below[0][1], below[1][1]) else None
     numbers, remarks = array("q"), list[int]()
 
+    last = next(
+        at for at in reversed(range(len(lines))) if lines[at].strip(f" \n{delimiter}") or not at
+    )
+
     def data_rows() -> Iterator[list[str]]:
+        leading = ""
         for start, row in itertools.chain(first[position + 1 :], records):
             is_even = len(row) == len(names) and row[-1] and not row[0].startswith("#")
             if not is_even or row[-1].isspace():
@@ -142,9 +149,10 @@ def _find_cells(lines: list[str], delimiter: str, name: str) -> Cells:
                     continue
                 if len(row) < needed or width > len(names):
                     raise _uneven_row(name, start, row, len(names), delimiter)
-            if row == header or start == units:
+            if row == header or start == units or (start >= last and is_total(row[0], leading)):
                 remarks.append(start + 1)
                 continue
+            leading = leading or row[0]
             numbers.append(start + 1)
             yield row
 
@@ -157,7 +165,9 @@ def _find_cells(lines: list[str], delimiter: str, name: str) -> Cells:
     if any(filled_width(row) for _, row in first[:position]):
         notes.append(f"{name}: the header is on line {header_start + 1}; what is above is skipped.")
     if remarks:
-        notes.append(f"{name}: skipped the remarks or headings on {places(remarks, 'line')}.")
+        notes.append(
+            f"{name}: skipped the remarks, headings or totals on {places(remarks, 'line')}."
+        )
     return Cells(names[:needed], pd.Index(np.array(numbers), name="line"), packed, notes=notes)
 
 

@@ -18,7 +18,7 @@ from typing import Any
 import pandas as pd
 
 from torchassess._errors import InputError
-from torchassess._wording import listed, quoted, suggest
+from torchassess._wording import listed, places, quoted, suggest
 from torchassess.io.tables._bytes import MAX_TABLE_BYTES, check_size, decode, decompress
 from torchassess.io.tables._cells import (
     HEADER_SEARCH_ROWS,
@@ -29,6 +29,7 @@ from torchassess.io.tables._cells import (
     find_header,
     in_blocks,
     is_row_of_units,
+    is_total,
     pack,
 )
 from torchassess.io.tables._columns import Columns
@@ -165,9 +166,12 @@ def _read_excel(data: bytes, name: str, part: str | None, role: str) -> Cells:
     header = find_header(rows[:HEADER_SEARCH_ROWS]) or 0
     body = {number: row for number, row in enumerate(rows, 1) if number > header + 1 and row}
     leading = list(body)[:2]
-    has_units = len(leading) == 2 and is_row_of_units(*(body[number] for number in leading))
-    if has_units:
-        del body[leading[0]]
+    skipped = []
+    if len(leading) == 2 and is_row_of_units(*(body[number] for number in leading)):
+        skipped.append(leading[0])
+    if leading and is_total(body[max(body)][0], body[leading[-1]][0]):
+        skipped.append(max(body))
+    body = {number: row for number, row in body.items() if number not in skipped}
     if not body:
         raise InputError(f"{name}: the sheet {quoted(title)} has no rows under a header.")
     names = column_names(rows[header], name, f"row {header + 1}")
@@ -175,8 +179,8 @@ def _read_excel(data: bytes, name: str, part: str | None, role: str) -> Cells:
     cells = Cells(names, pd.Index(list(body), name="row"), packed)
     if len(book.worksheets) > 1 and part is None:
         cells.notes.append(f"{name}: read the sheet {quoted(title)}.")
-    if has_units:
-        cells.notes.append(f"{name}: skipped the units in row {leading[0]}.")
+    if skipped:
+        cells.notes.append(f"{name}: skipped the units or totals in {places(skipped)}.")
     if any(rows[:header]):
         cells.notes.append(f"{name}: the header is in row {header + 1}; what is above is skipped.")
     return cells
