@@ -17,6 +17,8 @@ from .api.index._geometry import Barrier as Barrier
 from .api.index._model import IndexModel as IndexModel
 from .api.index._regressor import IndexRegressor as IndexRegressor
 from .api.index._result import Index as Index
+from .api.state_space._fit import StateSpaceFit as StateSpaceFit
+from .api.state_space._model import StateSpaceAssessment as StateSpaceAssessment
 from .index.model._specification import MaternPrior as MaternPrior
 from .index.model._specification import Part as Part
 from .io.ss3._index_rows import stock_synthesis_rows as stock_synthesis_rows

@@ -5,6 +5,7 @@ from ._notebook import readable as readable
 from ._notebook import table_html as table_html
 from ._notebook import verdict_html as verdict_html
 from ._posterior_files import write_posterior as write_posterior
+from .assessment._any_fit import AnyFit as AnyFit
 from .assessment._any_fit import stock_record as stock_record
 from .assessment._any_fit import write_stock_fit as write_stock_fit
 from .assessment._fit import AssessmentFit as AssessmentFit
@@ -31,3 +32,8 @@ from .index._result import sum_index as sum_index
 from .index._setup import warn_of as warn_of
 from .index._survey_design import DesignOptions as DesignOptions
 from .index._survey_design import choose_design as choose_design
+from .state_space._fit import StateSpaceFit as StateSpaceFit
+from .state_space._model import StateSpaceAssessment as StateSpaceAssessment
+from .state_space._model import require_laplace as require_laplace
+from .state_space._model import with_states as with_states
+from .state_space._record import state_space_record as state_space_record

@@ -13,11 +13,12 @@ from torchassess.io import read_json
 if TYPE_CHECKING:
     from torchassess.api.assessment._fit import AssessmentFit
     from torchassess.api.index._fit import IndexFit
+    from torchassess.api.state_space._fit import StateSpaceFit
 
 
 def load(
     folder: str | os.PathLike[str], *, device: str | torch.device | None = None
-) -> "IndexFit | AssessmentFit":
+) -> "IndexFit | AssessmentFit | StateSpaceFit":
     """Open a fit that `save`, or a command's ``--out``, wrote. No code in the folder is run."""
     folder = Path(folder).expanduser()
     kind = read_json(folder / "fit.json").get("kind")

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 import torch
@@ -14,8 +15,10 @@ from torchassess.api import (
     Assessment,
     AssessmentFit,
     MethodLike,
+    StateSpaceAssessment,
     StockRecord,
     as_fit,
+    require_laplace,
     stock_content,
 )
 from torchassess.assessment import (
@@ -30,6 +33,7 @@ from torchassess.assessment import (
     require_finite_objective,
 )
 from torchassess.batch._results import Fits
+from torchassess.batch._state_space import fit_state_space_stocks
 from torchassess.batch._stocks import MemberEstimate, meet
 from torchassess.inference import check_gradient, report, solution_of
 from torchassess.io import ModelFile, StoredFit
@@ -44,11 +48,11 @@ class AssessmentFits(Fits[AssessmentFit]):
 
     def timeseries(self) -> pd.DataFrame:
         """Every fit's time series, in one table."""
-        return self.collect(AssessmentFit.timeseries)
+        return self.collect(lambda fit: fit.timeseries())
 
 
 def fit_assessments(
-    assessments: Iterable[Assessment],
+    assessments: Iterable[Assessment] | Iterable[StateSpaceAssessment],
     method: MethodLike | None = None,
     *,
     errors: bool = True,
@@ -84,7 +88,13 @@ def fit_assessments(
     errors, warm = as_switch("errors", errors), as_switch("warm", warm)
     batch_size = None if batch_size is None else as_count("batch_size", batch_size)
     progress = as_progress(progress)
-    contents = [_content(each, method) for each in assessments]
+    members: list[Any] = list(assessments)
+    if members and all(isinstance(each, StateSpaceAssessment) for each in members):
+        require_laplace(method)
+        unchecked = None if errors else _NO_ERRORS
+        fits: list[Any] = fit_state_space_stocks(members, context, unchecked, batch_size)
+        return AssessmentFits(fits)
+    contents = [_content(each, method) for each in members]
     recipes = [c.settings.method.recipe(c.model, context, warm=warm) for c in contents]
     with explained("The model, as this method needs it,"):
         estimates = _follow(recipes, context, errors, batch_size, progress)
@@ -99,7 +109,10 @@ def fit_assessments(
 
 def _content(assessment: Assessment, method: MethodLike | None) -> ModelFile:
     if not isinstance(assessment, Assessment):
-        raise InputError(f"Each member must be an Assessment, not a {type(assessment).__name__}.")
+        raise InputError(
+            f"Each member must be an Assessment, not a {type(assessment).__name__}; or all must "
+            "be state-space assessments."
+        )
     return stock_content(assessment, method)
 
 

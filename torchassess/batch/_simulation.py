@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from torchassess.api import Assessment, MethodLike
-from torchassess.assessment import SERIES, Parameter, Population, Series, estimables
+from torchassess.api import MethodLike, StateSpaceAssessment, require_laplace, with_states
+from torchassess.assessment import SERIES, Parameter, Population, Series, StateSpace, estimables
 from torchassess.batch._assessments import fit_assessments
 
 # Only this many fits are held at once.
@@ -21,16 +22,24 @@ def replicate_seed(seed: int, replicate: int) -> int:
 
 
 def simulate_and_fit(
-    truth: Assessment,
+    truth: Any,
     replicates: range,
     *,
     seed: int,
     method: MethodLike | None,
+    deviations: bool | None = None,
     errors: bool,
     device: str | None,
     progress: Callable[[str], None],
 ) -> dict[str, pd.DataFrame]:
-    """The tables ``fits``, ``parameters`` and ``timeseries``, by replicate."""
+    """The tables ``fits``, ``parameters`` and ``timeseries``, by replicate.
+
+    By default a state-space model keeps its states, as a new walk in F soon leaves its data behind.
+    """
+    if isinstance(truth, StateSpaceAssessment):
+        require_laplace(method)
+        truth, deviations = with_states(truth, device), bool(deviations)
+    redraw = deviations is not False
     tables: dict[str, list[pd.DataFrame]] = {"fits": [], "parameters": [], "timeseries": []}
     parts = estimables(truth.model)
     given = {name: part.value for name, part in parts.items() if isinstance(part, Parameter)}
@@ -39,7 +48,10 @@ def simulate_and_fit(
     for start in range(0, len(replicates), _AT_A_TIME):
         progress(f"Fitted {start} of {len(replicates)} replicates")
         numbers = replicates[start : start + _AT_A_TIME]
-        stocks = [truth.simulate(seed=replicate_seed(seed, number)) for number in numbers]
+        stocks = [
+            truth.simulate(seed=replicate_seed(seed, number), deviations=redraw)
+            for number in numbers
+        ]
         fits = fit_assessments(
             [stock.edit(unseen) for stock in stocks], method, errors=errors, device=device
         )
@@ -55,7 +67,10 @@ def simulate_and_fit(
 
 
 @torch.no_grad()
-def _true_series(member: int, stock: Assessment) -> pd.DataFrame:
-    derived = Population(stock.model).derived()
-    columns = {f"{name}_true": derived[name].numpy(force=True) for name in SERIES}
+def _true_series(member: int, stock: Any) -> pd.DataFrame:
+    module: Any = StateSpace if isinstance(stock, StateSpaceAssessment) else Population
+    derived = module(stock.model).derived()
+    columns = {
+        f"{name}_true": derived[name].numpy(force=True) for name in SERIES if name in derived
+    }
     return pd.DataFrame({"member": member, "year": stock.model.years, **columns})

@@ -21,6 +21,7 @@ from .parameters._transforms import Logit as Logit
 # For the other packages of torchassess.
 from ._batches import Batch as Batch
 from ._batches import batches as batches
+from ._batches import fit_each as fit_each
 from ._batches import grouped as grouped
 from ._batches import stacks as stacks
 from ._batching import Batched as Batched
@@ -49,6 +50,7 @@ from .hmc._module import FullTarget as FullTarget
 from .hmc._module import ModuleTarget as ModuleTarget
 from .hmc._module import RandomEffectsTarget as RandomEffectsTarget
 from .hmc._module import fast_estimates as fast_estimates
+from .hmc._module import sample_fit as sample_fit
 from .hmc._posterior import check_propriety as check_propriety
 from .hmc._posterior import check_start as check_start
 from .hmc._replayed import ReplayedTarget as ReplayedTarget

@@ -4,7 +4,10 @@ from .model_file._document import AnyModel as AnyModel
 from .model_file._document import ModelFile as ModelFile
 from .model_file._document import read_model_file as read_model_file
 from .model_file._document import validate_document as validate_document
+from .model_file._document import validate_state_space as validate_state_space
 from .model_file._document import write_model_file as write_model_file
+from .sam._folder import is_sam_folder as is_sam_folder
+from .sam._translate import read_sam as read_sam
 from .ss3._index_rows import stock_synthesis_rows as stock_synthesis_rows
 from .ss3._read import read_stock_synthesis as read_stock_synthesis
 from .store._assessment import StoredFit as StoredFit

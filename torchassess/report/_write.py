@@ -23,13 +23,13 @@ from torchassess.report.posterior._charts import posterior_blocks
 if TYPE_CHECKING:
     import pandas as pd
 
-    from torchassess.api import AssessmentFit, Index, IndexFit
+    from torchassess.api import AnyFit, Index, IndexFit
     from torchassess.assessment import Retrospective
     from torchassess.inference import Posterior
 
 REPORT = "report.html"
 
-Result: TypeAlias = "Index | IndexFit | AssessmentFit"
+Result: TypeAlias = "Index | IndexFit | AnyFit"
 
 
 def write_report(
@@ -41,18 +41,23 @@ def write_report(
     profile: "pd.DataFrame | None" = None,
     forecast: "pd.DataFrame | None" = None,
     jitter: "pd.DataFrame | None" = None,
+    leave_out: "pd.DataFrame | None" = None,
+    catch_options: "pd.DataFrame | None" = None,
+    one_step_residuals: "pd.DataFrame | None" = None,
 ) -> Path:
     """Write one HTML file that shows a result and works offline, and return its path.
 
     Parameters
     ----------
-    result : Index, IndexFit or AssessmentFit
+    result : Index, IndexFit, AssessmentFit or StateSpaceFit
     path
         The file; or a folder, which then gets a ``report.html``.
     posterior
         Draws from the fit's `sample`, which add a section and their own checks.
     retrospective, profile, forecast, jitter
         For an assessment: what its methods of these names returned.
+    leave_out, catch_options, one_step_residuals
+        The same, for a state-space assessment.
     """
     file = _report_file(path)
     given = {
@@ -60,6 +65,9 @@ def write_report(
         "profile": profile,
         "forecast": forecast,
         "jitter": jitter,
+        "leave_out": leave_out,
+        "catch_options": catch_options,
+        "one_step_residuals": one_step_residuals,
     }
     analyses = {name: value for name, value in given.items() if value is not None}
     return _publish(_page(result, analyses, posterior, None), file, result)
@@ -96,10 +104,12 @@ def _page(
     result: Any, analyses: dict[str, Any], posterior: "Posterior | None", command: str | None
 ) -> Page:
     if is_assessment(result):
+        from torchassess.report.state_space._page import state_space_page
         from torchassess.report.stock._analyses import Analyses
         from torchassess.report.stock._page import stock_page
 
-        page = stock_page(result, Analyses(**analyses), command)
+        make: Any = state_space_page if hasattr(result, "states") else stock_page
+        page = make(result, Analyses(**analyses), command)
     else:
         from torchassess.report.index._page import index_page
 

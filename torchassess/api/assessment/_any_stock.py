@@ -1,13 +1,14 @@
 """What can be done with a stock before it is fitted, whichever kind of model it has."""
 
 import os
+import secrets
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self
 
 from torchassess._abundance import AbundanceIndex
-from torchassess._arguments import as_instance, as_path, as_switch
+from torchassess._arguments import as_count, as_instance, as_path, as_switch
 from torchassess._errors import FitWarning, InputError
 from torchassess._wording import listed
 from torchassess.api.assessment._series import chosen_series
@@ -97,3 +98,8 @@ class AnyStock(Generic[AnyModel]):
         with output_folder(as_path("folder", folder), kind="model") as staging:
             write_model_file(self._content, staging / name)
         return Path(folder).expanduser() / name
+
+
+def simulation_seed(seed: int | None) -> int:
+    """The seed given, or else a new one."""
+    return secrets.randbits(31) if seed is None else as_count("seed", seed, least=0) % 2**64

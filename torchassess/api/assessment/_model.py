@@ -1,6 +1,5 @@
 """The stock assessment that users build and fit."""
 
-import secrets
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -11,12 +10,14 @@ from typing import Any
 
 import torch
 
-from torchassess._arguments import as_count, as_path, as_progress, as_switch, refuse_argument
+from torchassess._arguments import as_path, as_progress, as_switch, refuse_argument
 from torchassess._device import resolve_device
 from torchassess._errors import FitError, FitWarning, InputError
-from torchassess.api.assessment._any_stock import AnyStock, PathLike
+from torchassess.api.assessment._any_stock import AnyStock, PathLike, simulation_seed
 from torchassess.api.assessment._fit import AssessmentFit
 from torchassess.api.assessment._record import StockRecord, checked_record, reopened_record
+from torchassess.api.state_space._fit import StateSpaceFit
+from torchassess.api.state_space._model import StateSpaceAssessment, reopened_state_space
 from torchassess.assessment import (
     Context,
     Device,
@@ -24,6 +25,7 @@ from torchassess.assessment import (
     Method,
     ReferenceBasis,
     Settings,
+    StateSpaceModel,
     StockModel,
     check_levels,
     check_sense,
@@ -71,6 +73,8 @@ class Assessment(AnyStock[StockModel]):
         forecast: Mapping[str, Any] | None = None,
         reporting: Mapping[str, Any] | None = None,
     ) -> None:
+        if isinstance(model, StateSpaceModel):
+            raise InputError("Give a state-space model to StateSpaceAssessment.")
         if isinstance(model, ModelFile):
             self._content = model
         elif isinstance(model, StockModel | Mapping):
@@ -86,8 +90,10 @@ class Assessment(AnyStock[StockModel]):
         self._content.settings.require_fit_to(self.model)
 
     @classmethod
-    def from_file(cls, path: PathLike, *, use_estimates: bool = False) -> "Assessment":
-        """Read a TOML model file, or a Stock Synthesis 3.30 folder.
+    def from_file(cls, path: PathLike, *, use_estimates: bool = False) -> Any:
+        """Read a TOML model file, a Stock Synthesis 3.30 folder or a SAM folder.
+
+        A state-space model, as SAM's is, gives a `StateSpaceAssessment`.
 
         Parameters
         ----------
@@ -95,15 +101,19 @@ class Assessment(AnyStock[StockModel]):
             Take a Stock Synthesis model's values from its ``.par`` file, not its control file.
         """
         path = as_path("path", path)
-        folder = path.parent if path.name.casefold() == "starter.ss" else path
+        folder = path.parent if path.name.casefold() in ("starter.ss", "model.cfg") else path
         if folder.is_dir():
-            from torchassess.io import read_stock_synthesis
+            from torchassess.io import is_sam_folder, read_sam, read_stock_synthesis
 
+            if path.name.casefold() != "starter.ss" and is_sam_folder(folder):
+                return StateSpaceAssessment(read_sam(folder))
             if (found := sorted(folder.glob("*.toml"))) and not any(folder.glob("*.[sS][sS]")):
                 raise InputError(f"{folder} is a folder. Name the model file: {found[0]}.")
             content = read_stock_synthesis(folder, use_estimates=use_estimates)
         else:
             content = read_model_file(path)
+        if isinstance(content.model, StateSpaceModel):
+            return StateSpaceAssessment(content)
         require_possible(content.model, path.name)
         return cls(content)
 
@@ -142,7 +152,7 @@ class Assessment(AnyStock[StockModel]):
 
         A `seed` of None takes a new one, which `notes` gives.
         """
-        seed = secrets.randbits(31) if seed is None else as_count("seed", seed, least=0) % 2**64
+        seed = simulation_seed(seed)
         with explained("The simulated stock"):
             model = simulate(self.model, seed=seed, deviations=as_switch("deviations", deviations))
         return type(self)(
@@ -221,6 +231,9 @@ def as_fit(record: StockRecord) -> AssessmentFit:
     return AssessmentFit(record, Assessment)
 
 
-def load_stock_fit(folder: Path, device: Device) -> AssessmentFit:
+def load_stock_fit(folder: Path, device: Device) -> AssessmentFit | StateSpaceFit:
     """Open a saved assessment."""
-    return as_fit(reopened_record(read_assessment_fit(folder), folder, device))
+    stored = read_assessment_fit(folder)
+    if isinstance(stored.content.model, StateSpaceModel):
+        return reopened_state_space(stored, folder, device)
+    return as_fit(reopened_record(stored, folder, device))

@@ -20,7 +20,7 @@ STEEPNESS = 0.75
 
 _UNFISHED_RECRUITS = 20_000.0
 _SIGMA_R = 0.6
-_FISHING = np.interp(YEARS, [1995, 2008, 2012, 2018, 2024], [0.03, 0.4, 0.4, 0.15, 0.15])
+FISHING = np.interp(YEARS, [1995, 2008, 2012, 2018, 2024], [0.03, 0.4, 0.4, 0.15, 0.15])
 _FISHERY_SELECTIVITY = 1 / (1 + 19 ** (-(AGES - 3.5) / 1.5))
 _SURVEY_SELECTIVITY = 1 / (1 + 19 ** (-(AGES - 2.0) / 1.5))
 _FISH_AGED = 100
@@ -42,7 +42,7 @@ def simulate_stock(rng: np.random.Generator) -> Stock:
     numbers[-1] /= 1 - np.exp(-NATURAL_MORTALITY)
     unfished, depletion = numbers @ (WEIGHT * MATURITY), 1.0
     rows, caught, surveyed = [], [], []
-    for year, fishing in zip(YEARS, _FISHING, strict=True):
+    for year, fishing in zip(YEARS, FISHING, strict=True):
         relative = 4 * STEEPNESS * depletion / (1 - STEEPNESS + (5 * STEEPNESS - 1) * depletion)
         numbers[0] = _UNFISHED_RECRUITS * relative * rng.lognormal(-(_SIGMA_R**2) / 2, _SIGMA_R)
         spawning = numbers @ (WEIGHT * MATURITY)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchassess._errors import InputError
 from torchassess.api.example import _stock as true_stock
+from torchassess.api.example._sam import write_sam_folder
 from torchassess.api.example._survey import make_grid, simulate_hauls
 from torchassess.io import output_folder, write_csv
 
@@ -17,7 +18,8 @@ def write_example(folder: str | os.PathLike[str], *, seed: int = 1) -> list[Path
     """Write a survey's hauls and grid, and a stock's model file and tables.
 
     All come from one simulated stock, whose true history is in ``truth.csv``. Catches in the
-    hauls are in kg, and the areas swept in km².
+    hauls are in kg, and the areas swept in km². The folder ``sam`` holds a like stock in SAM's
+    files, with a truth of its own.
 
     Returns
     -------
@@ -43,7 +45,9 @@ def write_example(folder: str | os.PathLike[str], *, seed: int = 1) -> list[Path
         for name, table in tables.items():
             write_csv(table, staging / name)
         (staging / "stock.toml").write_text(_model_file(), encoding="utf-8")
-    return [Path(folder) / name for name in (*tables, "stock.toml")]
+        write_sam_folder(staging / "sam", stock.truth["recruitment"].to_numpy(), rng)
+        more = [path.relative_to(staging) for path in sorted((staging / "sam").iterdir())]
+    return [Path(folder) / name for name in (*tables, "stock.toml", *more)]
 
 
 def _model_file() -> str:

@@ -10,6 +10,7 @@ from typer import Option
 from torchassess._errors import FitWarning, InputError
 from torchassess.cli._app import FAILED_CHECKS
 from torchassess.cli._progress import progress_lines
+from torchassess.cli._state_space import StateSpaceRequests
 
 if TYPE_CHECKING:
     from torchassess.api import Assessment, AssessmentFit
@@ -20,7 +21,9 @@ _MOST_PROFILE_POINTS = 200
 
 
 def command(
-    model: Annotated[Path, typer.Argument(help="A TOML model file or a Stock Synthesis folder.")],
+    model: Annotated[
+        Path, typer.Argument(help="A TOML model file, or a Stock Synthesis or SAM folder.")
+    ],
     out: Annotated[Path, Option(help="The folder for the results; it is a saved fit.")],
     method: Annotated[
         _Text, Option(help="laplace, penalized, full or importance; by default the model's.")
@@ -62,13 +65,31 @@ def command(
         _Text, Option(metavar="NAME=FROM:TO:POINTS", help="Write profile.csv.")
     ] = None,
     jitter: Annotated[int, Option(min=0, help="Random starts for jitter.csv.")] = 0,
-    seed: Annotated[int | None, Option(min=0, help="For jitter and importance sampling.")] = None,
+    leave_out: Annotated[
+        bool, Option("--leave-out", help="State-space: fit again without each survey.")
+    ] = False,
+    one_step: Annotated[
+        bool, Option("--one-step", help="State-space: write one-step-ahead residuals.")
+    ] = False,
+    catch_option: Annotated[
+        list[str] | None,
+        Option(metavar="BASIS=VALUE", help="State-space: f=0.3, catch=5000 or biomass=9000."),
+    ] = None,
+    interim: Annotated[
+        _Text, Option(metavar="BASIS=VALUE", help="State-space: the f or catch before the options.")
+    ] = None,
+    limit: Annotated[
+        float | None, Option(min=0, help="State-space: give the options' risk of this biomass.")
+    ] = None,
+    seed: Annotated[
+        int | None, Option(min=0, help="For jitter, random forecasts and importance sampling.")
+    ] = None,
     device: Annotated[str, Option(help="cpu, cuda, cuda:1, …")] = "cpu",
     report: Annotated[bool, Option(help="Write report.html.")] = True,
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Fit a stock assessment, and write its time series, parameters and reference points."""
-    from torchassess.api import Assessment, write_stock_fit
+    from torchassess.api import Assessment, StateSpaceAssessment, write_stock_fit
     from torchassess.cli._index_options import parse_years
     from torchassess.io import check_writable, output_folder, write_csv
     from torchassess.report import REPORT, add_report
@@ -85,8 +106,16 @@ def command(
     feeding |= {"years": parse_years(index_years), "estimator": estimator}
     stock = _with_indices(stock, index or [], feeding)
     chosen = _method(stock, method, {"bias": bias, "sigma": sigma, "draws": draws}, seed)
-    tasks = _tasks(stock, forecast, forecast_f, retrospective, profile, jitter, seed or 0)
-    if no_fit and (reweight or reweight_indices or set(tasks) - {"forecast"}):
+    requests = StateSpaceRequests(one_step, leave_out, catch_option, interim, limit)
+    if isinstance(stock, StateSpaceAssessment):
+        if reweight or reweight_indices:
+            raise InputError("A state-space model estimates its variances, and is not reweighted.")
+        tasks = requests.tasks(stock.model, forecast, forecast_f, retrospective, jitter, seed or 0)
+    else:
+        requests.refuse()
+        tasks = _tasks(stock, forecast, forecast_f, retrospective, jitter, seed or 0)
+    tasks |= _profile_task(stock, profile)
+    if no_fit and (reweight or reweight_indices or set(tasks) - {"forecast", "one-step residuals"}):
         raise InputError("Reweighting, retrospectives, profiles and jitter need a fit.")
     if reweight not in (None, "francis", "mcallister_ianelli"):
         raise InputError("--reweight takes francis or mcallister_ianelli.")
@@ -103,8 +132,8 @@ def command(
         if reweight or reweight_indices:
             fit = fit.reweight(reweight, indices=reweight_indices, progress=show)  # type: ignore[arg-type]
         tables: dict[str, Any] = {}
-        for name, task in tasks.items() if fit.check().ok else ():
-            tables |= task(fit, show) if name == "retrospective" else {name: task(fit, show)}
+        for task in tasks.values() if fit.check().ok else ():
+            tables |= task(fit, show)
         with output_folder(out, kind="assessment") as staging:
             write_stock_fit(staging, fit)
             for name, table in tables.items():
@@ -151,10 +180,10 @@ def _method(
 
 
 def _tasks(
-    stock: "Assessment", forecast: int, f: str, peels: int, profile: _Text, runs: int, seed: int
+    stock: "Assessment", forecast: int, f: str, peels: int, runs: int, seed: int
 ) -> dict[str, Any]:
-    """By name, a function of the fit and of a progress display. Mistakes stop before the fit."""
-    from torchassess.assessment import Plan, explained, require_peels, require_profile
+    """By name, what makes tables from the fit and a progress display. Mistakes stop before it."""
+    from torchassess.assessment import Plan, explained, require_peels
 
     def retrospective(fit: "AssessmentFit", show: Any) -> dict[str, Any]:
         found = fit.retrospective(peels, progress=show)
@@ -170,20 +199,28 @@ def _tasks(
         given = {"years": forecast, "f": f, "catch": {}, "rule": None}
         with explained("The forecast", given):
             plan = Plan.model_validate(given)
-        tasks["forecast"] = lambda fit, show: fit.forecast(plan.years, f=plan.f)
+        tasks["forecast"] = lambda fit, show: {"forecast": fit.forecast(plan.years, f=plan.f)}
     if peels:
         require_peels(stock.model, peels)
         tasks["retrospective"] = retrospective
-    if profile:
-        name, values = _parse_profile(profile)
-        with explained("The profile"):
-            require_profile(stock.model, name, values)
-        tasks["profile"] = lambda fit, show: fit.profile(name, values, progress=show).assign(
-            name=name
-        )
     if runs:
-        tasks["jitter"] = lambda fit, show: fit.jitter(runs, seed=seed, progress=show)
+        tasks["jitter"] = lambda fit, show: {"jitter": fit.jitter(runs, seed=seed, progress=show)}
     return tasks
+
+
+def _profile_task(stock: "Assessment", text: _Text) -> dict[str, Any]:
+    from torchassess.assessment import explained, require_profile
+
+    if not text:
+        return {}
+    name, values = _parse_profile(text)
+    with explained("The profile"):
+        require_profile(stock.model, name, values)
+
+    def profile(fit: "AssessmentFit", show: Any) -> dict[str, Any]:
+        return {"profile": fit.profile(name, values, progress=show).assign(name=name)}
+
+    return {"profile": profile}
 
 
 def _parse_profile(text: str) -> tuple[str, list[float]]:

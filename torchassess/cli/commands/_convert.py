@@ -10,7 +10,9 @@ from torchassess._errors import InputError
 
 
 def command(
-    source: Annotated[Path, typer.Argument(help="A Stock Synthesis folder, or a saved index.")],
+    source: Annotated[
+        Path, typer.Argument(help="A Stock Synthesis or SAM folder, or a saved index.")
+    ],
     out: Annotated[Path, Option(help="The folder to write into.")],
     estimates: Annotated[
         bool,
@@ -23,8 +25,9 @@ def command(
     stratum: Annotated[str, Option(help="For an index: its stratum.")] = "total",
     estimator: Annotated[str, Option(help="For an index: epsilon or calibrated.")] = "epsilon",
 ) -> None:
-    """Write a Stock Synthesis model as stock.toml, or an index as rows for Stock Synthesis."""
-    if (source / "fit.json").is_file() and not (source / "starter.ss").is_file():
+    """Write another program's model as stock.toml, or an index as rows for Stock Synthesis."""
+    is_model = any((source / name).is_file() for name in ("starter.ss", "model.cfg", "cn.dat"))
+    if (source / "fit.json").is_file() and not is_model:
         if not estimates:
             raise InputError("--starting-values is for a Stock Synthesis model, not an index.")
         _convert_index(source, out, fleet, month, stratum, estimator)

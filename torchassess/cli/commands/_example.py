@@ -14,4 +14,5 @@ def command(
     from torchassess.api import write_example
 
     files = write_example(folder, seed=seed)
-    typer.echo(f"Wrote {', '.join(file.name for file in files)} in {folder}.")
+    names = dict.fromkeys(file.relative_to(folder).parts[0] for file in files)
+    typer.echo(f"Wrote {', '.join(names)} in {folder}.")

@@ -11,13 +11,21 @@ from torchassess.cli._progress import progress_lines
 
 
 def command(
-    model: Annotated[Path, typer.Argument(help="A model file, or a Stock Synthesis folder.")],
+    model: Annotated[
+        Path, typer.Argument(help="A model file, or a Stock Synthesis or SAM folder.")
+    ],
     out: Annotated[Path, Option(help="The folder for the results.")],
     replicates: Annotated[int, Option(min=1, help="Data sets to simulate and fit.")] = 100,
     first: Annotated[int, Option(min=0, help="The number of the first replicate.")] = 0,
     seed: Annotated[int, Option(min=0, help="With its number, this seeds each replicate.")] = 0,
     method: Annotated[
         str | None, Option(help="laplace, penalized, full or importance; by default the model's.")
+    ] = None,
+    deviations: Annotated[
+        bool | None,
+        Option(
+            help="Draw new random effects too. By default a state-space model keeps its states."
+        ),
     ] = None,
     errors: Annotated[bool, Option(help="Compute standard errors.")] = True,
     device: Annotated[str, Option(help="cpu, cuda, cuda:1, …")] = "cpu",
@@ -36,6 +44,7 @@ def command(
             range(first, first + replicates),
             seed=seed,
             method=method,
+            deviations=deviations,
             errors=errors,
             device=device,
             progress=show,

@@ -47,8 +47,11 @@ _TABLE_KINDS = {
     "maturity": "at_age",
     "fecundity": "at_age",
     "bias_adjustment": "yearly",
-    "states": None,
-    **dict.fromkeys(("natural_mortality", "f_before_spawning", "m_before_spawning"), "at_age"),
+}
+_STATE_SPACE_TABLE_KINDS = {
+    **dict.fromkeys(("data", "states")),
+    **dict.fromkeys(("natural_mortality", "weight", "maturity"), "at_age"),
+    **dict.fromkeys(("f_before_spawning", "m_before_spawning"), "at_age"),
     **dict.fromkeys(("landed_weight", "discard_weight", "landed_share"), "at_age"),
 }
 _BINNED = ("ages", "lengths", "sizes_at_age")
@@ -84,7 +87,7 @@ def read_model_file(path: Path) -> ModelFile:
 
 def validate_document(document: Mapping[str, Any], name: str, folder: Path) -> ModelFile:
     """Validate nested dicts, whose tables may be data frames or files relative to `folder`."""
-    reader = _Reader(name, folder, document)
+    reader = _Reader(name, folder, document, _TABLE_KINDS)
     resolved = reader.resolve(dict(document), ())
     given = {key: resolved.pop(key) for key in Settings.model_fields if key in resolved}
     with explained(name, given):
@@ -101,7 +104,7 @@ def validate_state_space(
     document: Mapping[str, Any], name: str, folder: Path
 ) -> ModelFile[StateSpaceModel]:
     """The same for a state-space model, which has no settings."""
-    reader = _Reader(name, folder, document)
+    reader = _Reader(name, folder, document, _STATE_SPACE_TABLE_KINDS)
     resolved = reader.resolve(dict(document), ())
     with explained(name, resolved, reader.locate):
         model = StateSpaceModel.model_validate(resolved)
@@ -112,9 +115,11 @@ def validate_state_space(
 class _Reader:
     """Replaces each reference to a file by that file's columns."""
 
-    def __init__(self, name: str, folder: Path, document: Mapping[str, Any]) -> None:
+    def __init__(
+        self, name: str, folder: Path, document: Mapping[str, Any], kinds: Mapping[str, Any]
+    ) -> None:
         self.columns: dict[Steps, Columns] = {}
-        self._name, self._folder, self._document = name, folder, document
+        self._name, self._folder, self._document, self._kinds = name, folder, document, kinds
 
     def resolve(self, node: Any, steps: Steps) -> Any:
         """The same document, with columns in place of files."""
@@ -124,10 +129,10 @@ class _Reader:
             return [self.resolve(item, (*steps, k)) for k, item in enumerate(node)]
         is_matrix = len(steps) == 2 and steps[0] == "ageing_errors"
         is_number = isinstance(node, str) and re.fullmatch(r"[-+.e\d]+", node)
-        if is_matrix or (steps and steps[-1] in _TABLE_KINDS and not is_number):
+        if is_matrix or (steps and steps[-1] in self._kinds and not is_number):
             reference = {"file": node} if isinstance(node, str | Path | pd.DataFrame) else node
             if isinstance(reference, dict) and "file" in reference:
-                kind = "matrix" if is_matrix else _TABLE_KINDS[str(steps[-1])]
+                kind = "matrix" if is_matrix else self._kinds[str(steps[-1])]
                 return ({"kind": kind} if kind else {}) | self._read(dict(reference), steps)
         if not isinstance(node, dict):
             return node
@@ -171,7 +176,7 @@ class _Reader:
     def check_ages(self, model: StockModel | StateSpaceModel) -> None:
         """Refuse values at age whose columns are for other ages than the model's."""
         for steps, columns in self.columns.items():
-            if _TABLE_KINDS.get(str(steps[-1])) == "at_age":
+            if self._kinds.get(str(steps[-1])) == "at_age":
                 self._require_labels(columns, list(model.ages), "the model's ages")
 
     def _require_labels(self, columns: Columns, expected: Any, what: str) -> None:

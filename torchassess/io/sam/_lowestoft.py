@@ -74,7 +74,11 @@ def read_surveys(path: Path) -> list[Survey]:
     """Read a file of surveys."""
     lines = read_lines(path, skip=_TITLE_LINES)
     starts = [at for at, line in enumerate(lines) if _is_name(line)]
-    if lines and starts[:1] != [0]:
+    if not lines:
+        raise InputError(
+            f"{path.name} holds no survey. Copy it again, or if there is none remove it."
+        )
+    if starts[:1] != [0]:
         raise lines[0].error(
             "after two lines of title, a survey begins with its name, which starts with a letter."
         )

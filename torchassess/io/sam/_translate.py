@@ -280,16 +280,16 @@ class _Translation:
         }
 
     def _total(self, path: str, row: int, survey: Survey) -> Document:
-        settings, seen = self._settings, survey.values[:, 0] > 0
+        settings, values = self._settings, _positive(survey.values[:, 0])
         treat = (settings.integers("keyBiomassTreat", len(self._fleets)) or [0] * (row + 1))[row]
         if treat not in _MEASURES:
             raise settings.error(
                 "keyBiomassTreat",
                 f"is {treat} for {quoted(survey.name)}; only {listed(_MEASURES)} are supported.",
             )
-        data = {"year": np.array(survey.years)[seen], "value": survey.values[seen, 0]}
+        data = {"year": np.array(survey.years), "value": values}
         weights = self._files.survey_weights
-        if weights and (given := _positive(weights[row - 1].values[seen, 0])).any():
+        if weights and (given := _positive(weights[row - 1].values[:, 0])).any():
             data |= {"sd": given**0.5} if self._weights_are_variances(row) else {"weight": given}
         fleet = {"kind": "index", "data": data, "measure": _MEASURES[treat], "time": survey.time}
         fields = {"log_q": "keyLogFpar", "log_power": "keyQpow", "log_sd": "keyVarObs"}
@@ -297,7 +297,9 @@ class _Translation:
             (key,) = self._keys(setting, row, self._ages[:1]) or [None]
             if key == NONE and name == "log_q":
                 fleet[name] = 0.0
-            elif key == NONE and name == "log_sd" and not np.all(data.get("sd", 0)):
+            elif (
+                key == NONE and name == "log_sd" and np.any((values > 0) & (data.get("sd", 0) == 0))
+            ):
                 raise settings.error(setting, f"needs a key in the first column for {path}.")
             elif key not in (None, NONE) and name == "log_power" and treat:
                 self.notes.append(f"keyQpow is not used for {path}, which is not of spawners.")

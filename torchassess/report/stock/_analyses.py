@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from torchassess.api import AnyFit
 from torchassess.assessment import Retrospective, lognormal_interval
 from torchassess.io import read_csv
 from torchassess.report.charts._chart import (
@@ -24,9 +24,6 @@ from torchassess.report.charts._chart import (
 )
 from torchassess.report.stock._charts import series_labels
 
-if TYPE_CHECKING:
-    from torchassess.api import AssessmentFit
-
 _RECENT_YEARS = 25
 _CHI_SQUARE_95_HALVED = 1.92
 _SERIES = ("spawning_biomass", "depletion", "recruitment", "fishing_mortality")
@@ -40,25 +37,32 @@ class Analyses:
     profile: pd.DataFrame | None = None
     forecast: pd.DataFrame | None = None
     jitter: pd.DataFrame | None = None
+    leave_out: pd.DataFrame | None = None
+    catch_options: pd.DataFrame | None = None
+    one_step_residuals: pd.DataFrame | None = None
 
     @classmethod
     def read(cls, folder: Path) -> "Analyses":
         """Those that ``torchassess assess`` left in a folder."""
         paths = {name: folder / f"{name}.csv" for name in (*cls.__annotations__, "mohn_rho")}
-        tables = {name: read_csv(path) for name, path in paths.items() if path.is_file()}
+        tables = {
+            name: read_csv(path, text=("fleet", "without"))
+            for name, path in paths.items()
+            if path.is_file()
+        }
         peels, rho = tables.pop("retrospective", None), tables.pop("mohn_rho", None)
         if peels is None or rho is None:
             return cls(None, **tables)
         return cls(Retrospective(peels, rho.set_index("name")["rho"]), **tables)
 
 
-def retrospective_chart(fit: "AssessmentFit", retrospective: Retrospective) -> Chart:
+def retrospective_chart(fit: AnyFit, retrospective: Retrospective) -> Chart:
     """The recent years of each peel, over the whole fit."""
-    whole, labels = fit.timeseries().tail(_RECENT_YEARS), series_labels(fit.model)
     table, peels = retrospective.table, retrospective.table["peel"].max()
+    whole, labels = table[table["peel"] == 0].tail(_RECENT_YEARS), series_labels(fit.model)
     recent = table[(table["year"] >= whole["year"].min()) & (table["peel"] > 0)]
     panels = []
-    for name in _SERIES:
+    for name in (name for name in _SERIES if name in labels):
         marks: list[Mark] = [Line(whole["year"], whole[name], INK, "All years")]
         for peel, rows in recent[recent["converged"]].groupby("peel"):
             colour, last = ramp_colour(0.15 + 0.7 * peel / peels), rows.iloc[-1]
@@ -71,7 +75,7 @@ def retrospective_chart(fit: "AssessmentFit", retrospective: Retrospective) -> C
     return Chart("Retrospective", caption, panels, "Year", aspect=0.68)
 
 
-def profile_chart(fit: "AssessmentFit", profile: pd.DataFrame, name: str | None = None) -> Chart:
+def profile_chart(fit: AnyFit, profile: pd.DataFrame, name: str | None = None) -> Chart:
     """The objective less the fit's, and each component less its least value."""
     rows = profile[profile["converged"]]
     label = name or (str(profile["name"].iloc[0]) if "name" in profile else "The parameter")
@@ -99,11 +103,12 @@ def profile_chart(fit: "AssessmentFit", profile: pd.DataFrame, name: str | None 
     )
 
 
-def forecast_chart(fit: "AssessmentFit", forecast: pd.DataFrame) -> Chart:
+def forecast_chart(fit: AnyFit, forecast: pd.DataFrame) -> Chart:
     """The projection, after the recent history."""
     history, labels = fit.timeseries().tail(_RECENT_YEARS), series_labels(fit.model)
     panels = []
-    for name in ("spawning_biomass", "depletion"):
+    is_random = "depletion" not in labels
+    for name in ("spawning_biomass", "fishing_mortality" if is_random else "depletion"):
         value = forecast[name]
         lower, upper = lognormal_interval(value, forecast[f"{name}_se"])  # for tables without them
         ends = forecast.get(f"{name}_lower", lower), forecast.get(f"{name}_upper", upper)
@@ -116,4 +121,5 @@ def forecast_chart(fit: "AssessmentFit", forecast: pd.DataFrame) -> Chart:
         ]
         panels.append(Panel(marks, y_label=labels[name]))
     caption = "At mean recruitment. The 95% intervals count the variation of future recruitment."
+    caption = "Medians and 95% intervals of random projections." if is_random else caption
     return Chart("Forecast", caption, panels, "Year", aspect=0.72)

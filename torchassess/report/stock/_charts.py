@@ -1,13 +1,17 @@
 """Charts of a stock's history and status."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 import torch
 
-from torchassess.api import stock_record
-from torchassess.assessment import Fecundity, Population, StockModel, spawning_ratios
+from torchassess.api import AnyFit, AssessmentFit, stock_record
+from torchassess.assessment import (
+    Fecundity,
+    Population,
+    StateSpaceModel,
+    StockModel,
+    spawning_ratios,
+)
 from torchassess.report.charts._chart import (
     BLUE,
     GREY,
@@ -27,15 +31,20 @@ from torchassess.report.charts._chart import (
     ramp_colour,
 )
 
-if TYPE_CHECKING:
-    from torchassess.api import AssessmentFit
-
 Z_95 = 1.96
 _CURVE_POINTS = 30
 
 
-def series_labels(model: StockModel) -> dict[str, str]:
+def series_labels(model: StockModel | StateSpaceModel) -> dict[str, str]:
     """The name and unit of each time series."""
+    if isinstance(model, StateSpaceModel):
+        ages = model.averaged_ages
+        return {
+            "spawning_biomass": f"Spawning biomass ({model.biomass_unit})",
+            "total_biomass": f"Total biomass ({model.biomass_unit})",
+            "recruitment": f"Recruits at age {model.first_age} ({model.numbers_unit})",
+            "fishing_mortality": f"Mean F of ages {ages[0]}–{ages[-1]} (per year)",
+        }
     is_weight = all(_spawns_its_weight(each.fecundity) for each in model.biology.values())
     return {
         "spawning_biomass": f"Spawning biomass ({model.biomass_unit})"
@@ -56,14 +65,14 @@ def _spawns_its_weight(fecundity: object) -> bool:
     return fecundity is None
 
 
-def reference_values(fit: "AssessmentFit") -> dict[str, float]:
+def reference_values(fit: AssessmentFit) -> dict[str, float]:
     """The reference points by name; none for a model without a fishery."""
     if not fit.model.fisheries:
         return {}
     return fit.reference_points().set_index("name")["estimate"].to_dict()
 
 
-def series_chart(fit: "AssessmentFit", name: str) -> Chart:
+def series_chart(fit: AnyFit, name: str) -> Chart:
     """One time series with its interval, and the reference points that apply to it."""
     table, label = fit.timeseries(), series_labels(fit.model)[name]
     year, lower, upper = table["year"], table[f"{name}_lower"], table[f"{name}_upper"]
@@ -74,23 +83,13 @@ def series_chart(fit: "AssessmentFit", name: str) -> Chart:
         marks = [Points(year, table[name], BLUE, estimate, lower, upper, radius=2.5)]
     if corrected:
         marks.append(Line(year, table[f"{name}_plugin"], ORANGE, "Plug-in", True, width=1.2))
-    points, stem = reference_values(fit), "f" if name == "fishing_mortality" else name
-    basis = stock_record(fit).settings.reference_points
-    targets = {"msy": (PINK, "At MSY")}
-    if stem == "f":
-        targets["spr"] = (INK, f"At SPR {basis.spr_target:.0%}")
-    else:
-        targets["target"] = (INK, f"{basis.biomass_target:.0%} of unfished")
-    marks += [
-        Rule("y", points[f"{stem}_{target}"], *style)
-        for target, style in targets.items()
-        if f"{stem}_{target}" in points
-    ]
+    has_targets = isinstance(fit, AssessmentFit)
+    marks += _target_rules(fit, name) if isinstance(fit, AssessmentFit) else []
     # The intervals of years without data can dwarf every estimate.
     top = 2.5 * table[name].max()
     is_cut = bool(upper.max() > top > 0)
     caption = "With 95% intervals" + ", cut off at the top" * is_cut + "."
-    if name == "fishing_mortality":
+    if name == "fishing_mortality" and has_targets:
         caption += " The rate is that on fully selected fish, summed over the fleets."
     return Chart(
         label.split(" (")[0],
@@ -103,7 +102,22 @@ def series_chart(fit: "AssessmentFit", name: str) -> Chart:
     )
 
 
-def kobe_chart(fit: "AssessmentFit") -> Chart | None:
+def _target_rules(fit: AssessmentFit, name: str) -> list[Mark]:
+    points, stem = reference_values(fit), "f" if name == "fishing_mortality" else name
+    basis = stock_record(fit).settings.reference_points
+    targets = {"msy": (PINK, "At MSY")}
+    if stem == "f":
+        targets["spr"] = (INK, f"At SPR {basis.spr_target:.0%}")
+    else:
+        targets["target"] = (INK, f"{basis.biomass_target:.0%} of unfished")
+    return [
+        Rule("y", points[f"{stem}_{target}"], *style)
+        for target, style in targets.items()
+        if f"{stem}_{target}" in points
+    ]
+
+
+def kobe_chart(fit: AssessmentFit) -> Chart | None:
     """Fishing against biomass, each relative to MSY or, failing that, to another target."""
     status = fit.status() if fit.model.fisheries else pd.DataFrame()
     names = {"msy": "at MSY", "target": "at the biomass target", "spr": "at the SPR target"}
@@ -139,7 +153,7 @@ def kobe_chart(fit: "AssessmentFit") -> Chart | None:
     )
 
 
-def yield_chart(fit: "AssessmentFit") -> Chart | None:
+def yield_chart(fit: AssessmentFit) -> Chart | None:
     """Equilibrium yield against depletion."""
     if not fit.model.fisheries:
         return None
@@ -161,7 +175,7 @@ def yield_chart(fit: "AssessmentFit") -> Chart | None:
     )
 
 
-def spr_chart(fit: "AssessmentFit") -> Chart:
+def spr_chart(fit: AssessmentFit) -> Chart:
     """The spawning potential ratio that each year's fishing would lead to."""
 
     def read(module: Population) -> np.ndarray:
@@ -184,7 +198,7 @@ def spr_chart(fit: "AssessmentFit") -> Chart:
     )
 
 
-def stock_recruitment_chart(fit: "AssessmentFit") -> Chart:
+def stock_recruitment_chart(fit: AssessmentFit) -> Chart:
     """Each year's recruits against the stock that spawned them, and the curve."""
 
     def read(module: Population) -> list[np.ndarray]:
@@ -214,7 +228,7 @@ def stock_recruitment_chart(fit: "AssessmentFit") -> Chart:
     )
 
 
-def deviations_chart(fit: "AssessmentFit") -> Chart | None:
+def deviations_chart(fit: AssessmentFit) -> Chart | None:
     """The recruitment deviations."""
     table = fit.recruitment_deviations()
     if table.empty:
@@ -233,7 +247,7 @@ def deviations_chart(fit: "AssessmentFit") -> Chart | None:
     )
 
 
-def ramp_chart(fit: "AssessmentFit") -> Chart | None:
+def ramp_chart(fit: AssessmentFit) -> Chart | None:
     """The bias adjustment that was used, and the one that the errors suggest."""
     table = fit.recruitment_deviations()
     if table.empty:

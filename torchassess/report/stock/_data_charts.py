@@ -33,7 +33,7 @@ _VALUE_TITLES = {
 }
 _LENGTH = "Length (the model's unit)"
 _BIN_AXES = {"age_comp": "Age (years)", "market_comp": "Market category"}
-_LARGEST_BUBBLE = 4.0  # in SD
+LARGEST_BUBBLE = 4.0  # in SD
 
 
 class DataCharts:
@@ -139,20 +139,16 @@ class DataCharts:
         """The Pearson residuals by year and bin."""
         table = _pool(self._sets[name], ["year", "sex", "bin"])
         years, bins = np.ptp(table["year"].to_numpy()) + 1, table["bin"].nunique()
-        largest = float(np.clip(min(820 / years, 300 / bins) * 0.65, 3, 9))
-        panels = []
-        for sex, rows in table.groupby("sex"):
-            size = rows["residual"].abs().clip(upper=_LARGEST_BUBBLE)
-            radius, marks = largest * np.sqrt(size / _LARGEST_BUBBLE), list[Mark]()
-            for hollow, colour, label in ((False, RED, "More"), (True, BLUE, "Fewer")):
-                own = (rows["residual"] < 0) == hollow
-                style = {"radius": radius[own].to_numpy(), "hollow": hollow, "opacity": 0.6}
-                label = f"{label} fish than expected"
-                marks.append(Points(rows["year"][own], rows["bin"][own], colour, label, **style))
-            panels.append(Panel(marks, _with_sex("", sex)))
+        panels = [
+            Panel(
+                bubble_marks(own["year"], own["bin"], own["residual"], years, bins),
+                _with_sex("", sex),
+            )
+            for sex, own in table.groupby("sex")
+        ]
         return Chart(
             f"{self._title(name)}, Pearson residuals",
-            f"A circle's area shows the residual, up to {_LARGEST_BUBBLE:g} SD; the largest is "
+            f"A circle's area shows the residual, up to {LARGEST_BUBBLE:g} SD; the largest is "
             f"{table['residual'].abs().max():.1f}. A year's samples are pooled.",
             panels,
             "Year",
@@ -196,6 +192,20 @@ class DataCharts:
 
     def _axis(self, name: str) -> str:
         return _BIN_AXES.get(self._comparisons[name].component, _LENGTH)
+
+
+def bubble_marks(
+    year: pd.Series, row: pd.Series, residual: pd.Series, years: int, rows: int
+) -> list[Mark]:
+    """Circles whose areas show residuals, on a grid of this many `years` and `rows`."""
+    largest = float(np.clip(min(820 / years, 300 / rows) * 0.65, 3, 9))
+    radius = largest * np.sqrt(residual.abs().clip(upper=LARGEST_BUBBLE) / LARGEST_BUBBLE)
+    marks: list[Mark] = []
+    for hollow, colour, word in ((False, RED, "More"), (True, BLUE, "Fewer")):
+        own = (residual < 0) == hollow
+        style = {"radius": radius[own].to_numpy(), "hollow": hollow, "opacity": 0.6}
+        marks.append(Points(year[own], row[own], colour, f"{word} fish than expected", **style))
+    return marks
 
 
 def _pool(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from torchassess._wording import listed
-from torchassess.api import stock_record
+from torchassess.api import AnyFit, stock_record
 from torchassess.inference import Check, Finding
 from torchassess.report._page import Block, Listing, Page
 from torchassess.report._provenance import provenance
@@ -74,7 +74,7 @@ def stock_page(fit: "AssessmentFit", further: analyses.Analyses, command: str | 
                 selectivity_chart(fit, "length"),
             ],
             "Fits to the data": _data_blocks(fit, data),
-            "Further analyses": _analysis_blocks(fit, further),
+            "Further analyses": analysis_blocks(fit, further),
             "Parameters": [parameters.listing(), parameters.bounds(), *parameters.priors()],
             "To repeat this run": [
                 Listing("Settings", "The saved fit holds the whole model.", _settings(fit)),
@@ -144,7 +144,8 @@ def _data_blocks(fit: "AssessmentFit", data: DataCharts) -> list[Block]:
     ]
 
 
-def _analysis_blocks(fit: "AssessmentFit", further: analyses.Analyses) -> list[Block]:
+def analysis_blocks(fit: AnyFit, further: analyses.Analyses) -> list[Block]:
+    """The analyses that any kind of stock has."""
     blocks: list[Block] = []
     if further.retrospective is not None:
         blocks.append(analyses.retrospective_chart(fit, further.retrospective))
@@ -159,6 +160,7 @@ def _analysis_blocks(fit: "AssessmentFit", further: analyses.Analyses) -> list[B
             "spawning_biomass": "Last spawning biomass (plug-in)",
             "depletion": "Last depletion (plug-in)",
         }
+        names = {name: label for name, label in names.items() if name in further.jitter}
         table = further.jitter[list(names)].round({"change": 4}).rename(columns=names)
         blocks.append(Listing("Random starts", caption, table))
     if further.forecast is not None:

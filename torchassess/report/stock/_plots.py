@@ -7,7 +7,7 @@ import pandas as pd
 from torchassess._arguments import as_instance, refuse_argument
 from torchassess._errors import InputError
 from torchassess._wording import listed, quoted, suggest
-from torchassess.api import AssessmentFit
+from torchassess.api import AnyFit, AssessmentFit, StateSpaceFit
 from torchassess.assessment import Retrospective
 from torchassess.index import choice
 from torchassess.report.charts._matplotlib import draw_figure
@@ -24,8 +24,10 @@ if TYPE_CHECKING:
 _NO_DEVIATIONS = "The model has no recruitment deviations."
 
 
-def _require_fit(fit: object) -> None:
-    if not isinstance(fit, AssessmentFit):
+def _require_fit(fit: object, *, any_kind: bool = False) -> None:
+    if isinstance(fit, StateSpaceFit) and not any_kind:
+        raise InputError("A state-space fit has no such plot. Its report shows its own charts.")
+    if not isinstance(fit, AnyFit):
         hint = (
             "Call its fit() first."
             if hasattr(type(fit), "with_index")
@@ -39,7 +41,7 @@ def _require_table(name: str, table: object, column: str) -> None:
         refuse_argument(name, f"the table that fit.{name}() gives", table)
 
 
-def plot_timeseries(fit: AssessmentFit, quantity: str = "spawning_biomass") -> "Figure":
+def plot_timeseries(fit: AnyFit, quantity: str = "spawning_biomass") -> "Figure":
     """Plot a time series, with its intervals and reference points.
 
     Parameters
@@ -47,7 +49,7 @@ def plot_timeseries(fit: AssessmentFit, quantity: str = "spawning_biomass") -> "
     quantity
         "spawning_biomass", "depletion", "total_biomass", "recruitment" or "fishing_mortality".
     """
-    _require_fit(fit)
+    _require_fit(fit, any_kind=True)
     name = choice("quantity", quantity, list(charts.series_labels(fit.model)))
     return draw_figure(charts.series_chart(fit, name))
 
@@ -158,24 +160,22 @@ def plot_compositions(fit: AssessmentFit, data: str, *, view: str = "yearly") ->
     return draw_figure(views[choice("view", view, list(views))](names[0]))
 
 
-def plot_retrospective(fit: AssessmentFit, retrospective: Retrospective) -> "Figure":
+def plot_retrospective(fit: AnyFit, retrospective: Retrospective) -> "Figure":
     """Plot the result of ``fit.retrospective()``."""
-    _require_fit(fit)
+    _require_fit(fit, any_kind=True)
     as_instance("retrospective", retrospective, Retrospective, "what fit.retrospective() gives")
     return draw_figure(analyses.retrospective_chart(fit, retrospective))
 
 
-def plot_profile(
-    fit: AssessmentFit, profile: pd.DataFrame, *, label: str | None = None
-) -> "Figure":
+def plot_profile(fit: AnyFit, profile: pd.DataFrame, *, label: str | None = None) -> "Figure":
     """Plot the result of ``fit.profile()``, with the parameter's `label` on the x axis."""
-    _require_fit(fit)
+    _require_fit(fit, any_kind=True)
     _require_table("profile", profile, "nll")
     return draw_figure(analyses.profile_chart(fit, profile, label))
 
 
-def plot_forecast(fit: AssessmentFit, forecast: pd.DataFrame) -> "Figure":
+def plot_forecast(fit: AnyFit, forecast: pd.DataFrame) -> "Figure":
     """Plot the result of ``fit.forecast()``."""
-    _require_fit(fit)
+    _require_fit(fit, any_kind=True)
     _require_table("forecast", forecast, "catch")
     return draw_figure(analyses.forecast_chart(fit, forecast))

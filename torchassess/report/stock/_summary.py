@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from torchassess._errors import InputError
-from torchassess.api import readable, stock_record
+from torchassess.api import AnyFit, readable, stock_record
 from torchassess.assessment import lognormal_interval
 from torchassess.report._page import Block, Headline, Listing
 from torchassess.report.stock import _charts as charts
@@ -31,33 +31,44 @@ def summary_blocks(fit: "AssessmentFit", forecast: pd.DataFrame | None) -> list[
     ]
 
 
+def interval_text(row: pd.Series, series: str, spell: Any) -> str:
+    """The small print under a headline, from a row of the time series."""
+    lower, upper = row[f"{series}_lower"], row[f"{series}_upper"]
+    return "" if pd.isna(lower) else f"95% interval {spell(lower)} to {spell(upper)}"
+
+
+def biomass_headline(fit: AnyFit) -> Headline:
+    """The last year's spawning biomass."""
+    last = fit.timeseries().iloc[-1]
+    name, _, unit = charts.series_labels(fit.model)["spawning_biomass"][:-1].partition(" (")
+    return Headline(
+        f"{name} in {fit.model.last_year}",
+        readable(last["spawning_biomass"]) + f" {unit}" * (name == "Spawning biomass"),
+        interval_text(last, "spawning_biomass", readable),
+    )
+
+
+def objective_headline(fit: AnyFit) -> Headline:
+    """The objective, and how near it is to its minimum."""
+    return Headline("Objective", f"{fit.nll:,.3f}", f"largest gradient {fit.max_gradient:.1e}")
+
+
 def headlines(fit: "AssessmentFit") -> list[Headline]:
     """The figures at the top of the page."""
     last, year = fit.timeseries().iloc[-1], fit.model.last_year
-    name, _, unit = charts.series_labels(fit.model)["spawning_biomass"][:-1].partition(" (")
-
-    def interval(series: str, spell: Any) -> str:
-        lower, upper = last[f"{series}_lower"], last[f"{series}_upper"]
-        return "" if pd.isna(lower) else f"95% interval {spell(lower)} to {spell(upper)}"
-
     lines = [
-        Headline(
-            f"{name} in {year}",
-            readable(last["spawning_biomass"]) + f" {unit}" * (name == "Spawning biomass"),
-            interval("spawning_biomass", readable),
-        ),
+        biomass_headline(fit),
         Headline(
             f"Depletion in {year}",
             f"{last['depletion']:.1%}",
-            interval("depletion", "{:.1%}".format),
+            interval_text(last, "depletion", "{:.1%}".format),
         ),
     ]
     if "msy" in (points := charts.reference_values(fit)):
         ratio = last["fishing_mortality"] / points["f_msy"]
         amount = f"{readable(points['msy'])} {fit.model.biomass_unit}"
         lines.append(Headline("MSY", amount, f"F in {year} is {ratio:.2f} of F at MSY"))
-    gradient = f"largest gradient {fit.max_gradient:.1e}"
-    return [*lines, Headline("Objective", f"{fit.nll:,.3f}", gradient)]
+    return [*lines, objective_headline(fit)]
 
 
 def _targets(fit: "AssessmentFit") -> dict[str, str]:

@@ -1,6 +1,6 @@
 """A state-space model on the inference layer, and the result of fitting it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,12 +8,13 @@ from typing import Any
 import pandas as pd
 import torch
 
+from torchassess._errors import FitError
 from torchassess._wording import listed
 from torchassess.assessment.fitting._estimate import Context, Device
-from torchassess.assessment.state_space.fitting._start import started
 from torchassess.assessment.state_space.parts._stock import StateSpaceModel
 from torchassess.assessment.state_space.population._module import StateSpace
-from torchassess.inference import Fit, Model
+from torchassess.assessment.state_space.population._start import started
+from torchassess.inference import Fit, Model, fit_each
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,19 @@ def fit_state_space(model: StateSpaceModel, context: Context) -> StateSpaceEstim
     """Fit by Laplace's method."""
     marginal = marginal_model(model, context.device)
     return StateSpaceEstimate(marginal.fit(progress=context.reporter("Laplace")))
+
+
+def fit_state_spaces(
+    models: Sequence[StateSpaceModel],
+    context: Context,
+    *,
+    errors: bool,
+    batch_size: int | None = None,
+) -> list[StateSpaceEstimate | FitError]:
+    """Fit several models, those of one structure as a batch."""
+    marginals = [marginal_model(model, context.device) for model in models]
+    fits = fit_each(marginals, errors=errors, batch_size=batch_size)
+    return [fit if isinstance(fit, FitError) else StateSpaceEstimate(fit) for fit in fits]
 
 
 def evaluate_state_space(

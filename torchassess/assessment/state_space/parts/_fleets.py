@@ -8,7 +8,6 @@ from torchassess.assessment.parts._base import (
     Fraction,
     NonNegative,
     Part,
-    Positive,
     Table,
     require_increasing,
 )
@@ -58,7 +57,7 @@ class NumbersData(Table):
 
 
 class TotalData(Table):
-    """One value a year. A year with none has no row.
+    """One value a year. A value of zero is missing.
 
     Attributes
     ----------
@@ -71,7 +70,7 @@ class TotalData(Table):
     """
 
     year: tuple[int, ...]
-    value: tuple[Positive, ...]
+    value: tuple[NonNegative, ...]
     weight: tuple[NonNegative, ...] | None = None
     sd: tuple[NonNegative, ...] | None = None
     correlation: tuple[tuple[float, ...], ...] | None = None
@@ -79,9 +78,11 @@ class TotalData(Table):
     @model_validator(mode="after")
     def _check_rows(self) -> Self:
         require_increasing("year", self.year)
+        if not any(self.value):
+            raise ValueError("every value is missing; leave the fleet out")
         if self.correlation is not None:
-            if not (self.sd and all(self.sd)):
-                raise ValueError("'correlation' needs an 'sd' above zero in every row")
+            if not (self.sd and all(self.sd) and all(self.value)):
+                raise ValueError("'correlation' needs a value and an 'sd' above zero in every row")
             IndexData(year=self.year, value=self.value, sd=self.sd, correlation=self.correlation)
         return self
 

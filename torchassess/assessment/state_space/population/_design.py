@@ -5,6 +5,7 @@ for the vector θ of parameters. x holds log N, log catch, each by year and age,
 biomass by year, then the logs of the `Sums`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -113,18 +114,19 @@ class Design:
 
     def _total(self, path: str, fleet: TotalIndex) -> dict[str, Any]:
         model, slots, data = self._model, self._slots, fleet.data
-        year = np.array(data.year)
+        seen = np.array(data.value) > 0
+        year = np.array(data.year)[seen]
         if fleet.measure == "spawning":
             source = 2 * self._cells + year - model.first_year
         else:
             weights = model.by_year(model.biology.weight if fleet.measure == "biomass" else None, 1)
             counted = [holds(fleet.ages, age) for age in model.ages]
-            source = self._add_sums(data.year, fleet.time, weights * counted)
-        weight, sd = (np.array(one or 0.0 * year) for one in (data.weight, data.sd))
+            source = self._add_sums(year.tolist(), fleet.time, weights * counted)
+        weight, sd = (np.array(one or 0.0 * seen)[seen] for one in (data.weight, data.sd))
         columns = {
             "year": year,
             "age": np.nan,
-            "log_value": np.log(data.value),
+            "log_value": np.log(np.array(data.value)[seen]),
             "source": source,
             "offset": slots[f"{path}.log_q"],
             "power": slots[f"{path}.log_power"],
@@ -137,7 +139,7 @@ class Design:
             columns["shared_sd"], sd = sd, sd * np.sqrt(share)
         return columns | _spread(slots[f"{path}.log_sd"], weight, sd)
 
-    def _add_sums(self, years: tuple[int, ...], time: float, weights: Floats) -> np.ndarray:
+    def _add_sums(self, years: Sequence[int], time: float, weights: Floats) -> np.ndarray:
         """Add a sum for each of the years, and return their positions in x."""
         rows = [year - self._model.first_year for year in years]
         first = 2 * self._cells + len(weights) + len(self.sums.year)

@@ -13,7 +13,7 @@ from torchassess.assessment.state_space.parts._stock import (
     StateSpaceModel,
 )
 from torchassess.assessment.state_space.population._slots import Slots
-from torchassess.assessment.state_space.population._whitening import whitening
+from torchassess.assessment.state_space.population._whitening import correlated, whitening
 
 
 class Dynamics(nn.Module):
@@ -101,3 +101,11 @@ class Dynamics(nn.Module):
         assert spawning is not None and self.reference_biomass is not None
         relative = spawning / self.reference_biomass
         return level + self.curve.log_relative(relative, parameters[..., self.shape_slot])
+
+    def n_steps(self, parameters: Tensor, normals: Tensor) -> Tensor:
+        """Turn standard normals (…, A) into departures of log N from its mean."""
+        return normals * parameters[self.n_sd_slots].exp()
+
+    def f_steps(self, parameters: Tensor, normals: Tensor) -> Tensor:
+        """Turn standard normals (…, K) into a year's changes in log F."""
+        return correlated(normals, self.f_whitening, parameters) * parameters[self.f_sd_slots].exp()

@@ -265,7 +265,6 @@ class StateSpace(nn.Module):
     def declarations(self) -> dict[str, Declaration]:
         """Each torch parameter's bounds and labels, as the inference layer takes them."""
         model, rows = self.specification, self.design.rows
-        limits = np.array([self.slots.limits(name) for name in self.free]).reshape(-1, 2)
         groups = [group_name(group) for group in model.fishing_groups]
         labels = {
             "log_n": [f"log_n[{y}, {age}]" for y in model.years for age in model.ages],
@@ -277,8 +276,13 @@ class StateSpace(nn.Module):
                 f"fleets.{fleet}.{name}[{year}{'' if np.isnan(age) else f', {age:g}'}]"
                 for fleet, year, age in own[["fleet", "year", "age"]].itertuples(index=False)
             ]
-        free = Declaration(lower=limits[:, 0], upper=limits[:, 1], labels=self.free)
-        return {"estimates": free} | {name: Declaration(labels=own) for name, own in labels.items()}
+        random = {name: Declaration(labels=own) for name, own in labels.items()}
+        return {"estimates": self.parameter_declaration(), **random}
+
+    def parameter_declaration(self) -> Declaration:
+        """The bounds and labels of `estimates`."""
+        limits = np.array([self.slots.limits(name) for name in self.free]).reshape(-1, 2)
+        return Declaration(lower=limits[:, 0], upper=limits[:, 1], labels=self.free)
 
     def current(self) -> StateSpaceModel:
         """The model with the present values of its parameters and states."""

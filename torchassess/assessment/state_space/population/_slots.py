@@ -64,11 +64,8 @@ class Slots:
     def limits(self, name: str) -> tuple[float, float]:
         """A parameter's bounds."""
         part, setting = self.parts[name], setting_of(name)
-        fleet = self._model.fleets[name.split(".")[1]] if name.startswith("fleets.") else None
-        data = getattr(fleet, "data", None)
-        rescaled = any(getattr(data, column, None) for column in ("weight", "weights"))
         lower, upper = _LIMITS.get(setting, _WIDE)
-        if setting == "log_sd" and (rescaled or getattr(fleet, "variance_link", None)):
+        if setting == "log_sd" and self.is_rescaled(name):
             lower, upper = _WIDE
         if name.endswith("curve.steepness") and self._model.recruitment.curve.kind == "ricker":
             upper = _WIDE[1]
@@ -76,6 +73,14 @@ class Slots:
             min(lower, part.value) if part.lower is None else part.lower,
             max(upper, part.value) if part.upper is None else part.upper,
         )
+
+    def is_rescaled(self, name: str) -> bool:
+        """Whether a log SD belongs to a fleet whose weights or link give it another scale."""
+        fleet = self._model.fleets[name.split(".")[1]] if name.startswith("fleets.") else None
+        weights = (
+            getattr(getattr(fleet, "data", None), key, None) for key in ("weight", "weights")
+        )
+        return any(weights) or bool(getattr(fleet, "variance_link", None))
 
 
 def setting_of(name: str) -> str:

@@ -97,3 +97,12 @@ def whitening(name: str, part: object, ages: Sequence[int], slots: Slots) -> Whi
         slots[f"{name}.factor.{k}"] for k in range(len(part.factor))
     ]
     return _Unstructured(below, size)
+
+
+def correlated(normals: Tensor, correlation: Whitening | None, parameters: Tensor) -> Tensor:
+    """Give independent standard normals (…, n) this correlation."""
+    if correlation is None:
+        return normals
+    return torch.linalg.solve_triangular(
+        correlation(parameters)[0], normals, upper=True, left=False
+    )

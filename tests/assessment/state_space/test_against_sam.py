@@ -1,0 +1,57 @@
+"""Eight real stocks, beside SAM's fits of them."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchassess as ta
+from tests.assessment.state_space.reference import STOCKS, at_estimates, facts
+
+NAMES = {"spawning_biomass": "ssb", "fishing_mortality": "fbar", "recruitment": "recruitment"}
+
+
+@functools.cache
+def fitted(folder):
+    return ta.Assessment.from_file(folder).fit()
+
+
+@pytest.mark.parametrize("name", STOCKS)
+def test_a_fit_from_default_starts_agrees(shared, name):
+    folder = shared / "reference" / "sam" / name
+    fit, theirs = fitted(folder), pd.read_csv(folder / "timeseries.csv")
+    ours = fit.timeseries()
+    assert fit.converged
+    assert fit.nll == pytest.approx(facts(folder)["nll"], abs=1e-4)
+    assert len(fit.summary()) == facts(folder)["fixed_effects"]
+    for own, other in NAMES.items():
+        plugin = ours[f"{own}_plugin"]
+        np.testing.assert_allclose(plugin, theirs[other], rtol=1e-3)
+        np.testing.assert_allclose(ours[f"{own}_se"] / plugin, theirs[f"{other}_log_se"], rtol=1e-2)
+        if other != "fbar":
+            np.testing.assert_allclose(ours[own], theirs[f"{other}_epsilon"], rtol=5e-3)
+
+
+@pytest.mark.parametrize("name", ["north_sea_cod_2019", "north_sea_herring", "mackerel"])
+def test_the_parameters_mean_what_the_manual_says(shared, name):
+    folder = shared / "reference" / "sam" / name
+    evaluated = ta.StateSpaceAssessment(at_estimates(folder)).evaluate()
+    assert evaluated.nll == pytest.approx(facts(folder)["nll"], abs=1e-5)
+
+
+def test_the_peels_of_cod_agree(shared):
+    folder = shared / "reference" / "sam" / "north_sea_cod"
+    found, theirs = fitted(folder).retrospective(5), pd.read_csv(folder / "retrospective.csv")
+    ours = found.table[found.table["peel"] > 0]
+    np.testing.assert_array_equal(ours[["peel", "year"]], theirs[["peel", "year"]])
+    for own, other in NAMES.items():
+        np.testing.assert_allclose(ours[own], theirs[other], rtol=1e-3)
+        assert found.rho[own] == pytest.approx(facts(folder)["mohn_rho"][other], abs=1e-4)
+
+
+def test_the_one_step_residuals_of_cod_agree(shared):
+    folder = shared / "reference" / "sam" / "north_sea_cod"
+    ours, theirs = fitted(folder).one_step_residuals(), pd.read_csv(folder / "residuals.csv")
+    np.testing.assert_allclose(np.log(ours["observed"]), theirs["log_observation"], atol=1e-7)
+    np.testing.assert_allclose(ours["residual"], theirs["residual"], atol=0.01)

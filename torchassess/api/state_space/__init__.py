@@ -1,0 +1,1 @@
+"""The state-space assessment that users build and fit."""
