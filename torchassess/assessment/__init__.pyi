@@ -91,9 +91,14 @@ from .parts._selectivity import MaleRatio as MaleRatio
 from .parts._selectivity import Mirror as Mirror
 from .parts._selectivity import RandomWalk as RandomWalk
 from .parts._selectivity import Window as Window
+from .parts._sex_change import SexChange as SexChange
 from .parts._spline import Spline as Spline
 from .parts._stock import StockModel as StockModel
 from .parts._structure import Fleet as Fleet
+from .parts._tags import RecaptureData as RecaptureData
+from .parts._tags import Tagging as Tagging
+from .parts._tags import TagRelease as TagRelease
+from .parts._tags import TagReporting as TagReporting
 from .state_space.parts._correlation import AutoregressiveAges as AutoregressiveAges
 from .state_space.parts._correlation import ExchangeableAges as ExchangeableAges
 from .state_space.parts._correlation import IndependentAges as IndependentAges

@@ -151,3 +151,36 @@ def test_damaged_files_parse_or_give_an_input_error(victim, data):
             assert read_files(folder, use_par=True).control.groups
     finally:
         path.write_text(" ".join(files[path]))
+
+
+def unlabelled(text):
+    return re.sub("#.*", "", text)
+
+
+@pytest.mark.parametrize("change", [str, unlabelled])
+def test_a_par_file_of_an_old_release_has_errors_that_the_forecast_lacks(simple, change):
+    clean, path = read_files(simple, use_par=True), simple / "ss3.par"
+    errors = "# Fcast_impl_error:\n" + " 0" * clean.forecast.years + "\n# Q_parm[1]:"
+    text = path.read_text().replace("SRparm", "SR_parm").replace("# Q_parm[1]:", errors)
+    path.write_text(change(text))
+    old = read_files(simple, use_par=True)
+    assert values(old) == values(clean)
+    assert (clean.releases[0], old.releases[0]) == (25, 16 if change is str else 25)
+
+
+def test_a_par_file_outlasts_an_edit_of_the_forecast_and_of_its_checksum(simple):
+    clean = read_files(simple, use_par=True)
+    edit(simple / "forecast.ss", r"^\d+(?= # N forecast years)", "3")
+    edit(simple / "ss3.par", r"^999\.0*$", "6.98")
+    edited = read_files(simple, use_par=True)
+    assert values(edited) == values(clean)
+    assert any("another number of forecast years" in note for note in edited.findings.notes)
+
+
+def test_oddities_that_stock_synthesis_lets_through_are_read_and_told(simple):
+    edit(simple / "data.ss", r"^ ?3(?= \S+ \S+ \S+ \S+ SURVEY1)", "33")
+    edit(simple / "control.ss", r"^.*# NatM_uniform_Fem", "0 1 0.1 0 1 0.2 -3 0 0 0 0 0 0 0 #")
+    files = read_files(simple)
+    fleet, prior = (note for note in files.findings.notes if "Stock Synthesis" in note)
+    assert "type is 33" in fleet and "is 0.2, which Stock Synthesis reads as 0" in prior
+    assert files.data.dimensions.fleets[1].kind == 3

@@ -7,10 +7,11 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
+from tests.assessment.population.stocks import along, as_function
 from tests.io.ss3.reference import MODELS, summary
 from tests.io.ss3.variants import (
     COMPONENTS,
-    INITIAL_CATCH,
+    POPE,
     RECORDS,
     VARIANTS,
     after,
@@ -20,6 +21,7 @@ from tests.io.ss3.variants import (
     parameter,
     parameters,
     read_moved,
+    value,
     write,
 )
 from torchassess._errors import InputError
@@ -85,10 +87,9 @@ def test_every_unsupported_option_is_named_in_one_message(shared, tmp_path):
         after("SR_BH_steep", parameter(1)),
         line("do_recdev:", "3"),
         line("_sd_offset", "0"),
-        line("_First_Mature_Age", "0"),
         line("Size_inflection_FISHERY", parameter(53, 2, varies="0 5 1975 1990 3 0 0")),
         *age_curve("16 0 0 0", *parameters(1, 2)),
-        data(r"^1 #_spawn_month", "4 #"),
+        data(r"^2 #_Nsubseasons", "3 #"),
         data(r"^ ?(1977|1983) 7 2 3 0 125", r"\1 -7 2 3 0 125"),
     ]
     write(shared, "Simple", edits, tmp_path)
@@ -98,26 +99,33 @@ def test_every_unsupported_option_is_named_in_one_message(shared, tmp_path):
         "spawner-recruit curve 8",
         "recruitment deviations of type 3",
         "sd_offset of 0",
-        "first mature age of 0",
         "deviation link 5 in Size_inflection_FISHERY(1) (control.ss, line",
         "age selectivity pattern 16",
-        "spawning in month 4",
+        "an odd number of subseasons",
         "super-periods in the lengths of SURVEY1",
     ]:
         assert words in str(refusal.value)
 
 
-def test_estimates_with_f_at_its_maximum_are_refused(shared, tmp_path):
-    write(shared, "Simple", [line("max F (methods", "0.1")], tmp_path)
-    (tmp_path / "ss3.par").write_text((shared / "reference/ss3/Simple/ss3.par").read_text())
+def at_simples_estimates(shared, folder, edits):
+    write(shared, "Simple", edits, folder)
+    (folder / "ss3.par").write_text((shared / "reference/ss3/Simple/ss3.par").read_text())
+    return translate(read_files(folder, use_par=True))
+
+
+def test_estimates_with_f_at_its_maximum_keep_the_hybrid_method_or_are_refused(shared, tmp_path):
+    translation = at_simples_estimates(shared, tmp_path, [line("max F (methods", "0.1")])
+    assert translation.model.removals.hybrid_steps == 4
+    assert any("ss3.par gives" in note for note in translation.notes)
     with pytest.raises(InputError, match=r"F of FISHERY near the greatest allowed, in 19\d\d"):
-        translate(read_files(tmp_path, use_par=True))
+        at_simples_estimates(shared, tmp_path, [POPE[0], line("max F (methods", "0.1"), POPE[2]])
 
 
-def test_initial_fishing_with_movement_needs_recruits_in_every_area(shared, tmp_path):
-    write(shared, "two_morph_seas_areas", INITIAL_CATCH, tmp_path)
-    with pytest.raises(InputError, match="initial F with movement"):
-        translate(read_files(tmp_path))
+def test_a_length_of_zero_at_age_zero_has_a_finite_objective_and_gradient(shared, tmp_path):
+    write(shared, "Simple", [value("L_at_Amin_Fem", 0, 2)], tmp_path)
+    population = Population(translate(read_files(tmp_path)).model, derivative_order=2)
+    objective, point = as_function(population)
+    assert np.isfinite(along(objective, point, torch.full_like(point, 0.01), 2)).all()
 
 
 def test_a_zero_in_a_lognormal_index_names_the_fleet_and_year(shared, tmp_path):

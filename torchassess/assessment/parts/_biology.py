@@ -16,7 +16,7 @@ from torchassess.assessment.parts._base import (
     require_increasing,
 )
 from torchassess.assessment.parts._growth import Growth
-from torchassess.assessment.parts._parameters import Parameter, Values, held
+from torchassess.assessment.parts._parameters import Parameter, Values, held, side_by_side
 
 
 class AtAge(Table):
@@ -58,12 +58,15 @@ class ConstantMortality(Part):
 class MortalityByAge(Part):
     """Natural mortality at the given `ages`: linear between them and level outside.
 
-    With no `ages` there is one rate for each of the model's ages, the same in all seasons.
+    With no `ages` there is one rate for each of the model's ages, the same in all seasons. Fish
+    that settle after 1 January reach each age on that date. With `from_birthday`, the rate moves
+    from each age's towards the next with the time since then, as Stock Synthesis's type 4 does.
     """
 
     kind: Literal["by_age"] = "by_age"
     rates: Annotated[tuple[Parameter, ...], Field(min_length=1)]
     ages: tuple[float, ...] | None = None
+    from_birthday: bool = False
 
     @model_validator(mode="after")
     def _check_ages(self) -> Self:
@@ -93,15 +96,29 @@ def _as_mortality(given: Any) -> Any:
 
 
 class WeightAtLength(Part):
-    """Weight = `coefficient` × length ^ `exponent`."""
+    """Weight = `coefficient` × length ^ `exponent`.
+
+    Each may be multiplied, in each season, by the exponential of its seasonal effect.
+    """
 
     kind: Literal["at_length"] = "at_length"
     coefficient: Parameter
     exponent: Parameter = held(3.0)
+    seasonal_coefficient: tuple[Parameter, ...] = ()
+    seasonal_exponent: tuple[Parameter, ...] = ()
 
     def evaluate(self, length: Tensor, values: Values) -> Tensor:
+        """Return the weight at `length`, whose first two axes are the year and the season."""
         size = length.dim()
-        return values(self.coefficient, size) * length ** values(self.exponent, size)
+
+        def seasonal(parameter: Parameter, effects: tuple[Parameter, ...]) -> Tensor:
+            if not effects:
+                return values(parameter, size)
+            logs = side_by_side(effects, values).reshape(-1, len(effects), *(1,) * (size - 2))
+            return values(parameter, size) * logs.exp()
+
+        coefficient = seasonal(self.coefficient, self.seasonal_coefficient)
+        return coefficient * length ** seasonal(self.exponent, self.seasonal_exponent)
 
 
 class LogisticMaturity(Part):
@@ -161,7 +178,8 @@ class Biology(Part):
         Body weight at the start of each season, or as a function of length.
     maturity, first_mature_age, fecundity
         Their product is a fish's spawning output. By default all fish are mature and fecundity
-        is body weight. Males, and fish of age zero, add nothing.
+        is body weight. Males, and fish of age zero, add nothing unless `sex_change` or the
+        recruitment says so.
     female_fraction
         The share of recruits that are female: by default a half with two sexes. With one sex it
         multiplies spawning output, and is by default one.

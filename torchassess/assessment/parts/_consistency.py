@@ -1,6 +1,7 @@
 """The checks that concern more than one part of a model."""
 
 from collections.abc import Iterable, Iterator
+from itertools import accumulate
 from typing import Any
 
 from torchassess._wording import listed, suggest
@@ -32,6 +33,7 @@ from torchassess.assessment.parts._priors import Ballpark, DerivedPrior
 from torchassess.assessment.parts._recruitment import Settlement
 from torchassess.assessment.parts._selectivity import ByAge, BySex, Dogleg, MaleRatio, Mirror
 from torchassess.assessment.parts._structure import Fleet, Structure
+from torchassess.assessment.parts._tags import Tagging
 from torchassess.assessment.parts._tree import walk
 
 Problems = Iterator[str]
@@ -75,8 +77,17 @@ def _structure(model: Structure) -> Problems:
         yield "the model needs at least three ages"
     if abs(sum(model.seasons) - 12) > 1e-6:
         yield f"seasons sum to {sum(model.seasons):g} months, not 12"
-    if model.first_age == 0 and model.spawning_month != 1:
-        yield "recruits of age 0 enter on 1 January: set spawning_month to 1, or first_age to 1"
+    settled = {each.pattern for each in model.recruitment.settlements}
+    if model.first_age == 0 and model.spawning_month != 1 and len(settled) < model.patterns:
+        yield (
+            "recruits of age 0 enter on 1 January: set spawning_month to 1, or first_age to 1, or "
+            "give each growth pattern a settlement with a month"
+        )
+    starts = accumulate(model.seasons, initial=1.0)
+    if model.spawning_exposure and any(abs(each - model.spawning_month) < 1e-8 for each in starts):
+        yield "spawning_exposure must be zero where spawning opens a season"
+    if model.sex_change is not None and model.sexes == 1:
+        yield "sex_change needs a model with two sexes"
     sexes = ("female", "male") if model.sexes == 2 else (next(iter(model.biology.values())).sex,)
     wanted = [(pattern + 1, sex) for pattern in range(model.patterns) for sex in sexes]
     if sorted((each.pattern, each.sex) for each in model.biology.values()) != wanted:
@@ -115,7 +126,8 @@ def _links(parts: dict[str, Part]) -> Problems:
     constant = ("recruitment.sigma", "recruitment.autocorrelation", "initial.log_offset")
     constant += ("initial.slope",)
     for name, part in parts.items():
-        if (name in constant or name.endswith(".growth.spread")) and _varying(part, parts):
+        steady = name in constant or name == "tagging" or name.endswith(".growth.spread")
+        if steady and _varying(part, parts):
             yield f"{name}: this cannot change over time"
         if name.endswith(".growth") and _varying(part, parts):
             if not getattr(parts[""], "length_bins", ()):
@@ -138,6 +150,12 @@ def _dimensions(model: Structure, part: Part) -> Problems:
         rates = part.rates if isinstance(part, MortalityByAge) else (part.rate,)
         if any(rate.value <= 0 and rate.relative_to is None for rate in rates):
             yield "natural mortality must be above zero"
+    if isinstance(part, MortalityByAge) and part.from_birthday and part.ages != tuple(model.ages):
+        yield "from_birthday needs 'ages' to be those of the model"
+    if isinstance(part, WeightAtLength):
+        counts = {len(part.seasonal_coefficient), len(part.seasonal_exponent)}
+        if counts - {0, len(model.seasons)}:
+            yield f"give a seasonal effect for each of {len(model.seasons)} seasons"
     if isinstance(part, MaturityAtLength) and len(part.values) != len(model.length_bins):
         yield "give one value for each of length_bins"
     if isinstance(part, NormalAgeing):
@@ -181,8 +199,37 @@ def _ranges(model: Structure, part: Part) -> Problems:
         yield f"give 'ages' in order, within {model.first_age}–{model.last_age - 1}"
     if isinstance(part, Route) and part.sex and model.sexes == 1:
         yield "a route for one sex needs a model with two"
-    if isinstance(part, Settlement) and isinstance(model.movement, Apportionment) and part.area > 1:
+    if isinstance(part, Settlement):
+        yield from _settlement(model, part)
+    if isinstance(part, Tagging):
+        yield from _tagging(model, part)
+
+
+def _settlement(model: Structure, part: Settlement) -> Problems:
+    timing = model.timing(part)
+    if isinstance(model.movement, Apportionment) and part.area > 1:
         yield "with apportionment, settlements share out patterns only; leave 'area' out"
+    if isinstance(model.movement, Apportionment) and timing != (1, model.first_age, 0):
+        yield "with apportionment, recruits settle on 1 January at the first age"
+    if not model.first_age <= timing.age <= min(model.first_age + 1, model.last_age - 2):
+        yield "the age must be the model's first or second, and two below its last"
+    starts = accumulate(model.seasons, initial=1.0)
+    start = max(each for each in starts if each <= timing.month + 1e-8)
+    if model.first_age == 0 and not timing.delay and start < model.spawning_month - 1e-8:
+        yield (
+            f"its season starts before the spawning month {model.spawning_month:g}: spawn at the "
+            "start of a season, or settle in a later one"
+        )
+
+
+def _tagging(model: Structure, part: Tagging) -> Problems:
+    if unknown := {*part.data.fishery, *part.reporting} - set(model.fisheries):
+        yield f"there is no fishery {_listed(sorted(unknown))}"
+    for release in part.releases:
+        if release.year not in model.years or release.age not in model.ages:
+            yield f"group {release.group}'s year or age is not one of the model's"
+        if release.sex != "both" and model.sexes == 1:
+            yield f"group {release.group} is of one sex, but the model has no sexes"
 
 
 def _fleet(model: Structure, name: str, fleet: Fleet) -> Problems:
@@ -260,7 +307,12 @@ def _samples(model: Structure, fleet: Fleet, part: Any) -> Problems:
     if isinstance(part, LengthCompositions) and part.by == "weight":
         weights = tuple(each.weight for each in model.biology.values() if each.pattern == 1)
         numbers = [each for _, each in walk(weights) if isinstance(each, Parameter)]
-        if not by_length or any(not p.fixed or p.varies or p.relative_to for p in numbers):
+        seasonal = len(numbers) > 2 * len(weights)
+        if (
+            seasonal
+            or not by_length
+            or any(not p.fixed or p.varies or p.relative_to for p in numbers)
+        ):
             yield "bins of weight need a weight at length that is fixed and constant"
     if isinstance(part, MeanSize) and part.measure == "length" and not model.length_bins:
         yield "mean length needs length_bins"

@@ -17,11 +17,13 @@ SHARPNESS = 30
 class Baranov(Part):
     """Fishing and natural mortality act together all season. F is a rate per year.
 
-    An F that is found from the catch stays under `maximum`.
+    An F that is found from the catch stays under `maximum`. It yields the catch exactly, unless
+    `hybrid_steps` asks for so many steps of Stock Synthesis's hybrid method, which may stop short.
     """
 
     kind: Literal["baranov"] = "baranov"
     maximum: Positive = 4.0
+    hybrid_steps: Annotated[int, Field(ge=1, le=100)] | None = None
 
     def mortality(self, fished: Tensor, natural: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
         """Return a season's total mortality, and its exposure: catch per fish and unit of F."""
@@ -158,11 +160,15 @@ Fishing = Annotated[FromCatch | EstimatedF | FromEffort | ConstantF, Field(discr
 
 
 class InitialFishing(Part):
-    """A fleet's F in one season of the initial equilibrium, and the catch that it should give."""
+    """A fleet's F in one season of the initial equilibrium, and the catch that it should give.
+
+    That is what it has "retained", or with the discards that die what it has left "dead".
+    """
 
     f: Parameter
     season: Ordinal = 1
     catch: Positive | None = None
+    partition: Literal["retained", "dead"] = "retained"
     log_sd: Positive = 0.01
     emphasis: NonNegative = 1.0
 

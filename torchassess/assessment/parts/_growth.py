@@ -78,7 +78,8 @@ class GrowthCurve(Part):
         How the plus group's first mean length allows for its older fish. By default it does not.
     mix_plus_group
         When growth changes over time, average the plus group's length with that of the fish
-        joining it, by their numbers. Otherwise it keeps its first length.
+        joining it, by their numbers. Otherwise it keeps its first length. Stock Synthesis's ways
+        are "evenly", and "first_area": by that area's numbers in the latest last season begun.
     """
 
     young_length: Parameter
@@ -87,7 +88,7 @@ class GrowthCurve(Part):
     old_age: Positive | None = None
     spread: Spread = Field(default_factory=Spread)
     plus_group: PlusGroup | None = None
-    mix_plus_group: bool = True
+    mix_plus_group: bool | Literal["evenly", "first_area"] = True
 
     @model_validator(mode="after")
     def _check_ages(self) -> Self:

@@ -12,7 +12,7 @@ import torch
 from pydantic import Field, model_validator
 from torch import Tensor
 
-from torchassess.assessment.parts._base import NonNegative, Ordinal, Part, Table
+from torchassess.assessment.parts._base import Month, NonNegative, Ordinal, Part, Table
 from torchassess.assessment.parts._parameters import Parameter, Series, Values, held
 
 
@@ -198,11 +198,30 @@ BiasAdjustment = Annotated[ConstantBias | BiasRamp | YearlyBias, Field(discrimin
 
 
 class Settlement(Part):
-    """Recruits of one growth pattern in one area. Shares are in proportion to exp(`log_weight`)."""
+    """Recruits of one growth pattern that join the stock in one area, at one time of year.
+
+    They are placed at the start of that season, in the numbers that natural mortality would thin
+    to theirs by `month`. They are fished from then on, but sampled only once they have settled.
+    Their growth is timed from `month`.
+
+    Attributes
+    ----------
+    log_weight, added_log_weights
+        Shares are in proportion to the exponential of their sum.
+    age
+        The model's first age, which is the default, or one more.
+    delay
+        Years from that of recruitment to that of settlement, 0 or 1. By default it is 1 for the
+        older age, and for fish of age 0 whose `month` comes before the spawning month.
+    """
 
     pattern: Ordinal = 1
     area: Ordinal = 1
     log_weight: Parameter = held(0.0)
+    added_log_weights: tuple[Parameter, ...] = ()
+    month: Month = 1.0
+    age: int | None = None
+    delay: Literal[0, 1] | None = None
 
 
 class Recruitment(Part):
@@ -227,7 +246,12 @@ class Recruitment(Part):
         Weights of the penalty, and of the second likelihood of Methot (2000, eq 39), which asks
         that the deviations have mean zero and SD σR.
     settlements
-        Where recruits go. By default all patterns and areas share equally.
+        Where and when recruits arrive. By default all patterns and areas share equally, on
+        1 January.
+    age_zero_spawns
+        Count the spawning output of fish of age 0, as Stock Synthesis does. Recruits cannot be
+        their own parents, so in the year of their birth they count only in an equilibrium, and in
+        the first year, which starts from one.
     added_spawning
         Added to spawning output where it enters the curve. Stock Synthesis adds 0.1.
     """
@@ -246,6 +270,7 @@ class Recruitment(Part):
     moments_emphasis: NonNegative = 0.0
     settlements: tuple[Settlement, ...] = ()
     added_spawning: NonNegative = 0.0
+    age_zero_spawns: bool = False
 
     @model_validator(mode="after")
     def _check_runs(self) -> Self:

@@ -14,12 +14,13 @@ class StockModel(Structure):
     Attributes
     ----------
     first_age, last_age
-        Recruits enter on 1 January at `first_age`, that many years after they were spawned.
-        `last_age` is a plus group.
+        Recruits enter at `first_age`, that many years after they were spawned: on 1 January,
+        unless their settlements say otherwise. `last_age` is a plus group.
     seasons
         The length of each in months; they sum to 12.
-    spawning_month
-        When spawning output is counted.
+    spawning_month, spawning_exposure
+        When spawning output is counted, and what share of that season's mortality the spawners
+        have then borne. By default it is the share of the season that has passed.
     length_bins
         Lower edges; the first and last bins are open-ended. Without them the model has no length
         distributions, and a function of length is taken at the mean length.
@@ -30,6 +31,9 @@ class StockModel(Structure):
         eq 49).
     biology
         By name: one for each sex of each growth pattern. A single one is named "all".
+    sampled_weights
+        With "first_pattern", indices and samples weigh every fish by the first growth pattern's
+        weight at length, as Stock Synthesis does. Catches never do.
     ageing_errors
         By the names that age data use.
     ballpark

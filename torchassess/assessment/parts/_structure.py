@@ -1,6 +1,6 @@
 """The fields of a stock model and of its fleets."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BeforeValidator, Field
 
@@ -36,8 +36,10 @@ from torchassess.assessment.parts._observations import (
 )
 from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._priors import Ballpark, DerivedPrior
-from torchassess.assessment.parts._recruitment import InitialState, Recruitment
+from torchassess.assessment.parts._recruitment import InitialState, Recruitment, Settlement
 from torchassess.assessment.parts._selectivity import Curve, Selectivity
+from torchassess.assessment.parts._sex_change import SexChange
+from torchassess.assessment.parts._tags import Tagging
 
 #: Names become steps in the dotted names of parameters.
 Name = Annotated[str, Field(pattern=r"^[^.]+$")]
@@ -95,6 +97,21 @@ def _name_single(given: Any) -> Any:
     return {"all": given} if single else given
 
 
+class Timing(NamedTuple):
+    """When recruits settle, with the defaults of `Settlement` filled in."""
+
+    month: float
+    age: int
+    delay: int
+
+
+class Group(NamedTuple):
+    """The fish of one sex and growth pattern that settle at one time."""
+
+    biology: Biology
+    timing: Timing
+
+
 class Structure(YearSpan):
     """A `StockModel` before its parts are checked against each other."""
 
@@ -103,17 +120,21 @@ class Structure(YearSpan):
     last_age: int
     seasons: Annotated[tuple[Positive, ...], Field(min_length=1)] = (12.0,)
     spawning_month: Month = 1.0
+    spawning_exposure: NonNegative | None = None
     areas: Ordinal = 1
     length_bins: tuple[NonNegative, ...] = ()
     growth_steps: Annotated[int, Field(ge=2, multiple_of=2)] = 2
     size_selective_survival: bool = False
     biology: Annotated[dict[Name, Biology], Field(min_length=1), BeforeValidator(_name_single)]
+    sex_change: SexChange | None = None
+    sampled_weights: Literal["own", "first_pattern"] = "own"
     recruitment: Recruitment
     initial: InitialState = Field(default_factory=InitialState)
     movement: Movement | None = None
     removals: Removals = Field(default_factory=Baranov)
     fleets: Annotated[dict[Name, Fleet], Field(min_length=1)]
     ageing_errors: dict[str, AgeingError] = Field(default_factory=dict)
+    tagging: Tagging | None = None
     derived_priors: Annotated[tuple[DerivedPrior, ...], ONE_OR_MORE] = ()
     ballpark: Ballpark | None = None
     shared: dict[Name, Parameter] = Field(default_factory=dict)
@@ -137,6 +158,25 @@ class Structure(YearSpan):
     @property
     def fisheries(self) -> dict[str, Fleet]:
         return {name: fleet for name, fleet in self.fleets.items() if fleet.f_source is not None}
+
+    def timing(self, settlement: Settlement) -> Timing:
+        """Return when a settlement's recruits arrive."""
+        age = self.first_age if settlement.age is None else settlement.age
+        unborn = self.first_age == 0 and settlement.month < self.spawning_month
+        delay = (
+            int(age > self.first_age or unborn) if settlement.delay is None else settlement.delay
+        )
+        return Timing(settlement.month, age, delay)
+
+    @property
+    def groups(self) -> list[Group]:
+        """Each biology, once for each time at which its pattern settles."""
+        settlements, groups = self.recruitment.settlements, []
+        for biology in self.biology.values():
+            times = [self.timing(each) for each in settlements if each.pattern == biology.pattern]
+            times = times or [Timing(1.0, self.first_age, 0)]
+            groups += [Group(biology, timing) for timing in dict.fromkeys(times)]
+        return groups
 
     def fished_times(self, fleet: Fleet) -> list[tuple[int, int]]:
         """Return the years and seasons in which a fleet's catch is not known to be zero."""

@@ -11,6 +11,7 @@ from torchassess.assessment.parts._priors import Ballpark, DerivedPrior
 from torchassess.assessment.parts._recruitment import RecruitmentDeviations
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._structure import Fleet
+from torchassess.assessment.parts._tags import Tagging
 from torchassess.assessment.parts._tree import select_rows
 
 
@@ -39,6 +40,8 @@ def _cut(node: Any, last_year: int) -> Any:
         return tuple(kept for child in node if (kept := _cut(child, last_year)) is not None)
     if isinstance(node, SampleTable | SeasonTable):
         return select_rows(node, [row for row, year in enumerate(node.year) if year <= last_year])
+    if isinstance(node, Tagging):
+        return _shorter_tagging(node, last_year)
     if not isinstance(node, Part):
         return node
     if isinstance(node, Block | Series) and node.first_year > last_year:
@@ -65,6 +68,21 @@ def _shorter_series(series: Series, last_year: int) -> dict[str, Any]:
         fields["values"] = [value - sum(values) / len(values) for value in values]
         fields["sum_to_zero"] = last_year > series.first_year
     return fields
+
+
+def _shorter_tagging(tagging: Tagging, last_year: int) -> Tagging | None:
+    """Later releases stay, with no weight, since others may be relative to their parameters."""
+    rows = [row for row, year in enumerate(tagging.data.year) if year <= last_year]
+    if not rows:
+        return None
+    idle = {"year": last_year, "total_emphasis": 0.0, "fleet_emphasis": 0.0}
+    releases = [
+        each if each.year <= last_year else each.model_copy(update=idle)
+        for each in tagging.releases
+    ]
+    return Tagging(
+        **dict(tagging) | {"data": select_rows(tagging.data, rows), "releases": releases}
+    )
 
 
 def _shorter_periods(discards: Discards, last_year: int) -> list[dict[str, Any]]:

@@ -99,9 +99,15 @@ def moment_of(model: StockModel, month: float | None, season: int = 1) -> Moment
     spans = season_spans(model)
     starts, time = spans.cumsum() - spans, (month - 1) / 12
     index = int(np.searchsorted(starts, time + 1e-9)) - 1
-    elapsed = max(0.0, float((time - starts[index]) / spans[index]))
+    elapsed = float((time - starts[index]) / spans[index]) if time > starts[index] + 1e-12 else 0.0
     step = min(int((elapsed + 1e-9) * model.growth_steps), model.growth_steps - 1)
     return Moment(index, step, elapsed)
+
+
+def spawning_moment(model: StockModel) -> Moment:
+    """Return when the stock spawns; `elapsed` is the share of the season's mortality by then."""
+    moment, given = moment_of(model, model.spawning_month), model.spawning_exposure
+    return moment if given is None else moment._replace(elapsed=given)
 
 
 def at_age(

@@ -37,6 +37,7 @@ class ChangingGrowth:
         self._start = self._end = [each.start for each in self._sizes]
         self._potential = torch.ones_like(torch.stack(self._start)) if selective else None
         self._first = life.lengths.first_change or 0
+        self._last_season: Tensor | None = None
 
     def schedule(self, year: int) -> Schedule:
         """Return the year's schedule, with a year axis of length one."""
@@ -65,10 +66,10 @@ class ChangingGrowth:
 
     def record(self, year: int, seasons: Seasons) -> None:
         """Carry the lengths into the next year."""
+        earlier, self._last_season = self._last_season, seasons.numbers[-1]
         if year < self._first:
             return
-        oldest = seasons.numbers[0, ..., -2:].sum(0) + 1e-9
-        joining = oldest[:, :1] / oldest.sum(-1, keepdim=True)
+        joining = self._joining(seasons, earlier)
         self._start = [
             group.next_start(start, end, share)
             for group, start, end, share in zip(
@@ -79,6 +80,22 @@ class ChangingGrowth:
             ended = self._potential * self._survivors_ratio(year, seasons)
             plus = torch.lerp(ended[:, -1:], ended[:, -2:-1], joining)
             self._potential = torch.cat([torch.ones_like(plus), ended[:, :-2], plus], -1)
+
+    def _joining(self, seasons: Seasons, earlier: Tensor | None) -> Tensor:
+        """Return the newcomers' share (G, 1) of the plus group. `earlier` is a season ago."""
+        ways = [group.growth.mix_plus_group for group in self._life.lengths.groups]
+        numbers = seasons.numbers[0]
+        latest = numbers if earlier is None or len(seasons.numbers) == 1 else earlier
+
+        def share(way: bool | str) -> Tensor:
+            oldest = (latest[0] if way == "first_area" else numbers.sum(0))[:, -2:] + 1e-9
+            oldest = torch.ones_like(oldest) if way == "evenly" else oldest
+            return oldest[:, :1] / oldest.sum(-1, keepdim=True)
+
+        shares = {way: share(way) for way in dict.fromkeys(ways)}
+        if len(shares) == 1:
+            return shares[ways[0]]
+        return torch.stack([shares[way][group] for group, way in enumerate(ways)])
 
     def _survivors_ratio(self, year: int, seasons: Seasons) -> Tensor:
         """Return the mean length of a year's survivors over the mean length before, (G, A)."""

@@ -33,6 +33,7 @@ class _CompositionTerm(nn.Module):
     """Proportions by sex and bin, compared after the same gathering of bins on both sides."""
 
     component: str
+    least = TINY
     bins: tuple[float, ...]
     observed: Tensor
     sample_size: Tensor
@@ -91,10 +92,14 @@ class _CompositionTerm(nn.Module):
         part, sampler, numbers = self.part, self.sampler, self._recorded(scene)
         if self.gathers:
             numbers = torch.zeros_like(numbers).scatter_add(1, self.target, numbers * self.counted)
-        total = 1 + part.added * self.used.sum(1, keepdim=True)
-        expected = numbers * ((numbers.sum(1, keepdim=True) + TINY) * total).reciprocal()
+        # Where next to no fish are expected, the added constant leaves the bins equally likely.
+        found = numbers.sum(1, keepdim=True)
+        scale = (found + self.least).reciprocal()
         if part.added:
-            expected = expected + part.added * self.used / total
+            total = found * scale + part.added * self.used.sum(1, keepdim=True)
+            expected = (numbers * scale + part.added * self.used) * total.reciprocal()
+        else:
+            expected = numbers * scale
         fit = (self.observed, expected)
         terms = part.likelihood.terms(*fit, self.used, self.sample_size, *self._extras(scene))
         labels = (self.component, sampler.fleet, sampler.years, sampler.seasons)
@@ -125,6 +130,7 @@ class AgeTerm(_CompositionTerm):
     """Age compositions, which may be conditional on length."""
 
     component = "age_comp"
+    least = 1e-15  # as in Stock Synthesis, for lengths that no fish reach
     lengths: Tensor | None
 
     def __init__(self, model: StockModel, fleet: str, part: AgeCompositions) -> None:

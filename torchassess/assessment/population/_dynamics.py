@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from torchassess.assessment.parts._movement import Migration
 from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.population._arrays import moment_of, split_years
+from torchassess.assessment.population._arrays import spawning_moment, split_years
+from torchassess.assessment.population._arrivals import Arrivals
 from torchassess.assessment.population._changing_growth import ChangingGrowth
 from torchassess.assessment.population._equilibrium import per_recruit, spawning_by_area
 from torchassess.assessment.population._gear import Gear, Gears
@@ -15,6 +16,7 @@ from torchassess.assessment.population._harvest import Fisheries, Schedule, Seas
 from torchassess.assessment.population._jacobian import Forcing
 from torchassess.assessment.population._life import Body, Life
 from torchassess.assessment.population._recruits import Drivers, Recruits
+from torchassess.assessment.population._sex_changes import SexChanges
 from torchassess.assessment.population._space import Space
 from torchassess.assessment.population._timeline import History, Timeline
 from torchassess.assessment.population._values import Resolver, Store
@@ -22,6 +24,7 @@ from torchassess.assessment.population._year_loop import (
     Conditions,
     GivenConditions,
     Orders,
+    Start,
     YearLoop,
 )
 
@@ -53,11 +56,15 @@ class Dynamics(nn.Module):
         self.space = Space(model)
         self.fisheries = Fisheries(model)
         self.recruits = Recruits(model)
-        self.spawning = moment_of(model, model.spawning_month)
+        self.arrivals = Arrivals(model)
+        self.sex_changes = SexChanges(model)
+        self.hybrid_steps: int | None = getattr(model.removals, "hybrid_steps", None)
+        self.spawning = spawning_moment(model)
         self.lag = isinstance(model.movement, Migration) and model.movement.equilibrium_lag
         self.timeline: Timeline | None = None
-        if model.movement is None and self.life.lengths.first_change is None:
-            self.timeline = Timeline(model, self.fisheries, self.recruits)
+        stepwise = model.movement or model.sex_change or self.hybrid_steps
+        if not stepwise and self.life.lengths.first_change is None:
+            self.timeline = Timeline(model, self.fisheries, self.recruits, self.arrivals)
 
     def forward(self, values: Resolver, order: int, year_by_year: bool = False) -> Run:
         """Run the model, with derivatives exact up to `order`."""
@@ -89,17 +96,18 @@ class Dynamics(nn.Module):
             self.fisheries.per_fish(gears, body, "retained"),
             body.output,
             *self.space(values),
+            *self.sex_changes(values),
         )
         return schedule, body, gears
 
     def per_recruit(self, schedule: Schedule, f: Tensor | None) -> tuple[Seasons, Tensor]:
         """Return the equilibrium per recruit under `f` (S, F), and its spawning output."""
-        seasons = per_recruit(self.fisheries, schedule, f, self.lag)
+        seasons = per_recruit(self.fisheries, self.arrivals, schedule, f, self.lag)
         return seasons, spawning_by_area(seasons, schedule.output[0], self.spawning).sum()
 
     def year_loop(self, order: int) -> YearLoop:
         """Return the stepper for this stock."""
-        return YearLoop(self.fisheries, self.recruits, self.spawning, order)
+        return YearLoop(self.fisheries, self.recruits, self.arrivals, self.spawning, order)
 
     def _start(self, values: Resolver, schedule: Schedule) -> tuple[Seasons, Forcing]:
         model, fisheries = self.model, self.fisheries
@@ -117,19 +125,36 @@ class Dynamics(nn.Module):
         if (shift := model.initial.shift(values)) is not None:
             recruits = recruits * shift.exp()
         initial = initial._replace(numbers=recruits * initial.numbers)
-        numbers = initial.numbers[0] * log_multipliers.exp()
         fishing = (fisheries.known_f(values), fisheries.targets(values))
-        return initial, Forcing(drivers, numbers, recruits * spawning, *fishing)
+        start = self._first_year(schedule, initial, recruits, log_multipliers.exp())
+        return initial, Forcing(drivers, *start, recruits * spawning, *fishing)
+
+    def _first_year(
+        self, schedule: Schedule, initial: Seasons, recruits: Tensor, multipliers: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return the numbers, the waiting recruits and the added spawning of `Forcing`.
+
+        Early deviations shape only the fish that have settled by 1 January.
+        """
+        arrivals, numbers = self.arrivals, initial.numbers[0] * multipliers
+        waiting, added = recruits * schedule.shares[0], None
+        if not arrivals.prompt:
+            waiting = waiting * (1 + arrivals.entry[0] @ (multipliers - 1))
+        if arrivals.unborn is not None:
+            season = self.spawning.season
+            unborn = (initial.numbers[season] if season else numbers) * arrivals.unborn
+            added = (unborn * schedule.output[0]).sum((-2, -1))
+        return numbers, waiting, added
 
     def _loop(self, conditions: Conditions, forcing: Forcing, order: int) -> History:
         known = torch.zeros_like(forcing.catch) if forcing.known_f is None else forcing.known_f
         years = zip(known.unbind(), forcing.catch.unbind(), self.fisheries.solved, strict=True)
         orders = [Orders._make(year) for year in years]
         parents = [forcing.spawning] * self.recruits.lag
-        return self.year_loop(order).run(
+        loop = self.year_loop(order)._replace(hybrid_steps=self.hybrid_steps)
+        return loop.run(
             conditions,
-            forcing.numbers,
-            parents,
+            Start(forcing.numbers, parents, forcing.waiting, forcing.added_spawning),
             forcing.drivers,
             self.recruits.solved,
             lambda year, _: orders[year],

@@ -11,7 +11,7 @@ from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._structure import Fleet
 from torchassess.assessment.population._arrays import at_age, padded, register
 from torchassess.assessment.population._lengths import length_edges
-from torchassess.assessment.population._life import Body, over_lengths
+from torchassess.assessment.population._life import Body, by_season, over_lengths
 from torchassess.assessment.population._values import Resolver
 
 
@@ -38,7 +38,8 @@ def per_fish(gear: Gear, body: Body, partition: str, measure: str) -> Tensor:
         assert body.key is not None
         key = body.key[:, :, body.key.shape[2] // 2]
         if by_length:
-            return taken * over_lengths(key, length * body.weight_at_length)  # type: ignore[operator]
+            assert body.weight_at_length is not None
+            return taken * by_season(key, length[:, None] * body.weight_at_length)
         taken = taken * over_lengths(key, length)
     if measure == "numbers":
         return taken
@@ -58,7 +59,7 @@ class Gears(nn.Module):
     def __init__(self, model: StockModel) -> None:
         super().__init__()
         self.fleets = model.fleets
-        sexes = [each.sex for each in model.biology.values()]
+        sexes = [group.biology.sex for group in model.groups]
         self.groups_are_sexes = sexes == ["female", "male"]
         edges = length_edges(model)
         register(

@@ -34,6 +34,19 @@ class Schedule(NamedTuple):
     output: Tensor  # (Y, G, A), spawning output
     shares: Tensor  # (Y, P, G), of the recruits
     movement: Tensor | None  # (Y, S, G, A, from, to)
+    sex_change: Tensor | None  # (Y, S, A, from, to), over groups
+    steady_sex_change: Tensor | None  # likewise, in equilibria and for tagged fish
+
+
+class Season(NamedTuple):
+    """What one season's F is found from."""
+
+    numbers: Tensor  # (P, G, A)
+    natural: Tensor  # (G, A)
+    dead: Tensor  # (F, G, A)
+    landed: Tensor  # (F, G, A)
+    span: Tensor
+    known_f: Tensor  # (F,)
 
 
 class Seasons(NamedTuple):

@@ -18,7 +18,8 @@ from torch.nn.functional import pad
 
 from torchassess.assessment.parts._fishing import Baranov
 from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.population._arrays import before, moment_of, register
+from torchassess.assessment.population._arrays import before, register, spawning_moment
+from torchassess.assessment.population._arrivals import Arrivals
 from torchassess.assessment.population._harvest import Fisheries, Schedule, Seasons
 from torchassess.assessment.population._recruits import Drivers, Recruits
 
@@ -27,7 +28,9 @@ class Forcing(NamedTuple):
     """What the dynamics start from and are driven by."""
 
     drivers: Drivers
-    numbers: Tensor  # (P, G, A) on 1 January of the first year; the first age is replaced
+    numbers: Tensor  # (P, G, A) on 1 January of the first year; settling ages are replaced
+    waiting: Tensor  # (P, G), the recruits of the year before
+    added_spawning: Tensor | None  # (P,), to the first year's
     spawning: Tensor  # in the years before
     known_f: Tensor | None  # (Y, S, F)
     catch: Tensor  # (Y, S, F), where F is found from it
@@ -62,14 +65,17 @@ class Jacobian(nn.Module):
     f_place: Tensor
     cohort_age: Tensor
     born: Tensor
+    cohort_of_year: Tensor
     earlier: Tensor
     together: Tensor
     before_spawning: Tensor
 
-    def __init__(self, model: StockModel, fisheries: Fisheries, recruits: Recruits) -> None:
+    def __init__(
+        self, model: StockModel, fisheries: Fisheries, recruits: Recruits, arrivals: Arrivals
+    ) -> None:
         super().__init__()
-        self.parts = (fisheries, recruits)
-        self.moment = moment_of(model, model.spawning_month)
+        self.parts = (fisheries, recruits, arrivals)
+        self.moment = spawning_moment(model)
         years, seasons, fleets = fisheries.solved.shape
         self.spawning_times = slice(self.moment.season, None, seasons)
         ages, f_rows = len(model.ages), np.flatnonzero(fisheries.solved)
@@ -85,6 +91,7 @@ class Jacobian(nn.Module):
             f_time=time,
             f_place=time * model.areas + area,
             cohort_age=age.clip(0, ages - 1),
+            cohort_of_year=ages - 1 + np.flatnonzero(recruits.solved) + arrivals.shift[:, None],
             born=(age >= 0).astype(float),
             earlier=(same_area & (time[:, None] > time)).astype(float),
             together=(same_area & (time[:, None] == time)).astype(float),
@@ -95,7 +102,15 @@ class Jacobian(nn.Module):
         self, schedule: Schedule, forcing: Forcing
     ) -> Callable[[Seasons, Tensor, Image], Tensor]:
         """Return the Jacobian as a function of a pass's seasons, entrants (P, G, C) and image."""
-        years = len(forcing.catch)
+        years, arrivals = len(forcing.catch), self.parts[2]
+        schedule = schedule._replace(output=arrivals.parents(schedule.output))
+        if not arrivals.prompt:
+            present = arrivals.present
+            schedule = schedule._replace(
+                dead=schedule.dead * present[:, None],
+                landed=schedule.landed * present[:, None],
+                output=schedule.output * present[self.moment.season],
+            )
         dead, landed = (
             each.expand(years, -1, -1, -1, -1).flatten(0, 2).index_select(0, self.f_rows)
             for each in (schedule.dead, schedule.landed)
@@ -116,8 +131,9 @@ class Jacobian(nn.Module):
         return by_area.flatten(0, -3).index_select(0, self.f_place)
 
     def _matrix(self, fixed: _Fixed, seasons: Seasons, entrants: Tensor, image: Image) -> Tensor:
-        fisheries, recruits = self.parts
-        total = self._by_cohort(seasons.total.flatten(0, 1), slice(None))
+        fisheries, recruits, arrivals = self.parts
+        felt = seasons.total if arrivals.prompt else seasons.total * arrivals.present[:, None]
+        total = self._by_cohort(felt.flatten(0, 1), slice(None))
         alive = entrants * torch.exp(-before(total, 0))  # (Y × S, P, G, C)
         f = seasons.f.flatten().index_select(0, self.f_rows)
         if isinstance(fisheries.removals, Baranov):
@@ -132,7 +148,7 @@ class Jacobian(nn.Module):
             if self.moment.elapsed:
                 sums = sums * torch.exp(-self.moment.elapsed * total[self.spawning_times])
             by_f = ((sums.flatten(2) @ caused) * self.before_spawning).sum(1)
-            block = self._columns(sums.sum((1, 2)), by_f)
+            block = self._columns(sums.sum(1), by_f)
             block = pad(block, (0, 0, recruits.lag, 0))[: len(block)] if recruits.lag else block
             block = block * recruits.slope(image.parents, fixed.drivers)[:, None]
             blocks.append(block if recruits.solved.all() else block[self.recruit_rows])
@@ -145,12 +161,16 @@ class Jacobian(nn.Module):
                 thinning = (taken * self._met(slope * seasons.numbers)).flatten(1)
                 by_f = by_f - (thinning @ fixed.dead.flatten(1).T) * (self.together * f)
             factor = -fisheries.limit_slope(image.wanted) / (image.available + 1e-30)
-            blocks.append(self._columns(sums.sum(1), by_f) * factor[:, None])
+            blocks.append(self._columns(sums, by_f) * factor[:, None])
         return torch.cat(blocks)
 
     def _columns(self, by_cohort: Tensor, lost_to_f: Tensor) -> Tensor:
-        """Join the derivatives in the unknown recruitments and in log F."""
-        recruits = self.parts[1]
-        by_year = by_cohort[:, recruits.earlier :]
-        by_year = by_year if recruits.solved.all() else by_year[:, self.recruit_rows]
+        """Join the derivatives in the unknown recruitments, from (rows, G, C), and in log F."""
+        _, recruits, arrivals = self.parts
+        if arrivals.shift.any():
+            cohorts = self.cohort_of_year.expand(len(by_cohort), -1, -1)
+            by_year = pad(by_cohort, (0, 1)).gather(-1, cohorts).sum(1)
+        else:
+            by_year = by_cohort.sum(1)[:, recruits.earlier :]
+            by_year = by_year if recruits.solved.all() else by_year[:, self.recruit_rows]
         return torch.cat([by_year, -lost_to_f], 1)

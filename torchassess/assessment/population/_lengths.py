@@ -17,6 +17,7 @@ from torchassess.assessment.parts._growth import (
 from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._smooth import bin_shares, step
 from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.parts._structure import Timing
 from torchassess.assessment.population._arrays import register, season_spans, stack
 from torchassess.assessment.population._values import Resolver, Store
 
@@ -45,19 +46,25 @@ class GroupGrowth(nn.Module):
     ages: Tensor
     exact_age: Tensor
     base_age: Tensor
-    season_start: Tensor
+    start_age: Tensor
+    end_age: Tensor
     elapsed: Tensor
     anchored: Tensor
     ramp: Tensor
 
-    def __init__(self, growth: Growth, model: StockModel) -> None:
+    def __init__(self, growth: Growth, timing: Timing, model: StockModel) -> None:
         super().__init__()
         self.growth, self.last_age = growth, model.last_age
         self.smallest = model.length_bins[0] if model.length_bins else 0.0
         ages, spans = np.array(model.ages, dtype=float), season_spans(model)[:, None, None]
         starts = spans.cumsum(0) - spans
-        exact = ages + starts + spans * np.arange(model.growth_steps)[:, None] / model.growth_steps
-        base = np.maximum(ages + starts, growth.young_age)
+        # Ages run from settlement, and stand still until then.
+        offset = (timing.month - 1) / 12 + timing.age - ages[0]
+        into = spans * np.arange(model.growth_steps)[:, None] / model.growth_steps
+        exact = np.maximum(ages - offset + starts + into, ages[0])
+        base = np.maximum(
+            ages - offset + starts, max(growth.young_age, ages[0] if offset else -np.inf)
+        )
         past = np.append(exact[-1, -1, :-2] > growth.young_age, [True, True])
         ramp = (exact - ages[0]) / max(growth.young_age - ages[0], 1e-9)
         register(
@@ -65,7 +72,8 @@ class GroupGrowth(nn.Module):
             ages=ages,
             exact_age=exact,
             base_age=base,
-            season_start=starts,
+            start_age=exact[0, 0],
+            end_age=np.maximum(ages + 1 - offset, ages[0]),
             elapsed=np.maximum(exact - base, 0),
             anchored=np.arange(len(ages)) <= past.argmax(),
             ramp=np.where(exact < growth.young_age, ramp, 1.0),
@@ -79,7 +87,8 @@ class GroupGrowth(nn.Module):
         """Return the lengths of a stock that has always grown as in the first year."""
         growth, shape = self.growth, self.shape(values, 0)
         young = values.in_year(growth.young_length, 0)
-        start = shape.grow(young, growth.young_age, (self.ages - growth.young_age).clamp(min=0))
+        grown = (self.start_age - growth.young_age).clamp(min=0)
+        start = shape.grow(young, growth.young_age, grown)
         extra = None
         if growth.plus_group is not None:
             plus, variance = self._plus_group(shape, start[-1])
@@ -96,7 +105,7 @@ class GroupGrowth(nn.Module):
         young = values.in_year(self.growth.young_length, birth_year)
         mean, base = self._through_year(shape, young, start)
         base_age = self.base_age[-1, 0]
-        end = shape.grow(base[-1, 0], base_age, (self.ages + 1 - base_age).clamp(min=0))
+        end = shape.grow(base[-1, 0], base_age, (self.end_age - base_age).clamp(min=0))
         gain = mean - start
         mean = torch.where(self.anchored, mean, start + gain * _if_positive(gain))
         carried = start + (end - start) * _if_positive(shape.asymptote - start)
@@ -116,7 +125,7 @@ class GroupGrowth(nn.Module):
         """Return the mean lengths (S, K, A), and those from which each season starts (S, 1, A)."""
         young_age = self.growth.young_age
         origin = torch.where(self.anchored, young, start)
-        origin_age = torch.where(self.anchored, young_age, self.ages)
+        origin_age = torch.where(self.anchored, young_age, self.start_age)
         base = shape.grow(origin, origin_age, self.base_age - origin_age)
         mean = shape.grow_within_season(base, self.base_age, self.elapsed)
         return self.smallest + (mean - self.smallest) * self.ramp, base
@@ -169,8 +178,12 @@ class Lengths(nn.Module):
 
     def __init__(self, model: StockModel, store: Store) -> None:
         super().__init__()
-        growths = [each.growth for each in model.biology.values() if each.growth is not None]
-        self.groups = [GroupGrowth(growth, model) for growth in growths]
+        self.groups = [
+            GroupGrowth(biology.growth, timing, model)
+            for biology, timing in model.groups
+            if biology.growth is not None
+        ]
+        growths = [group.growth for group in self.groups]
         self._registered = nn.ModuleList(self.groups)
         self.binned = bool(model.length_bins)
         edges = length_edges(model)

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from torchassess.assessment.parts._biology import (
     AtAge,
-    Biology,
     ConstantMortality,
     Fecundity,
     LogisticMaturity,
@@ -17,12 +16,14 @@ from torchassess.assessment.parts._biology import (
     WeightAtLength,
 )
 from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.parts._structure import Group, Timing
 from torchassess.assessment.population._arrays import (
     at_age,
     moment_of,
     padded,
     register,
     season_spans,
+    spawning_moment,
     stack,
 )
 from torchassess.assessment.population._lengths import GroupGrowth, Lengths
@@ -33,7 +34,7 @@ class BodyCurves(NamedTuple):
     """What is known of weight and spawning output before the age-length key is."""
 
     weight: Tensor | None  # (Y, S, K or 1, G, A)
-    weight_at_length: Tensor | None  # (Y, G, L)
+    weight_at_length: Tensor | None  # (Y, S or 1, G, L)
     output: Tensor  # (Y, G, A)
     output_at_length: Tensor | None  # (Y, G, L), which multiplies `output`
 
@@ -42,7 +43,7 @@ class Body(NamedTuple):
     """The size and spawning output of one fish."""
 
     weight: Tensor  # (Y, S, K or 1, G, A)
-    weight_at_length: Tensor | None  # (Y, G, L)
+    weight_at_length: Tensor | None  # (Y, S or 1, G, L)
     output: Tensor  # (Y, G, A)
     key: Tensor | None  # (Y, S, K, G, A, L)
 
@@ -52,8 +53,32 @@ def over_lengths(key: Tensor, at_length: Tensor) -> Tensor:
     return torch.einsum("y...gal,ygl->y...ga", key, at_length)
 
 
+def by_season(key: Tensor, at_length: Tensor) -> Tensor:
+    """Average a function of length (Y, S or 1, G, L) over a key (Y, S, …, G, A, L)."""
+    if at_length.shape[1] == 1:
+        return over_lengths(key, at_length.squeeze(1))
+    return torch.einsum("ys...gal,ysgl->ys...ga", key, at_length)
+
+
+def _youngest(model: StockModel) -> int:
+    """Return the least age at which fish may spawn."""
+    return 0 if model.recruitment.age_zero_spawns else 1
+
+
+def _interpolation(mortality: MortalityByAge, timing: Timing, model: StockModel) -> np.ndarray:
+    """Return the weight (rates, S × A) of each given rate in each season and age."""
+    ages, spans, units = np.array(model.ages), season_spans(model), np.eye(len(mortality.rates))
+    since = (spans.cumsum() - spans - (timing.month - 1) / 12)[:, None]
+    if mortality.from_birthday:
+        since = since + (np.arange(len(spans)) < moment_of(model, timing.month).season)[:, None]
+        slopes = np.diff(units, append=units[:, -1:])
+        return (units[:, None] + since * slopes[:, None]).reshape(len(units), -1)
+    exact = ages + since * (mortality.ages is not None)
+    return np.array([np.interp(exact, mortality.ages or ages, unit).ravel() for unit in units])
+
+
 class _Group(nn.Module):
-    """One sex of one growth pattern."""
+    """One sex of one growth pattern, with one time of settlement."""
 
     ages: Tensor
     spawns: Tensor
@@ -62,13 +87,16 @@ class _Group(nn.Module):
     fecundity: Tensor
     interpolation: Tensor
 
-    def __init__(self, biology: Biology, model: StockModel, growth: GroupGrowth | None) -> None:
+    def __init__(self, group: Group, model: StockModel, growth: GroupGrowth | None) -> None:
         super().__init__()
+        biology = group.biology
         self.biology, self.growth = biology, growth
-        self.spawning = moment_of(model, model.spawning_month)
+        self.spawning = spawning_moment(model)
         self.one_sex, self.seasons = model.sexes == 1, len(model.seasons)
         ages = np.array(model.ages, dtype=float)
-        spawns = (ages >= max(biology.first_mature_age, 1)) * float(biology.sex != "male")
+        spawns = (ages >= max(biology.first_mature_age, _youngest(model))) * float(
+            biology.sex != "male"
+        )
         register(self, ages=ages, spawns=spawns[None])
         if isinstance(biology.weight, AtAge):
             register(self, weights=at_age(biology.weight, model, biology.sex)[:, :, None])
@@ -79,11 +107,7 @@ class _Group(nn.Module):
         if isinstance(biology.maturity, MaturityAtLength):
             register(self, maturity=[biology.maturity.values])
         if isinstance(mortality := biology.natural_mortality, MortalityByAge):
-            spans = season_spans(model)
-            exact = ages + (spans.cumsum() - spans)[:, None] * (mortality.ages is not None)
-            units = np.eye(len(mortality.rates))
-            weights = [np.interp(exact, mortality.ages or ages, unit).ravel() for unit in units]
-            register(self, interpolation=weights)
+            register(self, interpolation=_interpolation(mortality, group.timing, model))
 
     def natural_mortality(self, values: Resolver) -> Tensor:
         """Return rates per year, (Y, S, A)."""
@@ -113,11 +137,12 @@ class _Group(nn.Module):
         elif midpoints is None:
             weight = biology.weight.evaluate(mean, values)
         else:
-            weight_at_length = biology.weight.evaluate(midpoints[None], values)
-        spawning_weight = weight_at_length
+            weight_at_length = biology.weight.evaluate(midpoints[None, None], values)
         if weight is not None:
             spawning_weight = weight[:, season, min(step, weight.shape[2] - 1)]
-        assert spawning_weight is not None
+        else:
+            assert weight_at_length is not None
+            spawning_weight = weight_at_length[:, min(season, weight_at_length.shape[1] - 1)]
         by_age, by_length = self._output(values, length, spawning_weight, weight is None)
         if midpoints is None and by_length is not None:
             by_age, by_length = by_age * by_length, None
@@ -162,17 +187,25 @@ class _Group(nn.Module):
 class Life(nn.Module):
     """The biology of all groups. What no estimated parameter touches is worked out once."""
 
+    male_output: Tensor | None
+
     def __init__(self, model: StockModel, store: Store) -> None:
         super().__init__()
         self.lengths = Lengths(model, store)
         growths = iter(self.lengths.groups)
         self.groups = [
-            _Group(each, model, next(growths) if each.growth else None)
-            for each in model.biology.values()
+            _Group(group, model, next(growths) if group.biology.growth else None)
+            for group in model.groups
         ]
         self._registered = nn.ModuleList(self.groups)
-        self.spawning = moment_of(model, model.spawning_month)
+        self.spawning = spawning_moment(model)
         self.constant = False
+        male_output = None
+        if model.sex_change is not None and model.sex_change.male_spawning:
+            males = np.array([[group.biology.sex == "male"] for group in model.groups])
+            counted = males & (np.array(model.ages) >= _youngest(model))
+            male_output = model.sex_change.male_spawning * counted
+        register(self, male_output=male_output)
         sources = [
             part
             for each in model.biology.values()
@@ -203,11 +236,13 @@ class Life(nn.Module):
         """Average the curves over an age-length key."""
         weight, output = curves.weight, curves.output
         if key is not None and curves.weight_at_length is not None:
-            weight = over_lengths(key, curves.weight_at_length)
+            weight = by_season(key, curves.weight_at_length)
         if key is not None and curves.output_at_length is not None:
             season, step, _ = self.spawning
             output = output * over_lengths(key[:, season, step], curves.output_at_length)
         assert weight is not None
+        if self.male_output is not None:
+            output = output + self.male_output * weight[:, self.spawning.season, 0]
         return Body(weight, curves.weight_at_length, output, key)
 
     def steady_body(self, values: Resolver) -> Body:

@@ -37,6 +37,7 @@ from torchassess.assessment.population._dynamics import Dynamics, Run
 from torchassess.assessment.population._outlook import Equilibrium, Reference, Years
 from torchassess.assessment.population._projection import Cohort, Future, Harvest, Outcome, joined
 from torchassess.assessment.population._samples import Comparison, Scene
+from torchassess.assessment.population._tag_terms import TagTerms
 from torchassess.assessment.population._value_terms import (
     CatchTerm,
     DiscardTerm,
@@ -102,6 +103,8 @@ class Population(nn.Module):
         self.dynamics = Dynamics(self.named_model, self._store)
         self.terms: dict[str, Any] = dict(_terms(self.named_model))
         self._registered = nn.ModuleList(self.terms.values())
+        tagging = self.named_model.tagging
+        self.tags = None if tagging is None else TagTerms(self.named_model, tagging)
         parts = self._store.parts.values()
         self._with_priors = [each for each in parts if isinstance(each, Parameter) and each.prior]
         self._soft = [each for each in parts if isinstance(each, Parameter) and each.soft_bounds]
@@ -135,6 +138,8 @@ class Population(nn.Module):
             found[term.component] = (
                 found[term.component] + value if term.component in found else value
             )
+        if self.tags is not None:
+            found |= self.tags(scene)
         found |= self.dynamics.recruits.penalties(run.values, run.deviations)
         return found | self._penalties(run)
 

@@ -54,13 +54,15 @@ class Future:
     """The stock at the start of a year to come. A year may be attempted in several ways."""
 
     def __init__(self, dynamics: Dynamics, run: Run, order: int) -> None:
-        self._loop, self._lag = dynamics.year_loop(order), dynamics.recruits.lag
+        self._loop, lag = dynamics.year_loop(order), dynamics.recruits.lag
         self._drivers = Drivers._make(each[-1:] for each in run.drivers)
-        self._numbers = self._loop.next_year(
+        self._parents = [run.initial_spawning] * lag + list(run.spawning.sum(-1))
+        self._start = self._loop.next_start(
             map_tensors(lambda each: each[-1], run.seasons),
             map_tensors(lambda each: each[-1:], run.schedule),
+            run.recruits[-1],
+            self._parents,
         )
-        self._parents = [run.initial_spawning] * self._lag + list(run.spawning.sum(-1))
 
     def attempt(
         self, given: Reference, cohort: Cohort, rule: Callable[[Tensor], Harvest]
@@ -76,8 +78,7 @@ class Future:
 
         year = self._loop.run(
             GivenConditions([given.schedule]),
-            self._numbers,
-            self._parents[len(self._parents) - self._lag :],
+            self._start,
             self._drivers._replace(level=cohort.level[None]),
             np.array([cohort.follows_curve]),
             orders,
@@ -88,8 +89,9 @@ class Future:
     def accept(self, given: Reference, outcome: Outcome) -> None:
         """Move on to the next year."""
         seasons = map_tensors(lambda each: each[0], outcome.seasons)
-        self._numbers = self._loop.next_year(seasons, given.schedule)
         self._parents.append(outcome.spawning[0])
+        recruits = outcome.recruits[0]
+        self._start = self._loop.next_start(seasons, given.schedule, recruits, self._parents)
 
 
 class Continuation:

@@ -103,6 +103,8 @@ class Scene:
                 share = self._piece(seasons.exposure, *place)
             else:
                 share = torch.exp(-moment.elapsed * self._piece(seasons.total, *place))
+            if not (arrivals := self.dynamics.arrivals).prompt:
+                share = share * arrivals.sampled[moment.season, moment.step]
             self._present[area, moment] = self._piece(seasons.numbers, *place) * share
         return self._present[area, moment]
 
@@ -119,6 +121,7 @@ class Sampler(nn.Module):
     moment: Tensor
     partition: Tensor
     sex_of_group: Tensor
+    weighed_as: Tensor | None
 
     def __init__(self, model: StockModel, fleet: str, table: SampleTable, partition: str) -> None:
         super().__init__()
@@ -133,7 +136,11 @@ class Sampler(nn.Module):
         )
         self.years, self.seasons = table.year, tuple(each.season + 1 for each in moments)
         self.sexes = model.sexes
-        sexes = [int(each.sex == "male") for each in model.biology.values()]
+        sexes = [int(group.biology.sex == "male") for group in model.groups]
+        weighed_as = None
+        if model.sampled_weights == "first_pattern":
+            kinds = [(group.biology.pattern, group.biology.sex) for group in model.groups]
+            weighed_as = [kinds.index((1, sex)) for _, sex in kinds]
         self.groups_are_sexes = sexes == list(range(self.sexes))
         register(
             self,
@@ -141,6 +148,7 @@ class Sampler(nn.Module):
             moment=[self.moments.index(each) for each in moments],
             partition=[self.partitions.index(each) for each in partitions],
             sex_of_group=sexes,
+            weighed_as=weighed_as,
         )
 
     def rows(self, options: Sequence[Tensor], which: Tensor | None = None) -> Tensor:
@@ -199,8 +207,13 @@ class Sample:
         """Return the "length" or "weight" of each length bin, (R, G, L)."""
         if measure == "length":
             return self._scene.dynamics.life.lengths.midpoints[None, None]
-        assert self._scene.run.body.weight_at_length is not None
-        return self._sampler.rows([self._scene.run.body.weight_at_length])
+        sampler, weight = self._sampler, self._scene.run.body.weight_at_length
+        assert weight is not None
+        if sampler.weighed_as is not None:
+            weight = weight.index_select(2, sampler.weighed_as)
+        seasons = weight.unbind(1)
+        options = [seasons[min(each.season, len(seasons) - 1)] for each in sampler.moments]
+        return sampler.rows(options, sampler.moment)
 
     def total(self, measure: str) -> Tensor:
         """Return the "numbers", "biomass" or summed "length" of each row's fish, (R,)."""

@@ -41,6 +41,8 @@ def simulate(model: StockModel, *, seed: int, deviations: bool = True) -> StockM
             if hasattr(term, "simulate")
             for column, values in term.simulate(scene, generator).items()
         }
+        if population.tags is not None:
+            changes["tagging.data"] = population.tags.simulate(scene, generator)
     return edit(model, changes)
 
 

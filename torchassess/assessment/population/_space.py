@@ -22,13 +22,16 @@ class Space(nn.Module):
     def __init__(self, model: StockModel) -> None:
         super().__init__()
         self.movement, self.settlements = model.movement, model.recruitment.settlements
-        self.groups = list(model.biology.values())
+        self.groups = [group.biology for group in model.groups]
         self.females = {each.pattern: each for each in self.groups if each.sex == "female"}
         self.two_sexes = model.sexes == 2
-        patterns = np.array([each.pattern for each in self.groups])
+        kinds = [(group.biology.pattern, group.timing) for group in model.groups]
         areas = np.arange(1, model.areas + 1)[:, None]
-        placement = [(areas == each.area) & (patterns == each.pattern) for each in self.settlements]
-        even = np.ones((1, model.areas, len(patterns))) / (model.areas * model.patterns)
+        placement = [
+            (areas == each.area) & [kind == (each.pattern, model.timing(each)) for kind in kinds]
+            for each in self.settlements
+        ]
+        even = np.ones((1, model.areas, len(kinds))) / (model.areas * model.patterns)
         seasons = np.arange(len(model.seasons))
         register(
             self,
@@ -64,7 +67,11 @@ class Space(nn.Module):
     def _recruit_shares(self, values: Resolver) -> Tensor:
         shares = self.placement
         if self.settlements:
-            weights = stack([values(each.log_weight) for each in self.settlements], -1)
+            sums = [
+                sum(map(values, each.added_log_weights), values(each.log_weight))
+                for each in self.settlements
+            ]
+            weights = stack(sums, -1)
             shares = torch.tensordot(padded(weights, 2).softmax(-1), shares, 1)
         if not self.two_sexes:
             return shares

@@ -1,4 +1,4 @@
-"""The dynamics of all years at once, for a stock whose fish neither move nor change their growth.
+"""The dynamics of all years at once, for a stock whose fish keep their area, sex and growth.
 
 Given recruitment and F, numbers at age are cumulative sums along cohorts. But recruitment follows
 from earlier spawning, and F from the catch. So x = (log recruitment, log F) solves x = T(x), where
@@ -13,7 +13,13 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.population._arrays import before, map_tensors, moment_of, register
+from torchassess.assessment.population._arrays import (
+    before,
+    map_tensors,
+    register,
+    spawning_moment,
+)
+from torchassess.assessment.population._arrivals import Arrivals
 from torchassess.assessment.population._equilibrium import spawning_by_area
 from torchassess.assessment.population._harvest import Fisheries, Schedule, Seasons
 from torchassess.assessment.population._implicit import attach, solve
@@ -38,15 +44,17 @@ class Timeline(nn.Module):
     f_position: Tensor
     younger: Tensor
 
-    def __init__(self, model: StockModel, fisheries: Fisheries, recruits: Recruits) -> None:
+    def __init__(
+        self, model: StockModel, fisheries: Fisheries, recruits: Recruits, arrivals: Arrivals
+    ) -> None:
         super().__init__()
-        self.parts = (fisheries, recruits)
-        self.moment = moment_of(model, model.spawning_month)
+        self.parts = (fisheries, recruits, arrivals)
+        self.moment = spawning_moment(model)
         years, seasons, _ = fisheries.solved.shape
         ages = len(model.ages)
         f_rows, recruit_rows = np.flatnonzero(fisheries.solved), np.flatnonzero(recruits.solved)
         self.counts = [len(recruit_rows), len(f_rows)]
-        self.jacobian = Jacobian(model, fisheries, recruits)
+        self.jacobian = Jacobian(model, fisheries, recruits, arrivals)
         register(
             self,
             recruit_rows=recruit_rows,
@@ -85,7 +93,7 @@ class Timeline(nn.Module):
         return solve(linearize, start, order)
 
     def _history(self, x: Tensor, schedule: Schedule, forcing: Forcing) -> History:
-        fisheries, recruits = self.parts
+        fisheries, recruits, arrivals = self.parts
         solved_recruits, solved_f = x.exp().split(self.counts)
         if recruits.solved.all():
             born = solved_recruits
@@ -101,14 +109,21 @@ class Timeline(nn.Module):
         fished = fisheries.fished(f, schedule.dead)
         natural = schedule.natural[:, :, None]
         total, exposure = fisheries.removals.mortality(fished, natural, fisheries.span)
-        numbers = self._numbers(self._entrants(born, schedule, forcing), total)
+        entrants = self._entrants(born, schedule, forcing)
+        if arrivals.prompt:
+            numbers = self._numbers(entrants, total)
+        else:
+            present = arrivals.present[:, None]
+            numbers = self._numbers(entrants, total * present) * present
         seasons = Seasons(numbers, total, exposure, f)
-        return History(seasons, born, spawning_by_area(seasons, schedule.output, self.moment))
+        spawning = spawning_by_area(seasons, arrivals.parents(schedule.output), self.moment)
+        if forcing.added_spawning is not None:
+            spawning = spawning + pad(forcing.added_spawning[None], (0, 0, 0, len(born) - 1))
+        return History(seasons, born, spawning)
 
     def _entrants(self, recruits: Tensor, schedule: Schedule, forcing: Forcing) -> Tensor:
-        """Return each cohort's numbers when first seen, oldest first: (P, G, A − 1 + Y)."""
-        older = forcing.numbers[..., 1:].flip(-1)
-        return torch.cat([older, recruits * schedule.shares.movedim(0, -1)], -1)
+        born = recruits * schedule.shares.movedim(0, -1)
+        return self.parts[2].entrants(born, schedule.natural, forcing.numbers, forcing.waiting)
 
     def _numbers(self, entrants: Tensor, total: Tensor) -> Tensor:
         """Return the numbers (Y, S, P, G, A) at the start of each season."""
@@ -130,7 +145,7 @@ class Timeline(nn.Module):
         return numbers * torch.exp(-before(total, 1)) if seasonal else numbers
 
     def _image(self, history: History, schedule: Schedule, forcing: Forcing) -> Image:
-        fisheries, recruits = self.parts
+        fisheries, recruits, _ = self.parts
         parents = log_recruits = available = wanted = log_f = forcing.catch.new_zeros(0)
         if self.counts[0]:
             parents = recruits.parents(history.spawning.sum(-1), forcing.spawning)

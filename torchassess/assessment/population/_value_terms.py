@@ -87,7 +87,10 @@ class InitialCatchTerm(nn.Module):
         """Compare the catch with the equilibrium's."""
         fisheries, run, season = scene.dynamics.fisheries, scene.run, self.part.season
         exposed = fisheries.exposed(run.initial, run.schedule.dead[0])
-        landed = run.initial.f * fisheries.available(exposed, run.schedule.landed[0])
+        taken = run.schedule.landed
+        if self.part.partition == "dead":
+            taken = fisheries.per_fish(run.gears, run.body, "dead")
+        landed = run.initial.f * fisheries.available(exposed, taken[0])
         expected = landed[season - 1, scene.fishery(self.fleet)][None]
         if self.catches is not None and self.catches.multiplier is not None:
             expected = expected * scene.values.in_year(self.catches.multiplier, 0)

@@ -1,10 +1,11 @@
 """The dynamics one season after another.
 
 This plain form simulates and projects. It also fits the stocks that the whole-timeline form
-cannot: those whose fish move, or whose lengths depend on earlier years.
+cannot: those whose fish move or change sex, or whose lengths depend on earlier years.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -14,8 +15,9 @@ from torch.nn.functional import pad
 
 from torchassess.assessment.parts._fishing import Baranov
 from torchassess.assessment.population._arrays import Moment, map_tensors
-from torchassess.assessment.population._equilibrium import spawning_by_area
-from torchassess.assessment.population._harvest import Fisheries, Schedule, Seasons
+from torchassess.assessment.population._arrivals import Arrivals
+from torchassess.assessment.population._harvest import Fisheries, Schedule, Season, Seasons
+from torchassess.assessment.population._hybrid import hybrid_f
 from torchassess.assessment.population._implicit import attach, solve
 from torchassess.assessment.population._recruits import Drivers, Recruits
 from torchassess.assessment.population._timeline import History
@@ -52,13 +54,13 @@ class GivenConditions(NamedTuple):
         """Do nothing: no year affects a later schedule."""
 
 
-class _Season(NamedTuple):
-    numbers: Tensor  # (P, G, A)
-    natural: Tensor  # (G, A)
-    dead: Tensor  # (F, G, A)
-    landed: Tensor  # (F, G, A)
-    span: Tensor
-    known_f: Tensor  # (F,)
+class Start(NamedTuple):
+    """The stock on 1 January."""
+
+    numbers: Tensor  # (P, G, A); the age at which fish settle, and any below it, is ignored
+    parents: list[Tensor]  # the spawning output of as many years before as the age of a recruit
+    waiting: Tensor  # (P, G), last year's recruits, of which some may be yet to settle
+    added_spawning: Tensor | None = None  # (P,), to the first year's
 
 
 class YearLoop(NamedTuple):
@@ -66,71 +68,130 @@ class YearLoop(NamedTuple):
 
     fisheries: Fisheries
     recruits: Recruits
+    arrivals: Arrivals
     spawning: Moment
     order: int
+    hybrid_steps: int | None = None
 
     def run(
         self,
         conditions: Conditions,
-        numbers: Tensor,
-        parents: list[Tensor],
+        start: Start,
         drivers: Drivers,
         follows_curve: np.ndarray,
         orders: Callable[[int, Tensor], Orders],
     ) -> History:
-        """Return the history that starts from `numbers` (P, G, A), whose first age is replaced.
+        """Return the history.
 
-        `parents` is the spawning output of as many years before as the age of a recruit.
         `orders` is given the year and the spawning output of the fish alive on 1 January.
         """
-        years, born, spawning, parents = [], [], [], list(parents)
-        numbers = pad(numbers[..., 1:], (1, 0))
+        years, born, spawning, parents = [], [], [], list(start.parents)
+        start = start._replace(numbers=start.numbers * self.arrivals.older)
         for year, fields in enumerate(zip(*(each.unbind() for each in drivers), strict=True)):
             schedule, driver = conditions.schedule(year), Drivers._make(fields)
-            output = schedule.output[0]
-            standing = (numbers * output).sum()
-            log_recruits = driver.level
-            if follows_curve[year]:
-                source = parents[year] if self.recruits.lag else standing
-                log_recruits = self.recruits.log_recruits(source, driver)
-            born.append(log_recruits.exp())
-            first_age = born[-1] * schedule.shares[0, ..., None]
-            numbers = numbers + pad(first_age, (0, numbers.shape[-1] - 1))
-            seasons = self._year(numbers, schedule, orders(year, standing))
-            numbers = self.next_year(seasons, schedule)
+            known = None if follows_curve[year] else driver.level
+            if known is None and self.recruits.lag:
+                known = self.recruits.log_recruits(parents[year], driver)
+            seasons, recruits, output = self._year(
+                start, schedule, driver, known, partial(orders, year)
+            )
             conditions.record(year, seasons)
             years.append(seasons)
-            spawning.append(spawning_by_area(seasons, output, self.spawning))
-            parents.append(spawning[-1].sum())
+            born.append(recruits)
+            spawning.append(output)
+            parents.append(output.sum())
+            start = self.next_start(seasons, schedule, recruits, parents)
         stacked = map_tensors(lambda *each: torch.stack(each), *years)
         return History(stacked, torch.stack(born), torch.stack(spawning))
 
+    def next_start(
+        self, seasons: Seasons, schedule: Schedule, recruits: Tensor, spawning: list[Tensor]
+    ) -> Start:
+        """Return what a year leaves to the next, given the `spawning` of all years so far."""
+        parents = spawning[len(spawning) - self.recruits.lag :]
+        return Start(self.next_year(seasons, schedule), parents, recruits * schedule.shares[0])
+
     def next_year(self, seasons: Seasons, schedule: Schedule) -> Tensor:
         """Return the numbers (P, G, A) on the next 1 January, with no recruits yet."""
-        survivors = seasons.numbers[-1] * torch.exp(-seasons.total[-1])
+        survivors = _changed(seasons.numbers[-1] * torch.exp(-seasons.total[-1]), schedule, -1)
         young, plus = survivors.split([survivors.shape[-1] - 1, 1], -1)
         return _moved(pad(young, (1, 0)) + pad(plus, (young.shape[-1], 0)), schedule, -1)
 
-    def _year(self, numbers: Tensor, schedule: Schedule, orders: Orders) -> Seasons:
-        fisheries, seasons = self.fisheries, list[Seasons]()
-        for index, span in enumerate(fisheries.span):
-            if seasons:
-                numbers = _moved(numbers * torch.exp(-seasons[-1].total), schedule, index - 1)
-            natural, dead, f = schedule.natural[0, index], schedule.dead[0, index], orders.f[index]
-            if orders.solved[index].any():
-                season = _Season(numbers, natural, dead, schedule.landed[0, index], span, f)
-                f = self._f_from_catch(season, orders.catch[index], orders.solved[index])
-            total, exposure = fisheries.removals.mortality(fisheries.fished(f, dead), natural, span)
-            seasons.append(Seasons(numbers, total, exposure, f))
-        return map_tensors(lambda *each: torch.stack(each), *seasons)
+    def _year(
+        self,
+        start: Start,
+        schedule: Schedule,
+        driver: Drivers,
+        log_recruits: Tensor | None,
+        orders: Callable[[Tensor], Orders],
+    ) -> tuple[Seasons, Tensor, Tensor]:
+        """Return the seasons, recruits and spawning output (P,).
 
-    def _f_from_catch(self, season: _Season, catch: Tensor, solved: np.ndarray) -> Tensor:
+        Without `log_recruits`, recruitment follows from this year's spawning.
+        """
+        arrivals, moment, seasons = self.arrivals, self.spawning, list[Seasons]()
+        output = arrivals.parents(schedule.output[0])
+
+        def spawned(numbers: Tensor) -> Tensor:
+            own = (numbers * output).sum((-2, -1))
+            return own if start.added_spawning is None else own + start.added_spawning
+
+        def recruits(numbers: Tensor) -> Tensor:
+            if log_recruits is not None:
+                return log_recruits.exp()
+            return self.recruits.log_recruits(spawned(numbers).sum(), driver).exp()
+
+        numbers = self._settled(start.numbers, start.waiting, schedule, 0, 1)
+        fishing = orders((numbers * output).sum())
+        born = None if log_recruits is None else recruits(numbers)
+        for index in range(len(self.fisheries.span)):
+            if seasons:
+                survivors = _changed(numbers * torch.exp(-seasons[-1].total), schedule, index - 1)
+                numbers = _moved(survivors, schedule, index - 1)
+                numbers = self._settled(numbers, start.waiting, schedule, index, 1)
+            if born is None and index == moment.season and not moment.elapsed:
+                born = recruits(numbers)
+            if born is not None and index in arrivals.seasons[0]:
+                numbers = self._settled(numbers, born * schedule.shares[0], schedule, index, 0)
+            seasons.append(self._season(numbers, schedule, index, fishing))
+            if index == moment.season:
+                share = torch.exp(-moment.elapsed * seasons[-1].total) if moment.elapsed else None
+                spawners = numbers if share is None else numbers * share
+                born = recruits(spawners) if born is None else born
+        assert born is not None
+        return map_tensors(lambda *each: torch.stack(each), *seasons), born, spawned(spawners)
+
+    def _settled(
+        self, numbers: Tensor, recruits: Tensor, schedule: Schedule, season: int, delay: int
+    ) -> Tensor:
+        """Add those of `recruits` (P, G) that settle in this season, after this delay."""
+        arrivals = self.arrivals
+        if season not in arrivals.seasons[delay]:
+            return numbers
+        if not arrivals.prompt:
+            due = arrivals.delayed if delay else 1 - arrivals.delayed
+            recruits = recruits * (due * arrivals.raising(schedule.natural)[0])
+        return numbers + recruits[..., None] * arrivals.entry[season]
+
+    def _season(self, numbers: Tensor, schedule: Schedule, index: int, orders: Orders) -> Seasons:
+        fisheries, span = self.fisheries, self.fisheries.span[index]
+        natural, dead, f = schedule.natural[0, index], schedule.dead[0, index], orders.f[index]
+        if orders.solved[index].any():
+            season = Season(numbers, natural, dead, schedule.landed[0, index], span, f)
+            if self.hybrid_steps is None:
+                f = self._f_from_catch(season, orders.catch[index], orders.solved[index])
+            else:
+                f = hybrid_f(fisheries, season, orders.catch[index], self.hybrid_steps)
+        total, exposure = fisheries.removals.mortality(fisheries.fished(f, dead), natural, span)
+        return Seasons(numbers, total, exposure, f)
+
+    def _f_from_catch(self, season: Season, catch: Tensor, solved: np.ndarray) -> Tensor:
         """Return F (F,), with that of the `solved` fisheries set to yield their catch."""
         fisheries, removals = self.fisheries, self.fisheries.removals
         mask = torch.as_tensor(solved, device=catch.device)
         log_catch = torch.where(mask, catch, 1.0).log()
 
-        def respond(f: Tensor, season: _Season) -> tuple[Tensor, Tensor, Tensor]:
+        def respond(f: Tensor, season: Season) -> tuple[Tensor, Tensor, Tensor]:
             fished = fisheries.fished(f, season.dead)
             total, exposure = removals.mortality(fished, season.natural, season.span)
             exposed = season.numbers * exposure
@@ -161,6 +222,12 @@ class YearLoop(NamedTuple):
             start = fisheries.limited(target - respond(plain.known_f, plain)[0].log())
             x, inverse = solve(linearize, start, self.order)
         return season.known_f + mask * attach(image, x, inverse, self.order).exp()
+
+
+def _changed(numbers: Tensor, schedule: Schedule, season: int) -> Tensor:
+    if schedule.sex_change is None:
+        return numbers
+    return (numbers[:, :, None] * schedule.sex_change[0, season].permute(1, 2, 0)).sum(1)
 
 
 def _moved(numbers: Tensor, schedule: Schedule, season: int) -> Tensor:

@@ -31,7 +31,7 @@ from torchassess.assessment import Path as Steps
 from torchassess.assessment import Table as TablePart
 from torchassess.io._toml import MAX_DEPTH, read_toml
 from torchassess.io.model_file._keywords import with_keywords
-from torchassess.io.model_file._tables import Columns, read_columns, to_frame
+from torchassess.io.model_file._tables import NAMES, Columns, read_columns, to_frame
 from torchassess.io.store._files import check_format, format_header, unescape_text, write_csv
 from torchassess.io.tables._table import Table, file_sha256, read_table
 
@@ -212,8 +212,8 @@ class _Reader:
         for column, value in where.items():
             table = _select(table, column, str(value))
         columns = self.columns[steps] = read_columns(table, renamed, [*ignored, *where])
-        if "ageing" in columns.fields:
-            columns.fields["ageing"] = [unescape_text(name) for name in columns.fields["ageing"]]
+        for column in columns.fields.keys() & NAMES:
+            columns.fields[column] = [unescape_text(name) for name in columns.fields[column]]
         for name in reference.keys() & columns.fields.keys():
             raise InputError(
                 f"{self._name}, {'.'.join(map(str, steps))}: {quoted(name)} is given here and as a "

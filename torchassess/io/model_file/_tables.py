@@ -22,7 +22,9 @@ from torchassess.io.tables._table import Table
 _BLOCK_COLUMN = re.compile(r"(?:([a-z_]+?)_?)?(\d+(?:\.\d+)?)\+?")
 _AXES = ("age", "length", "bin")
 _LONG_NAMES = {"value": "values", "male_value": "male_values", "count": "counts"}
-_TEXT = ("sex", "partition", "ageing")
+#: Columns that hold the names of other parts, and keep their letter case.
+NAMES = ("ageing", "fishery")
+_TEXT = ("sex", "partition", *NAMES)
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ def _read_column(table: Table, name: str, column: str) -> np.ndarray:
         )
     if name in _TEXT:
         labels = table.labels(column)
-        return labels if name == "ageing" else np.array([label.lower() for label in labels])
+        return labels if name in NAMES else np.array([label.lower() for label in labels])
     if name in ("year", "season"):
         return table.integers(column)
     # A year without a catch or an effort cannot be left out.

@@ -18,6 +18,8 @@ from torchassess.io.ss3.translation import (
     _fishing,
     _indices,
     _recruitment,
+    _settlement,
+    _tags,
     _trials,
 )
 from torchassess.io.ss3.translation._context import DEVIATIONS, PRIORS, Context, Fields, safe_name
@@ -88,7 +90,7 @@ def _read_as(context: Context) -> _Reading:
         problems = (f"\n  - {'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
         raise InputError(f"{folder} does not describe a valid model:{''.join(problems)}") from None
     if files.from_par:
-        objective = _trials.objective_at_estimates(context, model)
+        model, objective = _trials.settle_removals(context, model)
     else:
         model = _trials.start_f_from_catch(context, model)
     model = _trials.hold_idle_sigma(context, model)
@@ -107,10 +109,13 @@ def _model(context: Context) -> Fields:
         "last_year": size.end_year,
         "last_age": size.max_age,
         "seasons": (12 * context.spans).tolist(),
+        **_settlement.spawning(context),
         "areas": size.areas,
         "length_bins": context.length_bins.tolist() if with_lengths else (),
         "growth_steps": size.subseasons,
         "biology": _biology.biology(context, with_lengths),
+        "sex_change": _biology.sex_change(context),
+        "sampled_weights": "own" if _biology.patterns_weigh_alike(context) else "first_pattern",
         "recruitment": _recruitment.recruitment(context),
         "initial": _recruitment.initial_state(context),
         "movement": _biology.movement(context),
@@ -118,6 +123,7 @@ def _model(context: Context) -> Fields:
         "ballpark": _fishing.ballpark(context),
         "fleets": fleets,
         "ageing_errors": _compositions.ageing_errors(context, fleets),
+        "tagging": _tags.tagging(context),
         "prior_emphasis": context.emphasis(PRIORS),
         "deviation_emphasis": context.emphasis(DEVIATIONS),
     }
@@ -127,14 +133,6 @@ def _check_structure(context: Context) -> None:
     size = context.size
     if size.season_months.sum() < 11.9:
         context.refuse("seasons treated as years")
-    if size.spawning_month != 1:
-        context.refuse(f"spawning in month {size.spawning_month:g}, and not in month 1")
-    if context.data.tags:
-        context.refuse("tag releases and recaptures")
-    if context.control.biology.sex_change:
-        context.refuse("hermaphroditism")
-    if context.control.biology.seasonal_effects:
-        context.refuse("seasonal effects on biological parameters")
     if size.subseasons % 2:
         context.refuse("an odd number of subseasons")
     if context.control.sd_offset != 1:
@@ -164,7 +162,13 @@ def _fleet(context: Context, timing: Timing, fleet: Fleet) -> Fields:
     if context.empirical:
         size = context.size
         sexes = list(range(1, size.sexes + 1))
-        fields["weight"] = _biology.weight_table(context, fleet.number, sexes, size.seasons)
+        fields["weight"] = _biology.weight_table(context, fleet.number, sexes, range(size.seasons))
+        if (
+            size.seasons > 1
+            and (fields["index"] or {}).get("measure") == "biomass"
+            and context.older_than(22)
+        ):
+            context.refuse("a biomass index with seasons and wtatage.ss, which 3.30.22 corrected")
         weighs = fleet.kind <= BYCATCH or (fields["index"] or {}).get("measure") == "biomass"
         if weighs and fields["weight"] is None:
             context.refuse(f"missing or negative weights for {fleet.name} in wtatage.ss")

@@ -8,8 +8,9 @@ from torchassess.io.ss3.files._biology import Morph
 from torchassess.io.ss3.files._parameters import ParameterLine
 from torchassess.io.ss3.files._tokens import Floats
 from torchassess.io.ss3.files._weights import FECUNDITY, START_OF_SEASON
-from torchassess.io.ss3.translation._context import Context, Fields
+from torchassess.io.ss3.translation._context import DEPLETION_UNITS, Context, Fields
 from torchassess.io.ss3.translation._parameters import Offset, is_constant
+from torchassess.io.ss3.translation._settlement import season_of, settles_late
 
 _SPREADS = (("cv", "length"), ("cv", "age"), ("sd", "length"), ("sd", "age"), ("log_sd", "age"))
 _FECUNDITY_FORMS = ("per_weight", "length_power", "weight_power", "length_linear", "weight_linear")
@@ -17,25 +18,29 @@ _NO_OLD_AGE = 999
 _SEXES = ("female", "male")
 
 
-def weight_table(context: Context, code: int, sexes: list[int], seasons: int) -> Fields | None:
+def weight_table(context: Context, code: int, sexes: list[int], seasons: range) -> Fields | None:
     """Return a fleet's rows of wtatage.ss, less those that repeat; None if it has gaps."""
-    size = context.size
-    weights: Floats = context.files.weights[code][:, :seasons]
-    given = (weights[:, :, [sex - 1 for sex in sexes]] >= 0).all((1, 2, 3))
+    size, times = context.size, len(context.control.structure.settlement_times)
+    morphs: Floats = context.files.weights[code][:, seasons]
+    weights = morphs[:, :, [(sex - 1) * times for sex in sexes]]
+    given = (weights >= 0).all((1, 2, 3))
     if not given[: size.end_year - size.start_year + 1].all():
         return None
-    weights = weights[given.cumprod().astype(bool)]  # with the forecast's years, up to any gap
+    kept = given.cumprod().astype(bool)  # with the forecast's years, up to any gap
+    own = morphs[kept][:, :, [(sex - 1) * times + time for sex in sexes for time in range(times)]]
+    if (own != (weights := weights[kept]).repeat(times, 2)).any():
+        context.refuse("weights at age that differ between times of settlement")
     rows = [
         (size.start_year + year, season + 1, _SEXES[sex - 1], row.tolist())
-        for sex in sexes
-        for season in range(seasons)
-        for year, row in enumerate(weights[:, season, sex - 1])
-        if year == 0 or (row != weights[year - 1, season, sex - 1]).any()
+        for column, sex in enumerate(sexes)
+        for season in range(len(seasons))
+        for year, row in enumerate(weights[:, season, column])
+        if year == 0 or (row != weights[year - 1, season, column]).any()
     ]
     years, season, sex, values = zip(*rows, strict=True)
     table = {"kind": "at_age", "year": years, "values": values}
     return table | {
-        "season": season if seasons > 1 else None,
+        "season": season if len(seasons) > 1 else None,
         "sex": sex if len(sexes) > 1 else None,
     }
 
@@ -60,7 +65,7 @@ def biology(context: Context, with_lengths: bool) -> Fields:
 
 def _check_options(context: Context, with_lengths: bool) -> None:
     size, given = context.size, context.control.biology
-    options, morphs = given.options, given.morphs
+    options = given.options
     if options.mortality_type > 4:
         context.refuse(f"natural mortality type {options.mortality_type}")
     if context.control.structure.growth_patterns > 1:
@@ -68,10 +73,8 @@ def _check_options(context: Context, with_lengths: bool) -> None:
             context.refuse("weights at age with more than one growth pattern")
         if size.sexes == 1 and not _alike(given.fraction_female):
             context.refuse("a fraction female that differs between patterns in a one-sex model")
-        for sex in range(1, size.sexes + 1):
-            weights = [morph.weight for (own, _), morph in morphs.items() if own == sex]
-            if not all(_alike(list(column)) for column in zip(*weights, strict=True)):
-                context.refuse("weight at length that differs between growth patterns")
+    if "VBK" in given.seasonal_effects and with_lengths:
+        context.refuse("seasonal effects on the growth coefficient")
     if not with_lengths:
         return
     if options.growth_type not in (1, 2, 8):
@@ -82,11 +85,56 @@ def _check_options(context: Context, with_lengths: bool) -> None:
         context.refuse("plus-group decay or Lorenzen M with growth other than von Bertalanffy")
     if options.growth_type == 8 and size.seasons > 1:
         context.refuse("growth cessation in a model with seasons")
-    if any(one.variation for morph in morphs.values() for one in morph.growth):
-        if options.growth_type != 1 or options.mortality_type == 2:
-            context.refuse("time-varying growth with Lorenzen M, or other than von Bertalanffy")
-        if size.seasons > 1 or size.areas > 1:
-            context.refuse("time-varying growth in a model with seasons or areas")
+    if _growth_varies(context) and (options.growth_type != 1 or options.mortality_type == 2):
+        context.refuse("time-varying growth with Lorenzen M, or other than von Bertalanffy")
+
+
+def _growth_varies(context: Context) -> bool:
+    morphs = context.control.biology.morphs.values()
+    return any(one.variation for morph in morphs for one in morph.growth)
+
+
+def patterns_weigh_alike(context: Context) -> bool:
+    """Say whether each sex has the same weight at length in every growth pattern."""
+    morphs = context.control.biology.morphs
+    return all(
+        _alike([first, own])
+        for (sex, pattern), morph in morphs.items()
+        for first, own in zip(morphs[sex, 1].weight, morph.weight, strict=True)
+        if pattern > 1
+    )
+
+
+def age_zero_spawns(context: Context) -> bool:
+    """Say whether fish of age 0 have any spawning output."""
+    options = context.control.biology.options
+    if options.male_spawning > 0:
+        return True
+    if context.empirical:
+        return bool((context.files.weights[FECUNDITY][..., 0] > 0).any())
+    tabled = options.maturity_option not in (3, 4) or bool(options.maturity_table[:, 0].any())
+    return tabled and (options.maturity_option == 4 or options.first_mature_age == 0)
+
+
+def sex_change(context: Context) -> Fields | None:
+    """Return the hermaphroditism. The first decimal of its season is its first age."""
+    given = context.control.biology
+    options, code = given.options, given.options.sex_change_season
+    if not options.hermaphroditism:
+        return None
+    if int(code) != -1 and code < 1:
+        context.refuse(f"sex change in season {code:g}")
+    by_area = np.isin(context.data.index_settings["units"], (30, DEPLETION_UNITS)).any()
+    if options.male_spawning > 0 and context.size.areas > 1 and by_area:
+        context.refuse("an index of one area's spawning biomass, where males add to that")
+    return {
+        "to": "male" if options.hermaphroditism == 1 else "female",
+        **dict(zip(("inflection", "sd", "maximum"), given.sex_change, strict=True)),
+        "season": int(code) if code >= 1 else None,
+        "first_age": int(abs(code) % 1 * 10 + 1e-6),
+        "male_spawning": max(options.male_spawning, 0),
+        "lagged": True,
+    }
 
 
 def _alike(parameters: list[ParameterLine]) -> bool:
@@ -129,7 +177,12 @@ def _mortality(context: Context, sex: int, pattern: int) -> Fields:
             (sex - 1) * context.control.structure.growth_patterns + pattern - 1
         ]
         ages = list(range(len(row))) if kind == 4 else None
-        return {"kind": "by_age", "rates": row.tolist(), "ages": ages}
+        return {
+            "kind": "by_age",
+            "rates": row.tolist(),
+            "ages": ages,
+            "from_birthday": kind == 4 and settles_late(context),
+        }
     return {"kind": "constant", "rate": rates[0]}
 
 
@@ -153,7 +206,7 @@ def _growth(context: Context, sex: int, pattern: int) -> Fields:
             "added": options.added_length_sd,
         },
         "plus_group": plus_group,
-        "mix_plus_group": decay != -998,
+        "mix_plus_group": decay != -998 and _plus_group_mixing(context),
     }
     if options.growth_type == 8:
         return {"kind": "cessation", **common, "max_rate": rate, "steepness": rest[0]}
@@ -167,10 +220,25 @@ def _growth(context: Context, sex: int, pattern: int) -> Fields:
     }
 
 
+def _plus_group_mixing(context: Context) -> bool | str:
+    """With seasons, older releases weight the two ages by numbers that are still zero."""
+    size = context.size
+    if size.seasons == size.areas == 1 or not _growth_varies(context):
+        return True
+    return "evenly" if size.seasons > 1 and context.older_than(25) else "first_area"
+
+
 def _weight(context: Context, morph: Morph, sex: int) -> Fields | None:
     if not context.empirical:
-        return {"kind": "at_length", "coefficient": morph.weight[0], "exponent": morph.weight[1]}
-    table = weight_table(context, START_OF_SEASON, [sex], context.size.seasons)
+        effects, letter = context.control.biology.seasonal_effects, "FM"[sex - 1]
+        return {
+            "kind": "at_length",
+            "coefficient": morph.weight[0],
+            "exponent": morph.weight[1],
+            "seasonal_coefficient": effects.get(f"{letter}-WL1", []),
+            "seasonal_exponent": effects.get(f"{letter}-WL2", []),
+        }
+    table = weight_table(context, START_OF_SEASON, [sex], range(context.size.seasons))
     if table is None:
         context.refuse("missing or negative start-of-season weights (fleet 0) in wtatage.ss")
     return table
@@ -188,13 +256,12 @@ def _reproduction(context: Context, morph: Morph, pattern: int) -> Fields:
     if context.empirical or option in (4, 5):
         table = None
         if context.empirical:
-            table = weight_table(context, FECUNDITY, [1], 1)
+            season = season_of(context, size.spawning_month)
+            table = weight_table(context, FECUNDITY, [1], range(season, season + 1))
         elif option == 4:
             table = {"kind": "at_age", "values": [options.maturity_table[pattern - 1].tolist()]}
         if table is None:
             context.refuse("missing or negative fecundity (fleet -2) in wtatage.ss")
-        elif any(row[0] for row in table["values"]):
-            context.refuse("fecundity above zero at age 0")
         return {**fields, "fecundity": table}
     if option in (1, 2):
         midpoint, slope = morph.maturity
@@ -206,8 +273,6 @@ def _reproduction(context: Context, morph: Morph, pattern: int) -> Fields:
         maturity = {"kind": "at_age", "values": [values]}
         if option == 6:
             maturity = {"kind": "at_length", "values": values}
-    if options.first_mature_age == 0 and not (option == 3 and values[0] == 0):
-        context.refuse("a first mature age of 0; set it to 1 or more")
     a, b = morph.fecundity
     fecundity = {
         "kind": "formula",
@@ -225,19 +290,30 @@ def movement(context: Context) -> Fields | None:
     columns = ("season", "pattern", "source", "destination", "first_age", "last_age")
     routes = {}
     for row, (young, old) in zip(structure.movements.tuples(*columns), rates, strict=True):
-        season, _, source, destination, young_age, old_age = row
+        season, pattern, source, destination, young_age, old_age = row
         if source == destination:
             context.refuse("a movement rate from an area to itself", young.place)
         young = rates[0][0] if young.value == -9999 else young
         old = {-9999.0: rates[0][1], -9998.0: young}.get(old.value, old)
-        # Fish move from the age that they reach by the season's last growth step.
-        reached = context.spans[:season].sum() - context.spans[season - 1] / context.size.subseasons
         ages = {"young_age": young_age, "old_age": max(old_age, young_age + 1e-6)}
         routes[row[:4]] = {
             **dict(zip(columns[:4], row, strict=False)),
-            "first_age": max(int(np.ceil(structure.first_moving_age - reached)), 0),
+            "first_age": _first_moving_age(context, season, pattern),
             "log_odds": {"young": young, "old": old, **ages},
         }
     if not routes:
         return None
     return {"kind": "migration", "routes": list(routes.values()), "equilibrium_lag": True}
+
+
+def _first_moving_age(context: Context, season: int, pattern: int) -> int:
+    """Fish move from the age since settlement that they reach by the season's last growth step."""
+    structure = context.control.structure
+    if structure.first_moving_age <= 0:
+        return 0
+    rows = structure.settlements.tuples("pattern", "month", "age")
+    times = [time for time in structure.settlement_times if (pattern, *time) in rows] or [(1.0, 0)]
+    first = season_of(context, times[0][0])
+    month, age = [time for time in times if season_of(context, time[0]) == first][-1]
+    reached = context.spans[:season].sum() - context.spans[season - 1] / context.size.subseasons
+    return max(int(np.ceil(structure.first_moving_age + age + (month - 1) / 12 - reached)), 0)

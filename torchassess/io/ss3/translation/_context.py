@@ -14,7 +14,7 @@ Fields = dict[str, Any]
 # Stock Synthesis's codes for the likelihood components.
 INDEX, DISCARD, MEAN_SIZE, LENGTHS, AGES, SIZE_FREQUENCY, SIZE_AT_AGE, CATCH = range(1, 9)
 INITIAL_CATCH, RECRUITMENT, PRIORS, DEVIATIONS = range(9, 13)
-BALLPARK, INITIAL_REGIME = 17, 18
+TAG_FLEETS, TAG_TOTALS, BALLPARK, INITIAL_REGIME = range(15, 19)
 DEPLETION_UNITS = 34
 
 
@@ -61,12 +61,12 @@ class Context:
                 "Change these, or write the model in TOML."
             )
 
-    def emphasis(self, component: int, fleet: Fleet | None = None, method: int = 0) -> float:
-        """Return a lambda as it stands in the last phase."""
-        value = 1.0
+    def emphasis(self, component: int, fleet: Fleet | int | None = None, method: int = 0) -> float:
+        """Return a lambda, of a fleet or a tag group, as it stands in the last phase."""
+        value, own = 1.0, fleet.number if isinstance(fleet, Fleet) else fleet
         rows = self.control.lambdas.tuples("component", "fleet", "phase", "method", "value")
         for code, number, phase, own_method, given in rows:
-            same = (fleet is None or number == fleet.number) and method in (0, own_method)
+            same = own in (None, number) and method in (0, own_method)
             if code == component and same and phase <= self.final_phase:
                 value = given
         return value

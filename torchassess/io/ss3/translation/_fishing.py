@@ -47,6 +47,7 @@ def fishery(context: Context, fleet: Fleet) -> Fields:
     fitted = fleet.kind != BYCATCH and fishing.method != _POPE
     if fitted and (sd[catch > 0] <= 0).any():
         context.refuse(f"a catch of {fleet.name} whose standard error is not above zero")
+    initial = _initial(context, fleet)
     sd = np.where(sd > 0, sd, 0.01) if fitted else np.full_like(sd, 0.01)
     years, seasons = np.indices(catch[1:].shape).reshape(2, -1)
     data = {
@@ -62,18 +63,25 @@ def fishery(context: Context, fleet: Fleet) -> Fields:
         "cushion": _CUSHION,
         "emphasis": context.emphasis(CATCH, fleet) if fitted else float(fleet.kind != BYCATCH),
     }
-    initial = [
-        {
-            "f": f,
-            "season": season,
-            "catch": catch[0, season - 1] if fitted else None,
-            "log_sd": sd[0, season - 1],
-            "emphasis": context.emphasis(INITIAL_CATCH, fleet),
-        }
-        for (number, season), f in fishing.initial.items()
-        if number == fleet.number
-    ]
     return {"catches": catches, "fishing": _estimated_f(context, fleet), "initial": initial}
+
+
+def _initial(context: Context, fleet: Fleet) -> list[Fields]:
+    """Before 3.30.22 the dead catch is fitted, under Pope too, with the last season's error."""
+    fishing, found = context.control.fishing, []
+    catch, sd = context.data.catch[fleet.number - 1, 0], fishing.catch_se[fleet.number - 1, 0]
+    discards = context.control.size_selectivity[fleet.number - 1].discard != 0
+    for (number, season), f in fishing.initial.items():
+        if number != fleet.number:
+            continue
+        differs = discards or fishing.method == _POPE or sd[season - 1] != sd[-1]
+        older = differs and context.older_than(22)
+        fields = {"f": f, "season": season, "emphasis": context.emphasis(INITIAL_CATCH, fleet)}
+        if fleet.kind != BYCATCH and (older or fishing.method != _POPE):
+            fields |= {"catch": catch[season - 1], "log_sd": sd[-1 if older else season - 1]}
+            fields["partition"] = "dead" if older and discards else "retained"
+        found.append(fields)
+    return found
 
 
 def _estimated_f(context: Context, fleet: Fleet) -> Fields | None:

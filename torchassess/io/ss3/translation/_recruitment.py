@@ -1,11 +1,13 @@
-"""The spawner-recruit curve, its deviations, settlement and the initial state."""
+"""The spawner-recruit curve, its deviations and the initial state."""
 
 import numpy as np
 
 from torchassess.assessment import BiasRamp
 from torchassess.io.ss3.files._parameters import Deviations
+from torchassess.io.ss3.translation._biology import age_zero_spawns
 from torchassess.io.ss3.translation._context import INITIAL_REGIME, RECRUITMENT, Context, Fields
 from torchassess.io.ss3.translation._parameters import is_constant, series
+from torchassess.io.ss3.translation._settlement import settlements
 
 _RICKER, _BEVERTON_HOLT, _MEAN, _FLAT_TOP, _SURVIVAL = 2, 3, 4, 6, 7
 _RAMP_YEARS = ("rise_start", "rise_end", "fall_start", "fall_end")
@@ -48,7 +50,8 @@ def recruitment(context: Context) -> Fields:
         "bias_adjustment": _bias(context, [run for name, run in runs.items() if fields[name]]),
         "penalty": "adjusted",
         "emphasis": emphasis,
-        "settlements": _settlements(context),
+        "settlements": settlements(context),
+        "age_zero_spawns": age_zero_spawns(context),
         "added_spawning": 0.1,
     }
 
@@ -112,36 +115,6 @@ def _bias(context: Context, runs: list[Deviations]) -> Fields:
         return {"kind": "ramp", **ramp} if share is None else {"kind": "constant", "share": share}
     shares = [BiasRamp.model_validate(ramp).at(y) if share is None else share for y in adjusted]
     return {"kind": "yearly", "year": adjusted, "share": shares}
-
-
-def _settlements(context: Context) -> list[Fields]:
-    structure, weights = context.control.structure, context.control.biology.apportionment
-    if structure.settlement_times != [(1, 0)]:
-        context.refuse("settlement other than in month 1 at age 0")
-    places = structure.settlements.tuples("pattern", "area")
-    patterns, areas = ({place[axis] for place in places} for axis in (0, 1))
-    if len(set(places)) < len(places) or len(patterns or {1}) < structure.growth_patterns:
-        context.refuse("a settlement listed twice, or a growth pattern with none")
-    # Stock Synthesis's fished equilibrium then starts from a stale number where no fish settle.
-    everywhere = len(set(places)) == structure.growth_patterns * context.size.areas
-    if len(structure.movements) and context.control.fishing.initial and not everywhere:
-        context.refuse(
-            "an initial F with movement, where a growth pattern has no recruits in an area"
-        )
-    if structure.apportionment_method == 4 or not places:
-        return [] if context.size.areas == 1 else [{"pattern": 1, "area": 1}]
-    if structure.apportionment_method == 2:
-        if len(patterns) > 1 and len(areas) > 1:
-            context.refuse("recruitment distribution method 2 over both patterns and areas")
-        first_area = structure.growth_patterns
-        chosen = [first_area + area if len(areas) > 1 else pattern for pattern, area in places]
-        weights = [weights[number - 1] for number in chosen]
-    if len(places) == context.size.areas == 1:
-        return []
-    return [
-        {"pattern": pattern, "area": area, "log_weight": weight}
-        for (pattern, area), weight in zip(places, weights, strict=True)
-    ]
 
 
 def initial_state(context: Context) -> Fields:

@@ -8,29 +8,49 @@ from torchassess.inference import gradient
 from torchassess.io.ss3.translation._context import Context
 
 _LATE = "recruitment.late_deviations.values"
+_SAME_OBJECTIVE, _SAME_SPAWNING = 0.02, 4e-4
 
 
 @torch.no_grad()
-def objective_at_estimates(context: Context, model: StockModel) -> float:
-    """Return the objective, unless the estimates are such that it would not be comparable."""
+def settle_removals(context: Context, model: StockModel) -> tuple[StockModel, float]:
+    """Return the model that is Stock Synthesis's at its estimates, and its objective there.
+
+    An F that yields the catch exactly is faster to fit. The hybrid method is kept only where it
+    stops so far short of that, or is so held by its maximum, that the results differ.
+    """
     population = Population(model)
-    run = population.run()
-    if (solved := torch.from_numpy(population.dynamics.fisheries.solved)).any():
+    solved = torch.from_numpy(population.dynamics.fisheries.solved)
+    steps = max(context.control.fishing.tuning_iterations, 1)
+    if isinstance(model.removals, Pope) or not solved.any():
+        run = population.run()
         _check_f_is_clear_of_its_limit(context, model, run.seasons.f, solved)
-    return float(sum(population.components(run).values()))
+        return model, float(sum(population.components(run).values()))
+    hybrid = edit(model, {"removals.hybrid_steps": steps})
+    (exact, exact_spawning), (objective, spawning) = (
+        _outcome(population),
+        _outcome(Population(hybrid)),
+    )
+    if abs(objective - exact) < _SAME_OBJECTIVE and exact_spawning.allclose(
+        spawning, _SAME_SPAWNING
+    ):
+        return model, exact
+    context.notes.append(
+        f"F is found by {steps} steps of the hybrid method, which here do not yield every catch."
+    )
+    return hybrid, objective
+
+
+def _outcome(population: Population) -> tuple[float, torch.Tensor]:
+    run = population.run()
+    return float(sum(population.components(run).values())), run.spawning
 
 
 def _check_f_is_clear_of_its_limit(
     context: Context, model: StockModel, f: torch.Tensor, solved: torch.Tensor
 ) -> None:
-    """Refuse estimates at which F is held down, because the two programs do that differently."""
-    maximum = model.removals.maximum
-    if isinstance(model.removals, Pope):
-        near = f.sum(-1, keepdim=True) > 0.85 * maximum
-    else:
-        pull = torch.sigmoid(30 * (f - 0.95 * maximum)) * (maximum - f)
-        near = (f > 0.85 * maximum) | (pull > 1e-3 * f.clamp(min=0.05))
-    for name, hit in zip(model.fisheries, (near & solved).any(1).T, strict=True):
+    """Refuse estimates at which Pope's F is held down, which the two programs do differently."""
+    near = f.sum(-1, keepdim=True) > 0.85 * model.removals.maximum
+    for name, hit in zip(model.fisheries, (near & solved).any(1).T, strict=False):
         if years := [year for year, each in zip(model.years, hit, strict=True) if each]:
             what = f"an F of {name} near the greatest allowed, in {listed(years)}"
             context.refuse(f"{what}; raise the maximum, or make F a parameter")

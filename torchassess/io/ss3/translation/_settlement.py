@@ -1,0 +1,80 @@
+"""When fish spawn, and where and when their recruits settle."""
+
+import numpy as np
+
+from torchassess.io.ss3.translation._context import Context, Fields
+
+_MAIN_EFFECTS, _EACH_SETTLEMENT = 2, 3
+
+
+def season_of(context: Context, month: float) -> int:
+    """Return the season of a month, counted from zero."""
+    return int(np.searchsorted(context.spans.cumsum()[:-1], (month - 1) / 12 + 1e-9))
+
+
+def spawning(context: Context) -> Fields:
+    """Releases before 3.30.23 take the share of the season before spawning for one of a year."""
+    month, spans = context.size.spawning_month, context.spans
+    season = season_of(context, month)
+    elapsed = ((month - 1) / 12 - spans[:season].sum()) / spans[season]
+    if elapsed > 1e-4 and len(spans) > 1 and context.older_than(23):
+        return {"spawning_month": month, "spawning_exposure": float(elapsed / spans[season])}
+    return {"spawning_month": month}
+
+
+def settles_late(context: Context) -> bool:
+    """Say whether any recruits settle other than on 1 January at age 0."""
+    return context.control.structure.settlement_times != [(1, 0)]
+
+
+def settlements(context: Context) -> list[Fields]:
+    """Return the settlements, or none if the model's default is the same."""
+    structure, lines = context.control.structure, context.control.biology.apportionment
+    rows = structure.settlements.tuples("pattern", "area", "month", "age") or [(1, 1, 1.0, 0)]
+    patterns, areas, times = (
+        structure.growth_patterns,
+        context.size.areas,
+        structure.settlement_times,
+    )
+    if len({row[0] for row in rows}) < patterns:
+        context.refuse("a growth pattern with no settlement")
+    if areas == len(rows) == context.size.spawning_month == 1 and not settles_late(context):
+        return []
+    if structure.apportionment_method not in (_MAIN_EFFECTS, _EACH_SETTLEMENT):
+        rows = [(1, 1, *rows[0][2:])]
+    found = {}  # one that is listed twice takes its later line
+    for number, (pattern, area, month, age) in enumerate(rows):
+        weights = lines[number : number + 1]
+        if structure.apportionment_method == _MAIN_EFFECTS:
+            places = (
+                pattern - 1,
+                patterns + area - 1,
+                patterns + areas + times.index((month, age)),
+            )
+            levels = (len({row[0] for row in rows}), len({row[1] for row in rows}), len(times))
+            weights = [lines[at] for at, count in zip(places, levels, strict=True) if count > 1]
+        fields = {"pattern": pattern, "area": area, **_timing(context, month, age)}
+        if weights and (len(rows) > 1 or areas > 1):
+            fields |= {"log_weight": weights[0], "added_log_weights": weights[1:]}
+        found[pattern, area, month, age] = fields
+    return list(found.values())
+
+
+def _timing(context: Context, month: float, age: int) -> Fields:
+    size, structure = context.size, context.control.structure
+    if not (1 <= month < 13 and age in (0, 1)):
+        context.refuse(f"settlement in month {month:g} at age {age}")
+        return {}
+    fields: Fields = {"month": month, "age": age or None}
+    delayed = month < size.spawning_month or bool(age and not context.older_than(24))
+    if age and not delayed:  # older releases put such fish in the stock in the year of spawning
+        fields["delay"] = 0
+    season = season_of(context, month)
+    if context.control.biology.options.young_age < 0 and (season or age) and not context.empirical:
+        context.refuse("a negative age at L1, with settlement after the first season or at age 1")
+    # Stock Synthesis places recruits as they are spawned, so they move on the eve of settling.
+    if delayed or season != season_of(context, size.spawning_month):
+        eve = (season - 1) % size.seasons + 1
+        if structure.first_moving_age <= 0 and (structure.movements["season"] == eve).any():
+            context.refuse("movement from age 0 just before settlement; raise the first moving age")
+    return fields
