@@ -39,12 +39,15 @@ class Settings(Part):
     provisional_sigma
         σR is held only for want of a way to estimate it, so the methods that integrate the
         deviations out estimate it all the same.
+    provisional_sds
+        The same for the SDs of other parameters' deviations.
     forecast
         The one that is saved with every fit.
     """
 
     method: AnyMethod = Field(default_factory=Laplace)
     provisional_sigma: bool = False
+    provisional_sds: bool = False
     reference_points: ReferenceBasis = Field(default_factory=ReferenceBasis)
     forecast: Plan | None = None
     reporting: Reporting | None = None

@@ -10,6 +10,7 @@ from .sam._folder import is_sam_folder as is_sam_folder
 from .sam._translate import read_sam as read_sam
 from .ss3._index_rows import stock_synthesis_rows as stock_synthesis_rows
 from .ss3._read import read_stock_synthesis as read_stock_synthesis
+from .ss3.export._estimates import FitTables as FitTables
 from .store._assessment import StoredFit as StoredFit
 from .store._assessment import read_assessment_fit as read_assessment_fit
 from .store._assessment import write_assessment_fit as write_assessment_fit

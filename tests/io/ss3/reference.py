@@ -6,6 +6,8 @@ import re
 
 import pandas as pd
 
+from torchassess import Assessment
+
 MODELS = (
     "Hake_2018",
     "Empirical_Wtatage_Age_Selex",
@@ -17,6 +19,12 @@ MODELS = (
     "vermillion_snapper",
     "two_morph_seas_areas",
 )
+
+
+@functools.cache
+def fitted(folder):
+    """Our own fit, from the control file's starting values."""
+    return Assessment.from_file(folder).fit()
 
 
 @functools.cache

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.io.ss3.reference import MODELS, summary
+from tests.io.ss3.reference import MODELS, fitted, summary
 from torchassess import Assessment
 
 # These name a proxy in place of MSY.
@@ -13,7 +13,7 @@ PROXIES = ("growth_timevary", "three_area_nomove", "two_morph_seas_areas")
 @pytest.mark.parametrize("name", ["Hake_2018", "Empirical_Wtatage_Age_Selex"])
 def test_a_fit_from_the_control_file_is_stock_synthesiss(shared, name):
     folder = shared / "reference/ss3" / name
-    fit, theirs = Assessment.from_file(folder).fit(), summary(folder)
+    fit, theirs = fitted(folder), summary(folder)
     series = fit.timeseries()
     biomass, errors = np.array([theirs[f"SSB_{year}"] for year in series.year]).T
     msy = fit.reference_points().set_index("name").loc["msy"]

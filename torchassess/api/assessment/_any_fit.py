@@ -19,6 +19,8 @@ from torchassess._arguments import (
 )
 from torchassess._errors import InputError
 from torchassess.api._notebook import fit_html
+from torchassess.api.assessment._export import write_export
+from torchassess.api.assessment._record import StockRecord
 from torchassess.assessment import Retrospective, explained
 from torchassess.inference import Check
 from torchassess.io import AnyModel, ModelFile, StoredFit, output_folder, write_assessment_fit
@@ -174,3 +176,5 @@ def write_stock_fit(folder: Path, fit: AnyFit) -> None:
         "units": {"biomass": fit.model.biomass_unit, "numbers": fit.model.numbers_unit},
     }
     write_assessment_fit(folder, stock_record(fit).stored, facts | own_facts, tables)
+    if isinstance(record := stock_record(fit), StockRecord):
+        write_export(folder, record, fit.components, tables)

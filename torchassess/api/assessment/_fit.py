@@ -224,9 +224,8 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         indices, rounds = as_switch("indices", indices), as_count("rounds", rounds)
         estimate = self._refitter(progress).reweight(compositions, indices, rounds)
         ways = " and ".join(filter(None, [compositions, "the indices' RMSE" * indices]))
-        content = replace(
-            self._record.stored.content, notes=(*self.notes, f"Reweighted by {ways}.")
-        )
+        notes = (*self.notes, f"Reweighted by {ways}.")
+        content = replace(self._record.stored.content, notes=notes, export=None)
         record = checked_record(estimate, content, self._record.device, started, fitted=True)
         return AssessmentFit(record, self._as_assessment)
 

@@ -138,6 +138,8 @@ class Assessment(AnyStock[StockModel]):
         settings = self._content.settings
         if {"recruitment", "recruitment.sigma", "recruitment.sigma.fixed"} & set(changes):
             settings = settings.model_copy(update={"provisional_sigma": False})
+        if any("deviations.sd" in name for name in changes):
+            settings = settings.model_copy(update={"provisional_sds": False})
         notes = self.notes
         try:
             if settings.forecast is not None:
@@ -220,9 +222,12 @@ def stock_content(stock: AnyStock, method: MethodLike | None = None) -> ModelFil
     if method is not None and method != settings.method.kind:
         with explained("The method", {"method": method}):
             settings = Settings.model_validate(dict(settings) | {"method": method})
-    if settings.provisional_sigma and getattr(settings.method, "estimate_sigma", 0) is None:
-        freed = settings.method.model_copy(update={"estimate_sigma": True})
-        settings = settings.model_copy(update={"method": freed})
+    provisional = {"estimate_sigma": settings.provisional_sigma}
+    provisional["estimate_sds"] = settings.provisional_sds
+    for option, is_provisional in provisional.items():
+        if is_provisional and getattr(settings.method, option, 0) is None:
+            freed = settings.method.model_copy(update={option: True})
+            settings = settings.model_copy(update={"method": freed})
     return replace(content, settings=settings)
 
 

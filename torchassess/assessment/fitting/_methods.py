@@ -32,6 +32,7 @@ Prepared = tuple[StockModel, tuple[str, ...]]
 
 _SIGMA = "recruitment.sigma"
 _SIGMA_RANGE = (0.05, 3.0)
+_SD_RANGE = (0.01, 100.0)  # as multiples of the value given
 _SIGMA_TOLERANCE, _MOST_TUNINGS = 0.002, 20
 
 
@@ -91,6 +92,7 @@ class _Marginal(Method):
     """Integrates the deviations out, so they need a true density and the whole adjustment."""
 
     estimate_sigma: bool | None = None
+    estimate_sds: bool | None = None
 
     def prepare(self, model: StockModel) -> Prepared:
         part, changes, notes = model.recruitment, dict[str, Any](), []
@@ -119,12 +121,30 @@ class _Marginal(Method):
             changes |= {f"{name}.lower": None, f"{name}.upper": None}
         for name in runs:
             changes |= {f"{name}.sum_to_zero": False, f"{name}.emphasis": 1}
+        changes |= self._sd_changes(others, notes)
         spans = [
             f"{name} ({one.first_year}–{one.last_year})" for name, one in (runs | others).items()
         ]
         if spans:
             notes.append(f"Integrated out, without bounds: {listed(spans, most=12)}.")
         return edit(model, changes), tuple(notes)
+
+    def _sd_changes(self, others: dict[str, Deviations], notes: list[str]) -> dict[str, Any]:
+        own = {f"{name}.sd": one.sd for name, one in others.items() if one.sd.relative_to is None}
+        if self.estimate_sds is False:
+            return {f"{name}.fixed": True for name in own}
+        held = {name: sd.value for name, sd in own.items() if sd.fixed and sd.value > 0}
+        if not (self.estimate_sds and held):
+            return {}
+        low, high = _SD_RANGE
+        notes.append(
+            f"Estimated, between {low:g} and {high:g} times the value given, and not held: "
+            f"{listed(list(held), most=12)}."
+        )
+        changes: dict[str, Any] = {f"{name}.fixed": False for name in held}
+        for name, value in held.items():
+            changes |= {f"{name}.lower": low * value, f"{name}.upper": high * value}
+        return changes
 
     def _sigma_changes(self, sigma: Parameter, notes: list[str]) -> dict[str, Any]:
         if self.estimate_sigma is False or (sigma.fixed and not self.estimate_sigma):
@@ -163,6 +183,9 @@ class Laplace(_Marginal):
     estimate_sigma
         Estimate σR, or hold it, whatever the model says. By default it is as the model has it, and
         estimated if the model gives none or comes from Stock Synthesis.
+    estimate_sds
+        The same for the SDs of other parameters' deviations. By default they are as the model has
+        them, and estimated if it comes from Stock Synthesis.
     """
 
     kind: Literal["laplace"] = "laplace"
@@ -171,7 +194,7 @@ class Laplace(_Marginal):
 class ImportanceSampling(_Marginal):
     """Integrate the deviations out with `draws` from the Laplace fit's normal distribution.
 
-    `estimate_sigma` is as for `Laplace`.
+    `estimate_sigma` and `estimate_sds` are as for `Laplace`.
     """
 
     kind: Literal["importance"] = "importance"

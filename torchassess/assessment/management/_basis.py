@@ -61,6 +61,9 @@ class ReferenceBasis(Part):
         A target, or an F, whose equilibrium stands for MSY.
     msy_limit
         F at MSY is at most this many times that of the biomass target, or of F0.1 if it is found.
+    old_survival_equilibrium
+        Take the survival curve's equilibrium as Stock Synthesis did before 3.30.24, to reproduce
+        its results. That is no equilibrium of the curve unless the curve's power is one.
     """
 
     spr_target: Share = 0.4
@@ -76,6 +79,7 @@ class ReferenceBasis(Part):
     f01: bool = False
     msy_proxy: Literal["spr", "target", "f01"] | Positive | None = None
     msy_limit: Positive | None = None
+    old_survival_equilibrium: bool = False
 
     @property
     def targets(self) -> tuple[str, ...]:
@@ -87,6 +91,8 @@ class ReferenceBasis(Part):
         require_fisheries(model, "reference_points.bycatch", self.bycatch)
         spans = {name: span for name, span in self if name.endswith("_years")}
         spans |= {f"bycatch.{name}.years": one.years for name, one in self.bycatch.items()}
+        if self.old_survival_equilibrium and model.recruitment.curve.kind != "survival":
+            raise InputError("reference_points.old_survival_equilibrium needs the survival curve.")
         require_years(model, "reference_points", spans)
         require_shares(model, "reference_points", self.fleet_shares)
 

@@ -80,8 +80,23 @@ class Outlook:
         return recent, shares / self.level(shares)
 
     def _equilibrium(self, f: Tensor) -> Equilibrium:
-        return self.module.equilibrium(
-            self.run, self.conditions, f, rescale=self.basis.rescale_curve
+        basis = self.basis
+        state = self.module.equilibrium(self.run, self.conditions, f, rescale=basis.rescale_curve)
+        return self._as_of_old(state) if basis.old_survival_equilibrium else state
+
+    def _as_of_old(self, state: Equilibrium) -> Equilibrium:
+        """Depletion is (1 + log SPR / c) ^ (1 / power), which was 1 + log SPR / c ^ (1 / power)."""
+        drivers, counts = self.run.drivers, state.per_recruit
+        r0, shape = drivers.log_r0[-1].exp(), drivers.shape[-1]
+        depletion = (1 + state.spawning_ratio.log() / shape[0] ** (1 / shape[1])).clamp(min=1e-12)
+        curve = self.module.named_model.recruitment.curve
+        recruits = r0 * curve.log_relative(depletion, shape).exp()
+        return state._replace(
+            recruits=recruits,
+            spawning=depletion * r0 * state.spawning_per_recruit / state.spawning_ratio,
+            biomass=recruits * counts.biomass.sum(),
+            retained=recruits * counts.catch["retained", "biomass"].sum(0),
+            dead=recruits * state.dead_per_recruit,
         )
 
     def at(self, level: Tensor | float) -> Equilibrium:

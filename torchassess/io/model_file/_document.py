@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -68,6 +68,8 @@ class ModelFile(Generic[AnyModel]):
     inputs: dict[str, str] = field(default_factory=dict)
     #: By fleet, why the level of an index that it was fed is in doubt. No file holds these.
     doubts: dict[str, str] = field(default_factory=dict)
+    #: Turns a fit's results into the files of the program that the unchanged model came from.
+    export: Callable[[Any], dict[str, str]] | None = field(default=None, compare=False)
 
 
 def read_model_file(path: Path) -> ModelFile:

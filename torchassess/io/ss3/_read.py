@@ -5,6 +5,7 @@ from pathlib import Path
 from torchassess.io.model_file._document import ModelFile
 from torchassess.io.ss3._translate import translate
 from torchassess.io.ss3.advice._settings import read_settings
+from torchassess.io.ss3.export._origin import Origin
 from torchassess.io.ss3.files._folder import read_files
 from torchassess.io.tables._table import file_sha256
 
@@ -13,7 +14,8 @@ def read_stock_synthesis(folder: Path, *, use_estimates: bool) -> ModelFile:
     """Read a folder; with `use_estimates`, at the values of its ``.par`` file."""
     files = read_files(folder, use_par=use_estimates)
     translation = translate(files)
-    settings, notes = read_settings(files, translation.model)
+    settings, notes = read_settings(files, translation, as_published=use_estimates)
     inputs = {path.name: file_sha256(path) for path in files.paths}
-    notes = [*files.findings.notes, *translation.notes, *notes]
-    return ModelFile(translation.model, settings, tuple(dict.fromkeys(notes)), inputs)
+    told = tuple(dict.fromkeys([*files.findings.notes, *translation.notes, *notes]))
+    export = Origin(files, translation).texts
+    return ModelFile(translation.model, settings, told, inputs, export=export)

@@ -2,19 +2,37 @@
 
 from torchassess._errors import InputError
 from torchassess.assessment import Plan, Settings, StockModel, explained
+from torchassess.io.ss3._translate import Translation
 from torchassess.io.ss3.advice._benchmarks import reference_basis
 from torchassess.io.ss3.advice._plan import PlanReader
 from torchassess.io.ss3.advice._units import reporting
 from torchassess.io.ss3.files._folder import ModelFiles
 
+_MENDED_SURVIVAL = 24
+_REPRODUCED = "They are reproduced as published: base no advice on them. A fit gives the true ones."
+_MENDED = "These are, so they differ from that run's."
 
-def read_settings(files: ModelFiles, model: StockModel) -> tuple[Settings, list[str]]:
-    """Return the settings, and notes that name each one that is not followed."""
-    notes = list[str]()
+
+def read_settings(
+    files: ModelFiles, translation: Translation, *, as_published: bool = False
+) -> tuple[Settings, list[str]]:
+    """Return the settings, and notes that name each one that is not followed.
+
+    `as_published` reproduces reference points that the folder's release got wrong.
+    """
+    model, notes = translation.model, list[str]()
+    basis = reference_basis(files, model, notes)
+    if model.recruitment.curve.kind == "survival" and translation.release < _MENDED_SURVIVAL:
+        basis["old_survival_equilibrium"] = as_published
+        notes.append(
+            "Before 3.30.24, Stock Synthesis's reference points for spawner-recruit curve 7 were "
+            f"not equilibria of the curve. {_REPRODUCED if as_published else _MENDED}"
+        )
     fields = {
         "method": "penalized",
         "provisional_sigma": True,
-        "reference_points": reference_basis(files, model, notes),
+        "provisional_sds": True,
+        "reference_points": basis,
         "reporting": reporting(files, model, notes),
         "forecast": _plan(files, model, notes),
     }
