@@ -1,8 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The version that the tests are run with; the package itself accepts a range.
+TORCH := torch==2.13.0
+EVERYTHING := .[dev,mcmc,cluster,formats]
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint
+.PHONY: demo test lint site lock
 
 # A simulated survey, its index, and an assessment that takes the index as absolute.
 demo: .venv/installed
@@ -22,16 +25,24 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The version that the tests are run with; the package itself accepts a range.
+site: .venv/installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site
+
+# torch is left out, with the packages that only its CUDA builds bring.
+lock: .venv/torch
+	$(PIP) --upgrade --upgrade-strategy eager $(TORCH) --editable "$(EVERYTHING)"
+	$(BIN)/python -m pip freeze --exclude-editable \
+		| grep -viE '^(torch|triton|nvidia|cuda)\b' > requirements-dev.lock
+
 .venv/torch:
 	$(PYTHON) -m venv .venv
-	$(PIP) torch==2.13.0
+	$(PIP) $(TORCH)
 	touch $@
 
 .venv/installed: pyproject.toml .venv/torch
 	$(PIP) --editable .
 	touch $@
 
-.venv/installed-dev: pyproject.toml .venv/torch
-	$(PIP) --editable ".[dev,mcmc,cluster,formats]"
+.venv/installed-dev: pyproject.toml requirements-dev.lock .venv/torch
+	$(PIP) --constraint requirements-dev.lock --editable "$(EVERYTHING)"
 	touch $@ .venv/installed

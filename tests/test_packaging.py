@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from torchassess import __version__
+
 ROOT = Path(__file__).resolve().parents[1]
 OFFLINE = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation"]
 
@@ -50,6 +52,10 @@ def test_an_installed_copy_runs_the_example(tmp_path, source):
     assert (tmp_path / "fit" / "index.csv").exists() and (tmp_path / "stock.toml").exists()
 
 
+def test_the_version_is_shown():
+    assert python("-m", "torchassess", "--version").split() == ["torchassess", __version__]
+
+
 def test_help_imports_no_torch():
     script = (
         "import sys; from torchassess.cli._app import build_app; build_app(); print(*sys.modules)"
@@ -71,6 +77,8 @@ for package in packages:
             packages.append(value)
         else:
             assert value.__doc__, name
+            if hasattr(value, "model_fields"):
+                assert "**data" not in str(inspect.signature(value)), name
 print(state() == before, len(packages))
 """
     unchanged, packages = python("-c", script).split()

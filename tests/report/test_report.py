@@ -62,13 +62,15 @@ def posterior(survey, index):
 @pytest.fixture(scope="module")
 def pages(index, stock, analyses, posterior, tmp_path_factory):
     folder = tmp_path_factory.mktemp("pages")
+    ta.compare({MARKUP: stock, SCRIPT: stock, "調査": index}).save(folder / "both")
     return {
         "index": report.write_report(index, folder / "index.html", posterior=posterior),
         "stock": report.write_report(stock, folder / "stock.html", **analyses),
+        "comparison": folder / "both" / "report.html",
     }
 
 
-@pytest.mark.parametrize("kind", ["index", "stock"])
+@pytest.mark.parametrize("kind", ["index", "stock", "comparison"])
 def test_a_page_stands_alone_and_names_stay_text(pages, kind):
     html = pages[kind].read_text(encoding="utf-8")
     page = Contents(html)
@@ -116,7 +118,7 @@ document.body.append(frame);
 </script>"""
 
 
-@pytest.mark.parametrize("kind", ["index", "stock"])
+@pytest.mark.parametrize("kind", ["index", "stock", "comparison"])
 def test_a_page_in_chromium(pages, kind, tmp_path):
     browser = shutil.which("chromium") or shutil.which("google-chrome")
     if browser is None:
@@ -130,7 +132,8 @@ def test_a_page_in_chromium(pages, kind, tmp_path):
     found = json.loads(unquote(base64.b64decode(re.search('id="found">([^<]*)', dom)[1]).decode()))
     assert MARKUP in found["text"] and SCRIPT in found["text"]
     assert (found["injected"], found["spills"], found["overflow"]) == (0, [], 0)
-    assert len(found["heights"]) >= 10 and min(found["heights"]) > 100
+    assert len(found["heights"]) >= (6 if kind == "comparison" else 10)
+    assert min(found["heights"]) > 100
 
 
 def test_every_plot_draws_with_labelled_axes(index, stock, analyses, posterior):

@@ -38,7 +38,9 @@ def job_arguments(job: Job, device: str | None, source: str) -> tuple[str, ...]:
         if given.get(name) is None:
             continue
         if parameter.param_type_name == "argument":
-            positional.append(_word(given[name], f"{where}: {name}"))
+            several = parameter.nargs == -1 and isinstance(given[name], list)
+            values = given[name] if several else [given[name]]
+            positional += [_word(each, f"{where}: {name}") for each in values]
         else:
             options += _option(parameter, given[name], f"{where}: {name}")
     arguments = [*options, "--", *positional]

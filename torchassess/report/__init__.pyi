@@ -48,3 +48,4 @@ from .charts._chart import Points as Points
 from .charts._chart import Rule as Rule
 from .charts._chart import series_colour as series_colour
 from .charts._svg import draw_svg as draw_svg
+from .comparison._jobs import compare_jobs as compare_jobs

@@ -1,5 +1,6 @@
 """What all parts share: they are immutable, validated, and hold only plain data."""
 
+from inspect import Signature
 from itertools import pairwise
 from typing import Annotated, Any, Self
 
@@ -16,10 +17,25 @@ Month = Annotated[float, Field(ge=1, lt=13)]
 ONE_OR_MORE = BeforeValidator(lambda given: given if isinstance(given, list | tuple) else (given,))
 
 
+class _DeferredSignature:
+    """Builds a part's class when its signature is asked for, so that `help` shows its fields."""
+
+    def __get__(self, instance: object, owner: type[BaseModel]) -> Signature:
+        if instance is not None:
+            raise AttributeError("__signature__")
+        owner.model_rebuild()
+        return owner.__signature__
+
+
 class Part(BaseModel):
     """A piece of a stock model. Unknown settings and non-finite numbers are errors."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        if not cls.__pydantic_complete__:
+            cls.__signature__ = _DeferredSignature()  # type: ignore[assignment]
 
     @model_validator(mode="before")
     @classmethod

@@ -34,6 +34,7 @@ def command(
     from torchassess.batch import SUMMARY, Outcome, Task, cluster, read_jobs, run_tasks, sum_up
     from torchassess.cli._job_arguments import job_arguments
     from torchassess.io import check_writable
+    from torchassess.report import compare_jobs
 
     file = read_jobs(jobs.expanduser())
     if (out := out or file.out) is None:
@@ -64,5 +65,8 @@ def command(
     statuses = sum_up(out, outcomes, file.wholes)["status"]
     counts = ", ".join(f"{status}: {n}" for status, n in statuses.value_counts().items())
     typer.echo(f"Jobs {counts}.\nThe results are in {out}, and listed in {SUMMARY}.")
+    finished = [name for name, each in outcomes.items() if each.status in ("done", "failed checks")]
+    for folder in compare_jobs(out, finished):
+        typer.echo(f"The runs are compared in {folder / 'report.html'}")
     if (statuses != "done").any():
         raise typer.Exit(FAILED_CHECKS)

@@ -43,7 +43,7 @@ _ROW = 20
 _MARGIN = 14
 _TALLEST_PANEL = 330
 _TALLEST_MAP = 520
-_LONGEST_LABEL = 240
+_LONGEST_LABEL = 360
 
 
 @dataclass(frozen=True)
@@ -109,10 +109,12 @@ def draw_svg(chart: Chart) -> str:
 def _gutter(chart: Chart) -> float:
     """The room left of a panel for its tick labels and its own axis label."""
     labels = [label for panel in chart.panels for label in ticks(chart.limits(panel)[1], 7)[1]]
-    if chart.y_ticks is not None:
+    letter = _LETTER
+    if chart.y_ticks is not None:  # Names may be all wide letters, unlike numbers with commas.
         labels = [_shortened(label, _LONGEST_LABEL) for label in chart.y_ticks.labels]
+        letter *= 1.1
     own_label = any(panel.y_label for panel in chart.panels)
-    return max(map(_length, labels), default=1) * _LETTER + 10 + 18 * own_label
+    return max(map(_length, labels), default=1) * letter + 10 + 18 * own_label
 
 
 def _axes(chart: Chart, frame: _Frame, label_x: bool, label_y: bool) -> str:

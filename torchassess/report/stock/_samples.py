@@ -53,6 +53,7 @@ def coverage_chart(residuals: pd.DataFrame) -> Chart | None:
         "Within a row, a circle grows with the catch, the sample size or the precision.",
         [Panel(marks, y_limits=(-0.7, len(labels) - 0.3))],
         "Year",
+        "Data",
         y_ticks=Ticks(np.arange(len(labels), dtype=float), labels),
         row_height=18,
     )

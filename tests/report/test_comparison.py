@@ -1,0 +1,85 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import torchassess as ta
+from torchassess.cli._app import build_app
+from torchassess.report.comparison._jobs import compare_jobs
+
+TESTS = Path(__file__).parents[1]
+RELEASED = TESTS / "cli" / "saved_assessment_1", TESTS / "api" / "samples" / "index_fit_1"
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    """Two evaluations of one model, which differ in M and in one catch."""
+    folder = tmp_path_factory.mktemp("runs")
+    stock = ta.Assessment.from_file(RELEASED[0] / "model" / "model.toml")
+    catches = stock.model.fleets["trawl"].catches.data.catch
+    changes = {
+        "biology.all.natural_mortality.rate": 0.25,
+        "fleets.trawl.catches.data.catch": [*catches[:-1], 1.1 * catches[-1]],
+    }
+    for name, each in {"base": stock, "low_m": stock.edit(changes)}.items():
+        each.evaluate("penalized").save(folder / name)
+    return folder
+
+
+def test_the_command_gives_each_runs_numbers_and_only_what_differs(runs, tmp_path):
+    arguments = ["compare", runs / "base", runs / "low_m", "--out", tmp_path]
+    result = CliRunner().invoke(build_app(), [str(each) for each in arguments])
+    assert result.exit_code == 0, result.output
+    table = pd.read_csv(tmp_path / "comparison.csv").set_index(["section", "name", "run"])
+    table = table.sort_index()
+    for run in ("base", "low_m"):
+        fit = ta.load(runs / run)
+        assert table.loc["objective", "total", run]["value"].item() == pytest.approx(fit.nll)
+        series = table.loc["series", "spawning_biomass", run]
+        np.testing.assert_allclose(series["value"], fit.timeseries()["spawning_biomass"])
+    differences = table.loc["difference", "text"].unstack()
+    assert set(differences.index) == {
+        "biology.all.natural_mortality.rate",
+        "fleets.trawl.catches.data",
+    }
+    assert differences.loc["biology.all.natural_mortality.rate"].tolist() == ["0.3", "0.25"]
+    assert "What differs" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_released_folders_compare_and_plot():
+    comparison = ta.compare(RELEASED)
+    (line,) = comparison.plot("index").axes[0].lines
+    index = pd.read_csv(RELEASED[1] / "index.csv").query("stratum == 'total'")
+    np.testing.assert_allclose(line.get_ydata(), index["estimate"])
+    assert "saved_assessment_1" in repr(comparison)
+
+
+def test_an_edited_table_and_other_units_are_named(runs, tmp_path):
+    copy = shutil.copytree(runs / "base", tmp_path / "base")
+    pd.read_csv(copy / "timeseries.csv").round(1).to_csv(copy / "timeseries.csv", index=False)
+    (copy / "fit.json").write_text((copy / "fit.json").read_text().replace('"t"', '"kg"'))
+    comparison = ta.compare(runs / "base", copy)
+    assert {"edited", "units"} <= {each.name for each in comparison.check().findings}
+    assert comparison.table["run"].nunique() == 2
+
+
+def test_a_batch_of_runs_ends_in_a_comparison(runs):
+    assert compare_jobs(runs, ["base", "low_m"]) == [runs / "assessments.compared"]
+    assert (runs / "assessments.compared" / "report.html").is_file()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "names", "cause"),
+    [
+        (["base"], None, "2 to 50 runs"),
+        (["base", "base"], None, "given twice"),
+        (["base", "absent"], None, "holds no saved fit"),
+        (["base", "low_m"], ["a", "a"], "different names"),
+    ],
+)
+def test_slips_are_named(runs, arguments, names, cause):
+    with pytest.raises(ta.InputError, match=cause):
+        ta.compare(*(runs / name for name in arguments), names=names)
