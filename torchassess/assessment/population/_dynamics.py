@@ -28,6 +28,9 @@ from torchassess.assessment.population._year_loop import (
     YearLoop,
 )
 
+# The timeline solves for every F at once, at a cost that grows with the cube of their number.
+_MOST_UNKNOWNS = 1000
+
 
 class Run(NamedTuple):
     """The model at one set of parameter values."""
@@ -62,7 +65,8 @@ class Dynamics(nn.Module):
         self.spawning = spawning_moment(model)
         self.lag = isinstance(model.movement, Migration) and model.movement.equilibrium_lag
         self.timeline: Timeline | None = None
-        stepwise = model.movement or model.sex_change or self.hybrid_steps
+        large = self.fisheries.solved.sum() > _MOST_UNKNOWNS
+        stepwise = model.movement or model.sex_change or self.hybrid_steps or large
         if not stepwise and self.life.lengths.first_change is None:
             self.timeline = Timeline(model, self.fisheries, self.recruits, self.arrivals)
 

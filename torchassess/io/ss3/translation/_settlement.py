@@ -57,6 +57,12 @@ def settlements(context: Context) -> list[Fields]:
         if weights and (len(rows) > 1 or areas > 1):
             fields |= {"log_weight": weights[0], "added_log_weights": weights[1:]}
         found[pattern, area, month, age] = fields
+    everywhere = len({key[:2] for key in found}) == patterns * areas
+    if len(structure.movements) and context.control.fishing.initial and not everywhere:
+        context.notes.append(
+            "The fished initial equilibrium has no young fish where none settle. Stock Synthesis "
+            "may have some there, left over from an earlier calculation."
+        )
     return list(found.values())
 
 
