@@ -101,7 +101,7 @@ def test_a_collapsed_variance_is_named():
         ({"parameters": {"x": Parameter(lower=2, upper=1)}}, "no room"),
         ({"parameters": {"x": Parameter(lower=0.8)}}, r"x\[2\] starts at 0.5"),
         ({"parameters": {"x": Parameter(transform=Logit())}}, "strictly inside"),
-        ({"parameters": {"x": Parameter(transform="log")}}, "one Transform"),
+        ({"parameters": {"x": Parameter(transform="log")}}, r"such as Log\(\)"),
         ({"parameters": {"x": Parameter(labels=["a"])}}, "3 elements but 1 labels"),
         ({"parameters": {"x": Parameter(lower=0)}, "random": "x"}, "whole real line"),
     ],

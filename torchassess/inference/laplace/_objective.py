@@ -1,6 +1,7 @@
 """The Laplace objective as the optimiser sees it, each evaluation warming the next."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +18,25 @@ from torchassess.inference.problems._problem import Problem
 _MODE_SHARE, _LOOSE = 1e-4, 1e-4
 # Beyond this step in a fixed effect, a mode's tangent may be a worse start than the mode.
 _LONG_STEP = 0.3
-_SETTLED = 1e-7
+_SETTLED, _SCORING_GAIN = 1e-7, 5.0
+
+
+class _Points(NamedTuple):
+    """The fields of `Laplace` that the search needs, on the host, over all k fixed effects."""
+
+    theta: Array
+    value: Array
+    gradient: Array
+    unexplained: Array
+    information: Array
+
+    @classmethod
+    def zeros(cls, theta: Array) -> "_Points":
+        count, k = theta.shape
+        return cls(theta.copy(), np.zeros(count), *np.zeros((2, count, k)), np.zeros((count, k, k)))
+
+    def select(self, rows: Indices) -> "_Points":
+        return _Points._make(each[rows] for each in self)
 
 
 class Objective:
@@ -39,50 +58,55 @@ class Objective:
 
     def __init__(self, problems: Sequence[Problem], theta: Array, modes: Sequence[Tensor]) -> None:
         self._tracks = [_Track(*each) for each in zip(problems, modes, strict=True)]
-        self._like, (count, k) = modes[0], theta.shape
-        self.theta, self.value = theta.copy(), np.full(count, np.inf)
-        self._gradient = np.zeros((count, k))
-        self._information, self._correction = np.zeros((2, count, k, k))
-        self._trial: tuple[Indices, Array, Array, Array, Array] | None = None
+        self._like, self._best = modes[0], _Points.zeros(theta)
+        self.theta, self.value = self._best.theta, self._best.value
+        self.value[:] = np.inf
+        self._correction = np.zeros_like(self._best.information)
+        self._is_partial = all(problem.leaves_out_determinant for problem in problems)
+        self._trial: tuple[Indices, _Points] | None = None
 
     def __call__(self, x: Array, members: Indices) -> tuple[Array, Array]:
         move, self._trial = x - self.theta[members], None
         is_known = np.isfinite(self.value[members])
         if is_known.all() and not move.any():
-            return self.value[members], self._gradient[members]
+            return self.value[members], self._best.gradient[members]
         distance = np.where(is_known, np.abs(move).max(1, initial=0.0), 1.0)
         tolerance = np.clip(_MODE_SHARE * distance, TIGHT, _LOOSE)
         compare = bool((distance[is_known] > _LONG_STEP).any())
         theta, step, allowed = map(self._like.new_tensor, (x, move, tolerance))
-        value, gradient = np.zeros(len(x)), np.zeros(x.shape)
-        information = np.zeros((*x.shape, x.shape[1]))
+        total, (count, k) = _Points.zeros(x), x.shape
         for track in self._tracks:
-            own, k = track.problem.parameters, x.shape[1]
             found = track.evaluate(theta, members, step, allowed, compare=compare)
-            value += found[:, 0]
-            gradient += np.nan_to_num(found[:, 1 : k + 1])
-            block = found[:, k + 1 :].reshape(len(x), len(own), len(own))
-            information[np.ix_(range(len(x)), own, own)] += block
-        self._trial = members, x, value, gradient, information
-        return value, gradient
+            own, rest = track.problem.parameters, np.nan_to_num(found[:, 1:])
+            total.value[:] += found[:, 0]
+            total.gradient[:] += rest[:, :k]
+            total.unexplained[:] += rest[:, k : 2 * k]
+            block = found[:, 1 + 2 * k :].reshape(count, len(own), len(own))
+            total.information[np.ix_(range(count), own, own)] += block
+        self._trial = members, total
+        return total.value, total.gradient
 
     def accept(self, members: Indices) -> None:
         """Keep the last evaluation, and learn from it what the information lacks."""
         if self._trial is None or not len(members):
             return
         rows = np.searchsorted(self._trial[0], members)
-        theta, value, gradient, information = (each[rows] for each in self._trial[1:])
-        step, usual = theta - self.theta[members], (information + self._information[members]) / 2
-        change = np.nan_to_num(gradient - self._gradient[members] - times(usual, step))
-        self._correction[members] = rank_one_update(self._correction[members], step, change)
-        self.theta[members], self.value[members] = theta, value
-        self._gradient[members], self._information[members] = gradient, information
+        new, old = self._trial[1].select(rows), self._best.select(members)
+        step, change = new.theta - old.theta, new.unexplained - old.unexplained
+        if not self._is_partial:
+            change -= times(np.nan_to_num(new.information + old.information) / 2, step)
+        learnt = rank_one_update(self._correction[members], step, change)
+        if not self._is_partial:  # Far from the minimum, such information does best alone.
+            learnt[old.value - new.value > _SCORING_GAIN] = 0.0
+        self._correction[members] = learnt
+        for best, own in zip(self._best, new, strict=True):
+            best[members] = own
         for track in self._tracks:
             track.accept(rows, members)
 
     def hessian(self, x: Array, members: Indices) -> Array:
         """The information, with the correction learnt so far."""
-        return self._information[members] + self._correction[members]
+        return self._best.information[members] + self._correction[members]
 
     def forget(self) -> None:
         """Drop the correction, after a jump to where it does not hold."""
@@ -110,7 +134,7 @@ class _Track:
     def evaluate(
         self, theta: Tensor, members: Indices, move: Tensor, tolerance: Tensor, *, compare: bool
     ) -> Array:
-        """Return each member's value, gradient and information in one row, by one transfer."""
+        """Return each member's figures of `_Points` in one row, by one transfer."""
         mode, move = self.mode[members], move[:, self.problem.parameters, None]
         start = mode + (self._sensitivity[members] @ move)[:, :, 0]
         search = ModeSearch(
@@ -119,7 +143,12 @@ class _Track:
         found = self._latest = approximate_at_mode(
             self.problem, theta, members, start, tolerance=tolerance, search=search
         )
-        pieces = [found.value[:, None], found.gradient, found.information.flatten(1)]
+        pieces = [
+            found.value[:, None],
+            found.gradient,
+            found.unexplained,
+            found.information.flatten(1),
+        ]
         rows = torch.cat(pieces, dim=1).numpy(force=True)
         self._usable = members[np.isfinite(rows[:, 0])]
         return rows

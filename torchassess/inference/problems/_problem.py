@@ -59,7 +59,7 @@ class Expansion(Protocol):
     def gradients(self, covariance: Tensor, shift: Tensor, newton: Tensor) -> tuple[Tensor, Tensor]:
         """Return ∂/∂θ [f + ½ tr(ΣH) + (shift + newton)′ ∂f/∂u] in two shares, each (members, k).
 
-        `information` is the exact derivative of the first share.
+        The first is the share of which `information` is the exact derivative, and may be zero.
         """
 
     def mixed(self) -> Tensor:
@@ -92,10 +92,14 @@ class Problem(Protocol):
         The places in θ of the p fixed effects that it uses.
     size
         n.
+    leaves_out_determinant
+        Whether its information is the exact Hessian of f(θ, û(θ)), and so lacks that of ½ log|H|.
+        Otherwise it is an approximation of the whole.
     """
 
     parameters: list[int]
     size: int
+    leaves_out_determinant: bool
 
     @property
     def capacity(self) -> int:

@@ -27,7 +27,7 @@ _SUSPECT_LOG_SD = math.log(0.05)
 _FLAT_CURVATURE = 5e-3
 _NEGLIGIBLE_LOSS = 5e-4
 _TOLERANCE = 3e-4
-_RADIUS = 2.0
+_RADIUS = 1.5
 # A member of a batch that needs more, as when a variance collapses, is left to its single search.
 _MOST_STEPS, _BATCH_STEPS = 200, 30
 

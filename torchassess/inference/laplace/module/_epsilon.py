@@ -74,6 +74,7 @@ class Derived:
         self.problem, self.laplace, self.function = problem, laplace, function
         self._stack, self._point = problem.stack, Moments.of(laplace).point
         self._most = self._stack.directions(len(laplace.members))
+        self._most_kept = self._stack.directions(len(laplace.members), graph=True)
         self.plugin = self._stack.apply(function, self._point, laplace.members, 0)
 
     @cached_property
@@ -170,10 +171,12 @@ class Derived:
             own, union = self.structures
             covariance = moments.on(union).covariance[:, union.places(own.pattern)]
             weights = own.spread(own.halved(covariance))
-            yield from zip(*(chunks(e, self._most) for e in (own.seeds(), weights)), strict=True)
+            yield from zip(
+                *(chunks(e, self._most_kept) for e in (own.seeds(), weights)), strict=True
+            )
             return
         factor, size = moments.plan.factorise(moments.hessian), self.problem.size
-        for some in torch.arange(size, device=self._point.device).split(self._most):
+        for some in torch.arange(size, device=self._point.device).split(self._most_kept):
             units = one_hot(some, size).T.to(self._point).expand(len(self._point), -1, -1)
             axes = factor.colour(units).permute(2, 0, 1)
             yield axes, axes / 2

@@ -37,6 +37,8 @@ class LatentProblem:
         then has every row that any member observes.
     """
 
+    leaves_out_determinant = False
+
     def __init__(
         self, model: LatentModel, likelihood_of: Callable[[Indices], Likelihood] | None = None
     ) -> None:

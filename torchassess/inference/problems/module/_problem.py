@@ -32,6 +32,8 @@ _DENSE_COPIES = 16
 class ModuleProblem:
     """The members of a stack, whose search begins at `points` (members, p + n)."""
 
+    leaves_out_determinant = True
+
     def __init__(self, stack: Stack, points: Tensor) -> None:
         self.stack, self.size = stack, stack.layout.random_count
         self.parameters = list(range(stack.layout.fixed_count))
@@ -91,12 +93,15 @@ class ModuleDensity:
 
     def __init__(self, problem: ModuleProblem, theta: Tensor, members: Indices) -> None:
         self.problem, self.theta, self.members = problem, theta, members
-        self.most = problem.stack.directions(len(members)) if problem.size else 1
 
     @property
     def patience(self) -> int:
         """A pass of many directions costs as much as three alone, and then in proportion."""
-        return min(12, 3 + self.problem.structure.count // max(3, self.most // 4))
+        return min(12, 3 + self.problem.structure.count // max(3, self.most() // 4))
+
+    def most(self, *, graph: bool = False) -> int:
+        """How many directions one pass should carry."""
+        return self.problem.stack.directions(len(self.members), graph=graph)
 
     def near(self, random: Tensor, far: Tensor) -> "_Quadratic":
         return _Quadratic(self, random)
@@ -112,7 +117,7 @@ class ModuleDensity:
     def products(self, curvature: Curvature, rows: Tensor) -> Tensor:
         """Multiply the Hessians by rows (count, 1 or members, width)."""
         rows = rows.expand(-1, len(self.members), -1)
-        return each_row(curvature.times, rows, self.most) if len(rows) else rows
+        return each_row(curvature.times, rows, self.most()) if len(rows) else rows
 
     def seeds(self, structure: Structure) -> Tensor:
         """The structure's seeds, and the vector that checks it."""
@@ -183,10 +188,10 @@ class ModuleExpansion:
         """If one pass holds them all, its graph is kept for `skew`."""
         density, self._kept = self._density, None
         self._seeds = self._padded(density.seeds(self._structure))
-        if 0 < len(self._seeds) <= density.most:
+        if 0 < len(self._seeds) <= density.most(graph=True):
             self._curvature = self._third_order
             with torch.enable_grad():
-                products = self._kept = each_row(self._curvature.times, self._seeds, density.most)
+                products = self._kept = each_row(self._curvature.times, self._seeds)
         else:
             self._curvature = self._stack.curvature(self._source.detach(), density.members, 2)
             products = density.products(self._curvature, self._seeds)
@@ -197,15 +202,16 @@ class ModuleExpansion:
 
     @torch.enable_grad()
     def skew(self, covariance: Tensor) -> Tensor:
-        structure, most, source = self._structure, self._density.most, self._source
+        structure, source = self._structure, self._source
         weights = self._padded(structure.spread(structure.halved(covariance)))
         if self._kept is not None:
             weights = pad(weights, (0, 0, 0, 0, 0, len(self._kept) - len(weights)))
             self._trace, self._kept = pull_back(self._kept, source, weights), None
             return self._trace[:, self._stack.random]
         self._trace, seeds = torch.zeros_like(source), self._seeds[: len(weights)]
+        most = self._density.most(graph=True) if len(seeds) else 1
         for rows, own in zip(chunks(seeds, most), chunks(weights, most), strict=True):
-            self._trace += pull_back(each_row(self._third_order.times, rows, most), source, own)
+            self._trace += pull_back(each_row(self._third_order.times, rows), source, own)
         return self._trace[:, self._stack.random]
 
     def gradients(self, covariance: Tensor, shift: Tensor, newton: Tensor) -> tuple[Tensor, Tensor]:

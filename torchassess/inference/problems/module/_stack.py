@@ -30,6 +30,7 @@ from torchassess.inference.optimize._steps import Array
 from torchassess.inference.problems.module._joint import Data, Joint
 from torchassess.inference.problems.module._lanes import lanes
 
+_LIGHT_PASS = 4
 _MODULE_INTERNALS = frozenset(vars(torch.nn.Module()))
 
 
@@ -121,9 +122,9 @@ class Stack:
             return False
         return True
 
-    def directions(self, members: int) -> int:
-        """How many directions one pass should carry for this many members."""
-        return max(1, min(self.lanes // members, CHUNK))
+    def directions(self, members: int, *, graph: bool = False) -> int:
+        """How many directions one pass should carry. One that keeps no `graph` can take more."""
+        return max(1, min(self.lanes * (1 if graph else _LIGHT_PASS) // members, CHUNK))
 
     def apply(
         self, function: Callable[[Any], Tensor], points: Tensor, members: Indices, order: int
