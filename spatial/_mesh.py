@@ -66,6 +66,16 @@ class Mesh:
         """Whether each of ``points`` (k, 2) lies in the mesh or on its edge."""
         return self._locator.locate(as_points(points, "points"))[0] >= 0
 
+    def locate(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The triangle that holds each of ``points`` (k, 2), and its corners' weights (k, 3)."""
+        points = as_points(points, "points")
+        triangles, weights = self._locator.locate(points)
+        if outside := int((triangles < 0).sum()):
+            raise OutsideMeshError(
+                outside, len(points), Extent.of(points), Extent.of(self.vertices)
+            )
+        return triangles, weights
+
     def interpolation(self, points: ArrayLike) -> sparse.csr_array:
         """The matrix (k, n) that takes values at the vertices to values at ``points`` (k, 2).
 
@@ -76,7 +86,7 @@ class Mesh:
         OutsideMeshError
             If any point lies outside the mesh.
         """
-        triangles, weights = self._locate_all(points)
+        triangles, weights = self.locate(points)
         matrix = sparse.csr_array(
             (weights.ravel(), self.triangles[triangles].ravel(), np.arange(0, weights.size + 1, 3)),
             shape=(len(triangles), len(self.vertices)),
@@ -86,7 +96,7 @@ class Mesh:
 
     def edge_length(self, points: ArrayLike) -> float:
         """The median over ``points`` (k, 2) of their triangles' mean edge length, in km."""
-        triangles, _ = self._locate_all(points)
+        triangles, _ = self.locate(points)
         if not len(triangles):
             raise GeometryError("An edge length needs at least one point.")
         return float(np.median(norm(opposite_edges(self._corners)).mean(axis=1)[triangles]))
@@ -101,15 +111,6 @@ class Mesh:
     @cached_property
     def _locator(self) -> TriangleLocator:
         return TriangleLocator(self._corners)
-
-    def _locate_all(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        points = as_points(points, "points")
-        triangles, weights = self._locator.locate(points)
-        if outside := int((triangles < 0).sum()):
-            raise OutsideMeshError(
-                outside, len(points), Extent.of(points), Extent.of(self.vertices)
-            )
-        return triangles, weights
 
 
 def _as_triangles(values: ArrayLike, vertex_count: int) -> np.ndarray:

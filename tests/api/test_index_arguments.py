@@ -132,6 +132,7 @@ def test_quarters_reach_the_report_and_stock_synthesis(tmp_path):
     index = model.fit().index()
     rows = [line.split()[:2] for line in ta.stock_synthesis_rows(index, fleet=2).splitlines()[1:]]
     assert rows == [["2001", month] for month in ("1", "4", "7", "10")]
-    assert "2001.75" in ta.report.write_report(index, tmp_path).read_text(encoding="utf-8")
+    assert "2001.25" in repr(index)
+    assert ">2001.25<" in ta.report.write_report(index, tmp_path).read_text(encoding="utf-8")
     assert model.stratified_index()["year"].tolist() == index["year"].tolist()
     assert len(model.cross_validate(2)) == len(quarters)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
+import spatial
 import torchassess as ta
 from torchassess.api import model_setup, prepare_grid
 from torchassess.cli._app import build_app
@@ -107,6 +108,8 @@ def test_real_surveys_are_quiet(shared, name, terms, effort):
         ("swept", [3], 2.5, "'swept' is 2.5 in row 3"),
         ("swept", "year > 2016", lambda swept: swept * 100, "one unit"),
         ("swept", "year == 2014", lambda swept: swept / 3.43, "in 2014"),
+        ("swept", "vessel == 'Auk'", lambda swept: swept / 3.43, "in vessel Auk"),
+        ("catch", "vessel == 'Auk'", lambda catch: catch / 1000, "in vessel Auk"),
         ("X", [3], -999, "'X' is -999 in row 3"),
         ("Y", "year == 2014", lambda north: north * 1000, "km of the survey's middle"),
         ("year", [3], 2061, "'year' is 2061 in row 3, far"),
@@ -165,6 +168,14 @@ def test_effort_that_is_forgotten_doubled_or_in_another_unit(hauls, grid):
     assert doubts(hectares, grid, units=ta.Units(catch="kg", effort="ha")) == ""
 
 
+def test_a_logged_effort_and_a_mesh_in_metres(hauls, grid):
+    logged = hauls.assign(log_swept=np.log(hauls["swept"] * 1e6))
+    assert "like a logarithm" in doubts(logged, grid, effort="log_swept")
+    mesh = spatial.make_mesh(hauls[["X", "Y"]], knots=5)
+    with pytest.raises(ta.InputError, match="vertices in km"):
+        doubts(hauls, grid, spatial="on", mesh=spatial.Mesh(mesh.vertices * 1000, mesh.triangles))
+
+
 def test_swapped_degrees_are_refused_with_the_right_order(hauls, grid):
     with pytest.raises(ta.InputError, match=r"swapped.*--lonlat lon lat"):
         doubts(hauls, grid, lonlat=("lat", "lon"))
@@ -177,6 +188,9 @@ def test_repeated_cells_are_refused_until_they_have_years(hauls, grid):
         with pytest.raises(ta.InputError, match=r"cells repeat.*add the year column"):
             doubts(hauls, copies)
     np.testing.assert_allclose(index_of(hauls, stacked), index_of(hauls, grid))
+    north = grid.query("Y > 80")
+    for copy in (north.assign(X=north["X"] + 0.01), north.assign(area_km2=15.9)):
+        assert "repeat or overlap" in doubts(hauls, pd.concat([grid, copy]))
     assert "cells repeat. 2 of" in doubts(hauls, pd.concat([grid, grid[:2]]))
     assert "km² in 2014, but" in doubts(hauls, stacked.query("year != 2014 or Y < 80"))
 
@@ -215,6 +229,20 @@ def test_odd_values_in_a_grid_or_a_reference_value(hauls, grid):
     formula = YEARLY + " + depth"
     assert "-9999 in row 5" in doubts(hauls, changed(grid, "depth", [5], -9999), formula)
     assert "1,000 in --at" in doubts(hauls, grid, formula, at={"depth": 1000})
+
+
+@pytest.mark.parametrize("depth", [1e8, -1e8])
+def test_an_index_that_overflows_or_vanishes_fails(hauls, grid, depth):
+    fit = ta.IndexModel(YEARLY + " + depth", hauls, **PLAIN, family="tweedie").fit()
+    assert not fit.index(grid.assign(depth=depth)).check().ok
+
+
+def test_the_design_based_estimate_has_the_same_guards(hauls, grid):
+    model = ta.IndexModel(YEARLY, hauls.assign(stratum=hauls["region"].str.upper()), **PLAIN)
+    with pytest.raises(ta.InputError, match="cells repeat"):
+        model.stratified_index(pd.concat([grid, grid]))
+    with pytest.raises(ta.InputError, match="grid has 'north' and 'south'"):
+        model.stratified_index(grid, strata="stratum")
 
 
 def test_a_formula_that_cannot_follow_the_years(hauls, grid):

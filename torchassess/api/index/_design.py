@@ -7,9 +7,10 @@ import pandas as pd
 
 from torchassess._arguments import as_level
 from torchassess._errors import InputError
-from torchassess.api.index._setup import Setup
+from torchassess._wording import listed, quoted
+from torchassess.api.index._setup import Setup, warn_of
 from torchassess.index import Cells, Integers, stratified_estimate
-from torchassess.io import GridOptions, index_units, open_grid, read_cells
+from torchassess.io import GridOptions, check_cells, index_units, open_grid, read_cells
 
 
 def stratified_index(
@@ -29,7 +30,11 @@ def stratified_index(
     level = as_level(level)
     scale, units = index_units(setup.conventions.units, units)
     options = GridOptions(area, strata, strata_polygons)
-    cells = read_cells(open_grid(source), options, setup.conventions, survey, [], [])
+    source, time = open_grid(source), setup.conventions.time
+    cells = read_cells(source, options, setup.conventions, survey, [], [])
+    warn_of(
+        check_cells(source, cells, survey, time=time, area=str(area), strata=strata), stacklevel=4
+    )
     table = stratified_estimate(survey, _haul_strata(setup, cells, strata), cells, scale, level)
     if table.empty:
         raise InputError("The grid has a year column, but none of the hauls' years.")
@@ -49,6 +54,9 @@ def _haul_strata(setup: Setup, cells: Cells, column: str | None) -> Integers:
     if column is None or not hauls.find(column):
         return cells.stratum[nearest]
     codes = pd.Index(cells.strata).get_indexer(hauls.labels(column))
-    hint = "Give that stratum some cells, or leave those hauls out."
+    hint = (
+        f"The grid has {listed(map(quoted, cells.strata))}. Spell the strata alike, give that "
+        "stratum some cells, or leave those hauls out."
+    )
     hauls.refuse(codes < 0, column, "is not one of the grid's strata", hint=hint)
     return codes

@@ -65,6 +65,11 @@ def choose_mesh(
             given = spatial.Mesh(given.vertices * coordinates.km_per_unit, given.triangles)
     with geometry_errors(f"{hauls.name}: "):
         given.interpolation(points)
+    if np.ptp(given.vertices, axis=0).max() > 200 * np.ptp(points, axis=0).max() > 0:
+        raise InputError(
+            f"The mesh is {np.ptp(given.vertices, axis=0).max():,.0f} across, and the hauls "
+            f"{np.ptp(points, axis=0).max():,.4g} km. Give the mesh's vertices in km."
+        )
     return given
 
 

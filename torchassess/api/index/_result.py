@@ -5,7 +5,7 @@ import pandas as pd
 from torchassess._abundance import AbundanceIndex
 from torchassess._arguments import as_instance
 from torchassess._errors import InputError
-from torchassess.api._notebook import fit_html, readable
+from torchassess.api._notebook import fit_html, readable, readable_year
 from torchassess.api.index._grid import Grid
 from torchassess.index import (
     TOTAL,
@@ -68,6 +68,7 @@ class Index:
         shown = (table != "") & table.notna()
         shown["unsampled_share"] = table.get("unsampled_share", 0) > 0
         table = table[[name for name in table if shown[name].any()]]
+        table["year"] = table["year"].map(readable_year)
         text = table.to_string(index=False, float_format=readable, na_rep="")
         return f"{text}\n{self.check()}"
 

@@ -43,6 +43,22 @@ def check_index(values: IndexValues) -> Check:
     """Look at whether the corrections exist and agree."""
     table = values.table[values.table["plugin"] > 0]
     check = Check()
+    sums = values.table[["plugin", "estimate"]]
+    if len(undefined := values.table[~np.isfinite(sums).all(axis=1)]):
+        return report(
+            "index",
+            "failure",
+            f"The index is not finite in {_years_of(undefined)}.",
+            "Mend any other failure or warning first. Look in the grid for areas or covariates "
+            "that are far too large.",
+        )
+    if (values.table["plugin"] == 0).all() and (values.table["note"] == "").any():
+        return report(
+            "index",
+            "failure",
+            "The index is zero, though hauls caught the species.",
+            "Look in the grid for covariates far beyond those of the hauls.",
+        )
     if values.first_order_years:
         check += report(
             "errors",
@@ -136,9 +152,13 @@ def _variances(fitted: FittedGLMM) -> Check:
                 "variance",
                 "warning",
                 f"{effect.name}_sd is {np.exp(log_sd):.3g}: it is very large, or undetermined.",
-                "For a field, give a prior on its range and SD, with --field-prior (MaternPrior): "
-                "a range shorter than the mesh's edges trades off against the SD. Look too for an "
-                "area or a group in which every haul, or none, caught the species.",
+                "Look for an area or a group in which every haul, or none, caught the species. "
+                + (
+                    "Give the field a prior, with --field-prior (MaternPrior): a range shorter "
+                    "than the mesh's edges trades off against the SD."
+                    if _kind(fitted, effect) in ("spatial", "spatiotemporal")
+                    else "If there is one, take the effect out of that part."
+                ),
             )
         elif log_sd <= SMALLEST_LOG_SD or is_vague:
             check += report(
@@ -158,12 +178,18 @@ def _variances(fitted: FittedGLMM) -> Check:
     return check
 
 
+def _kind(fitted: FittedGLMM, effect: Effect) -> str:
+    return next(kind for part in fitted.glmm.parts for kind, each in part.effects if each is effect)
+
+
 def _is_huge(fitted: FittedGLMM, effect: Effect) -> bool:
-    """A smooth's SD is on the scale of its basis, and a long range inflates a field's."""
-    theta, glmm = fitted.estimate.theta, fitted.glmm
-    kind = next(kind for part in glmm.parts for kind, each in part.effects if each is effect)
+    """A slope's or a smooth's SD has its columns' scale, and a long range inflates a field's."""
+    theta, kind = fitted.estimate.theta, _kind(fitted, effect)
     limit = _LARGE_SD * (1 if kind in ("intercept", "year") else 3)
-    return kind != "smooth" and float(theta[effect.log_sd].exp()) > limit
+    return (
+        kind in ("intercept", "year", "spatial", "spatiotemporal")
+        and float(theta[effect.log_sd].exp()) > limit
+    )
 
 
 def _coefficients(fitted: FittedGLMM) -> Check:

@@ -164,7 +164,7 @@ class SpatialGLMM:
         if self.geometry is None:
             nowhere = np.zeros(len(points), dtype=np.int64)
             return np.zeros((1, 3), dtype=np.int64), nowhere, np.zeros((len(points), 3))
-        return self.geometry.mesh.triangles, *self.geometry.mesh._locate_all(points)
+        return self.geometry.mesh.triangles, *self.geometry.mesh.locate(points)
 
     def _prefix(self, part: int) -> str:
         return f"{self.family.parts[part]}." if len(self.family.parts) > 1 else ""

@@ -122,7 +122,7 @@ def _typed_as(column: pd.Series, hauls: pd.Series) -> pd.Series:
     """Spell values as the hauls do, where only the type differs: 4, 4.0 and "4.0" are one level."""
     is_truth = pd.api.types.is_bool_dtype(hauls)
     if not is_truth and all(map(pd.api.types.is_numeric_dtype, (column, hauls))):
-        return column
+        return column.astype(float) if pd.api.types.is_bool_dtype(column) else column
     given = column.unique().tolist()
     if is_truth:
         spelled = [_TRUTH.get(str(value).lower()) for value in given]

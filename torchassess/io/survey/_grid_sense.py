@@ -7,11 +7,9 @@ from torchassess._errors import InputError
 from torchassess._wording import listed, quoted
 from torchassess.index import Array, Cells, Integers, Survey
 from torchassess.inference import Check, report
-from torchassess.io.survey._oddities import span, spellings, warn
+from torchassess.io.survey._oddities import ENOUGH, span, spellings, warn
 from torchassess.io.tables._table import Table
 
-_ENOUGH = 20
-"""Fewer cells than this show no pattern."""
 _SAMPLE = 4000
 _NEIGHBOURS = 8
 
@@ -59,7 +57,7 @@ def _repeats(table: Table, cells: Cells, time: str) -> Check:
     remedy = "Remove the duplicates."
     if cells.years is None:
         remedy += f" If the copies are for different years, add the year column, {quoted(time)}."
-    if excess > 1.05 and len(np.unique(cells.points[repeated], axis=0)) >= _ENOUGH / 4:
+    if excess > 1.05 and len(np.unique(cells.points[repeated], axis=0)) >= ENOUGH / 4:
         raise InputError(f"{message} {remedy}")
     return warn("repeated cells", message, remedy)
 
@@ -73,8 +71,8 @@ def _areas(table: Table, cells: Cells, rows: Integers, name: str) -> Check:
     from scipy.spatial import cKDTree
 
     rows = rows[cells.area[rows] > 0]
-    places = np.unique(cells.points[rows] @ [1, 1j])
-    if len(places) < _ENOUGH:
+    places, which = np.unique(cells.points[rows] @ [1, 1j], return_inverse=True)
+    if len(places) < ENOUGH:
         return Check()
     tree = cKDTree(np.column_stack([places.real, places.imag]), balanced_tree=False)
 
@@ -83,7 +81,8 @@ def _areas(table: Table, cells: Cells, rows: Integers, name: str) -> Check:
         return np.array([near**2, np.pi * far**2 / _NEIGHBOURS])
 
     sample, usual = spread_over(rows), np.quantile(cells.area[rows], 0.25)
-    filled = np.median(cells.area[sample] / rooms(sample), axis=1)
+    near, far = rooms(sample)
+    filled = np.median(cells.area[sample] / np.array([near, far]), axis=1)
     large = rows[cells.area[rows] > 5 * usual]
     large = large[cells.area[large] > 8 * rooms(large).max(axis=0)]
     odd = np.isin(np.arange(len(table)), large)
@@ -97,11 +96,16 @@ def _areas(table: Table, cells: Cells, rows: Integers, name: str) -> Check:
         if cells.area[odd].max() > 10 * np.ptp(cells.points, axis=0).max() ** 2:
             raise InputError(f"{message} {remedy}")
         return warn("areas", message, remedy)
-    if filled.min() < 2.2 and filled.max() > 0.4:
-        return Check()
+    piled = np.bincount(which, cells.area[rows])[which[np.searchsorted(rows, sample)]]
+    is_piled = (piled > 1.4 * cells.area[sample]) & (piled > 1.8 * np.maximum(near, far))
+    # Unlike areas in another unit, which crowd every neighbour, copies crowd only the nearest.
+    is_crowded = (cells.area[sample] > 400 * near) & (far > 100 * near)
+    overlap = _overlap(table, is_piled | is_crowded)
+    if overlap.findings or (filled.min() < 2.2 and filled.max() > 0.4):
+        return overlap
     message = (
         f"{table.name}: a usual cell's area ({name}) is {np.median(cells.area[rows]):.4g} km², but "
-        f"the cells are about {np.median(rooms(sample)[0]) ** 0.5:.3g} km apart."
+        f"the cells are about {np.median(near) ** 0.5:.3g} km apart."
     )
     if (cells.area == 1).all():
         return report("areas", "note", f"{message} The index is then only relative.")
@@ -110,6 +114,18 @@ def _areas(table: Table, cells: Cells, rows: Integers, name: str) -> Check:
         message,
         "Check the areas, and declare their unit with --area-units (Units(area=...)). If cells "
         "were thinned out, scale the areas up. If the coordinates are degrees, use --lonlat.",
+    )
+
+
+def _overlap(table: Table, is_covered: np.ndarray) -> Check:
+    """Copies of a grid may differ a little in their areas, or in how positions were rounded."""
+    if is_covered.mean() < 0.1:
+        return Check()
+    return warn(
+        "repeated cells",
+        f"{table.name}: cells repeat or overlap. About {is_covered.mean():.0%} of them lie on top "
+        "of another, and their area counts more than once.",
+        "Remove the duplicates. If the copies are for different years, add the year column.",
     )
 
 
@@ -137,7 +153,7 @@ def _coverage(table: Table, cells: Cells, rows: Integers, survey: Survey) -> Che
     from scipy.spatial import cKDTree
 
     stations, sample = np.unique(survey.points, axis=0), spread_over(rows[cells.area[rows] > 0])
-    if len(stations) < _ENOUGH:
+    if len(stations) < ENOUGH:
         return Check()
     tree, extent = cKDTree(stations), np.hypot(*np.ptp(stations, axis=0))
     reach = max(0.1 * extent, 3 * np.median(tree.query(stations, [2])[0]))

@@ -12,6 +12,10 @@ from torchassess.index import Array
 from torchassess.inference import Check, report
 from torchassess.io.tables._table import Table
 
+ENOUGH = 20
+"""Fewer hauls or cells than this show no pattern."""
+EMPTY_THEM = "Make those cells empty, and leave the hauls out with --drop-invalid (drop_invalid=)."
+
 _NINES = (99, 99.9, 99.99, 888, 999, 999.9, 999.99, 8888, 9999, 9999.9, 9999.99, 99999, 999999)
 _LOW_CODES = (0, -1, -8, -9, -9.9, -9.99, -88, -32767, -32768, *(-code for code in _NINES))
 _HIGH_CODES = (*_NINES, 32767, 65535, 9999999)

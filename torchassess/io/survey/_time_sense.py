@@ -10,7 +10,7 @@ from torchassess.io.survey._oddities import span, warn
 from torchassess.io.tables._table import Table
 
 _CALENDAR_YEARS = (1800, 2200)
-_LONG_GAP = 25
+_LONG_GAP = 15
 _CORRECT = "Correct those years, or remove those rows."
 
 
