@@ -20,6 +20,8 @@ autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 # Fields are in each class's signature and text.
 napoleon_use_ivar = True
+# Types stay text: two classes are called Index, and two Parameter.
+napoleon_use_param = napoleon_use_rtype = False
 
 
 def _linked(page):
@@ -51,7 +53,7 @@ def _leave_out(app, what, name, member, skip, options):
     """Of a stock's parts only the fields are public, and pydantic's own members never are."""
     owner = getattr(getattr(member, "fget", member), "__module__", None) or ""
     is_inner = what == "class" and owner.startswith(("torchassess.assessment", "pydantic"))
-    return skip or is_inner or name.startswith("model_")
+    return skip or is_inner or name.startswith(("model_", "set_score_", "set_fit_"))
 
 
 def _add_front_page(app, error):

@@ -44,6 +44,10 @@ def test_an_index_gains_its_posterior_mean(index, tmp_path):
     assert_keeps_released_fields(tmp_path / "sample.json")
     assert "MCMC" in (tmp_path / "report.html").read_text()
     assert not (tmp_path / "checkpoint.npz").exists()
+    draws = ta.load_posterior(tmp_path).draws["index"]
+    np.testing.assert_allclose(draws.mean((0, 1)), table["posterior_mean"])
+    assert CliRunner().invoke(build_app(), ["report", str(tmp_path)]).exit_code == 0
+    assert "MCMC" in (tmp_path / "report.html").read_text()
 
 
 def test_a_run_is_interrupted_resumed_and_extended(index, tmp_path, monkeypatch):

@@ -2,13 +2,13 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from torchassess._device import resolve_device
 from torchassess._errors import InputError
-from torchassess.io import read_json
+from torchassess.io import POSTERIOR_RECORD, load_posterior, read_json
 
 if TYPE_CHECKING:
     from torchassess.api.assessment._fit import AssessmentFit
@@ -18,9 +18,14 @@ if TYPE_CHECKING:
 
 def load(
     folder: str | os.PathLike[str], *, device: str | torch.device | None = None
-) -> "IndexFit | AssessmentFit | StateSpaceFit":
-    """Open a fit that `save`, or a command's ``--out``, wrote. No code in the folder is run."""
+) -> "IndexFit | AssessmentFit | StateSpaceFit | Any":
+    """Open a fit that `save`, or a command's ``--out``, wrote. No code in the folder is run.
+
+    A folder that holds a posterior and no fit gives the posterior.
+    """
     folder = Path(folder).expanduser()
+    if (folder / POSTERIOR_RECORD).is_file() and not (folder / "fit.json").exists():
+        return load_posterior(folder)
     kind = read_json(folder / "fit.json").get("kind")
     if kind == "index":
         from torchassess.api.index._fit import load_survey_fit

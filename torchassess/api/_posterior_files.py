@@ -11,9 +11,8 @@ import pandas as pd
 from torchassess.api.assessment._any_fit import write_stock_fit
 from torchassess.api.index._fit import IndexFit, write_survey_fit
 from torchassess.inference import Posterior
-from torchassess.io import format_header, read_csv, read_json, write_csv, write_json
+from torchassess.io import read_csv, read_json, write_csv, write_json, write_posterior_tables
 
-_FORMAT, _VERSION = "posterior", 1
 _SERIES = ("spawning_biomass", "recruitment", "depletion")
 _COLUMNS = {
     "mean": "posterior_mean",
@@ -36,16 +35,16 @@ def write_posterior(
     else:
         write_stock_fit(folder, fit)
     summary = posterior.summary()
-    write_csv(summary, folder / "posterior.csv")
+    write_posterior_tables(folder, posterior, facts)
     added = summary.drop_duplicates("name").set_index("name")[list(_COLUMNS)]
     _extend_tables(folder, added.rename(columns=_COLUMNS), posterior)
-    _record_run(folder, posterior, facts, in_place)
+    if not posterior.check().ok and not in_place:
+        write_json(read_json(folder / "fit.json") | {"converged": False}, folder / "fit.json")
     _write_netcdf(posterior, folder / "posterior.nc")
     headline = next((name for name in ("index", _SERIES[0]) if name in posterior.labels), None)
     if headline is None:
         return summary.drop(columns="quantity")
     comparison = posterior.compare()
-    write_csv(comparison, folder / "comparison.csv")
     shown = comparison[comparison["name"].isin(posterior.labels[headline])]
     return shown.drop(columns=["quantity", "year", "stratum"], errors="ignore")
 
@@ -63,28 +62,6 @@ def _extend_tables(folder: Path, added: pd.DataFrame, posterior: Posterior) -> N
             rows = added.reindex([f"{quantity}[{year}]" for year in table["year"]])
             table = table.join(rows.reset_index(drop=True).add_prefix(f"{quantity}_"))
         write_csv(table, path)
-
-
-def _record_run(
-    folder: Path, posterior: Posterior, facts: Mapping[str, object], in_place: bool
-) -> None:
-    summary, check = posterior.summary(), posterior.check()
-    chains, draws = posterior.stats["lp"].shape
-    record = {
-        **format_header(_FORMAT, _VERSION),
-        "converged": check.ok,
-        "chains": chains,
-        "draws": draws,
-        **facts,
-        "max_r_hat": summary["r_hat"].max(),
-        "min_ess_bulk": summary["ess_bulk"].min(),
-        "min_ess_tail": summary["ess_tail"].min(),
-        "divergences": posterior.divergences,
-        "check": check.to_json(),
-    }
-    write_json(record, folder / "sample.json")
-    if not check.ok and not in_place:
-        write_json(read_json(folder / "fit.json") | {"converged": False}, folder / "fit.json")
 
 
 def _write_netcdf(posterior: Posterior, path: Path) -> None:

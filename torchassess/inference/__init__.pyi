@@ -51,6 +51,7 @@ from .hmc._module import ModuleTarget as ModuleTarget
 from .hmc._module import RandomEffectsTarget as RandomEffectsTarget
 from .hmc._module import fast_estimates as fast_estimates
 from .hmc._module import sample_fit as sample_fit
+from .hmc._posterior import DRAW_CHECKS as DRAW_CHECKS
 from .hmc._posterior import check_propriety as check_propriety
 from .hmc._posterior import check_start as check_start
 from .hmc._replayed import ReplayedTarget as ReplayedTarget

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torchassess._errors import InputError
-from torchassess.io import output_folder, saved_fit_kind
+from torchassess.io import POSTERIOR_RECORD, load_posterior, output_folder, saved_fit_kind
 from torchassess.report._page import Page, render
 from torchassess.report._results import is_assessment, survey_result
 from torchassess.report.charts._chart import Chart
@@ -75,7 +75,9 @@ def write_report(
 
 def write_saved_report(fit: Result, folder: Path, path: Path) -> Path:
     """The report of a fit that was loaded from `folder`, with the analyses saved beside it."""
-    return _publish(_page(fit, _saved_analyses(fit, folder), None, None), _report_file(path), fit)
+    posterior = load_posterior(folder) if (folder / POSTERIOR_RECORD).is_file() else None
+    page = _page(fit, _saved_analyses(fit, folder), posterior, None)
+    return _publish(page, _report_file(path), fit)
 
 
 def add_report(

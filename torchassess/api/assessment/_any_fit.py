@@ -18,6 +18,7 @@ from torchassess._arguments import (
     refuse_argument,
 )
 from torchassess._errors import InputError
+from torchassess._results import Result, series_plots
 from torchassess.api._notebook import fit_html
 from torchassess.api.assessment._export import write_export
 from torchassess.api.assessment._record import StockRecord
@@ -40,8 +41,10 @@ class AnyRecord(Protocol):
 Record = TypeVar("Record", bound=AnyRecord)
 
 
-class AnyFit(ABC, Generic[AnyModel, Record]):
+class AnyFit(Result, ABC, Generic[AnyModel, Record]):
     """The verbs that `AssessmentFit` and `StateSpaceFit` share."""
+
+    _plots = series_plots("spawning_biomass", "recruitment", "fishing_mortality", "total_biomass")
 
     def __init__(self, record: Record, as_assessment: Callable[[ModelFile], Any]) -> None:
         self._record: Record = record
@@ -154,6 +157,9 @@ class AnyFit(ABC, Generic[AnyModel, Record]):
     @abstractmethod
     def _refitter(self, progress: Progress) -> Any:
         """What makes retrospectives, profiles and jitters."""
+
+    def _main_table(self) -> pd.DataFrame:
+        return self.timeseries()
 
     def _require_fitted(self) -> None:
         if not self._record.stored.fitted:

@@ -15,10 +15,12 @@ from torchassess._arguments import (
     as_switch,
 )
 from torchassess._errors import FitWarning, InputError
+from torchassess._results import named_plots, series_plots
 from torchassess.api._notebook import readable
 from torchassess.api.assessment._any_fit import AnyFit, Progress
 from torchassess.api.assessment._record import StockRecord, checked_record
 from torchassess.assessment import (
+    SERIES,
     Context,
     ControlRule,
     Method,
@@ -46,6 +48,12 @@ if TYPE_CHECKING:
 
 class AssessmentFit(AnyFit[StockModel, StockRecord]):
     """The result of `Assessment.fit`, `Assessment.evaluate` or `torchassess.load`."""
+
+    _plots = (
+        series_plots(*SERIES)
+        | named_plots("kobe", "yield", "spr", "stock_recruitment", "deviations", "ramp")
+        | named_plots("biology", "numbers", "selectivity", "coverage", "data", "compositions")
+    )
 
     def _facts(self) -> dict[str, str]:
         last, year = (

@@ -13,6 +13,7 @@ import torch
 
 from torchassess._arguments import as_count, as_level, as_seed, refuse_argument
 from torchassess._errors import FitWarning
+from torchassess._results import Result, named_plots
 from torchassess._units import parse_unit
 from torchassess.api._notebook import fit_html
 from torchassess.api.index._diagnostics import residuals
@@ -50,11 +51,13 @@ if TYPE_CHECKING:
     from torchassess.inference import Options, Posterior
 
 
-class IndexFit:
+class IndexFit(Result):
     """A fit of an `IndexModel`. Get one from `IndexModel.fit` or `torchassess.load`.
 
-    The methods that take a grid share these arguments.
+    The methods that take a grid share the arguments below.
 
+    Other Parameters
+    ----------------
     grid : DataFrame, GeoDataFrame or path, optional
         One row for each cell, with coordinates, area and the formula's covariates; or, with a
         year column, one for each cell and year. By default, the model's or the saved index's.
@@ -68,6 +71,8 @@ class IndexFit:
     years : number or iterable of numbers, optional
         By default, the surveyed years. Others can be predicted if the formula allows it.
     """
+
+    _plots = named_plots("residuals", "mesh", "index", "density")
 
     def __init__(
         self, record: FitRecord, *, grid: Table | None = None, saved: IndexRecord | None = None

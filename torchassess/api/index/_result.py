@@ -5,6 +5,7 @@ import pandas as pd
 from torchassess._abundance import AbundanceIndex
 from torchassess._arguments import as_instance
 from torchassess._errors import InputError
+from torchassess._results import Result, named_plots
 from torchassess.api._notebook import fit_html, readable, readable_year
 from torchassess.api.index._grid import Grid
 from torchassess.index import (
@@ -20,11 +21,13 @@ from torchassess.io import FitRecord, IndexRecord, select_series
 _UNPRINTED = ["plugin_log_se", "quadrature_log_se", "design_log_se"]
 
 
-class Index:
+class Index(Result):
     """An abundance index by year and stratum. Get one from `IndexFit.index`.
 
     ``index["estimate"]`` is short for ``index.table["estimate"]``.
     """
+
+    _plots = named_plots("index", "strata", "estimators", "density", "uncertainty", "residuals")
 
     def __init__(self, record: IndexRecord, fit: FitRecord) -> None:
         self._record, self._fit = record, fit
@@ -59,6 +62,9 @@ class Index:
     def check(self) -> Check:
         """Return the findings on the fit and on this index."""
         return self._fit.check + self._record.check
+
+    def _main_table(self) -> pd.DataFrame:
+        return self.table
 
     def __getitem__(self, columns: str | list[str]) -> pd.Series | pd.DataFrame:
         return self.table[columns]

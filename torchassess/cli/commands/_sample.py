@@ -54,6 +54,8 @@ def command(
     in_place = out.resolve() == fit_dir.expanduser().resolve()
     check_writable(out, None if in_place else "posterior")
     fit = load(fit_dir, device=device)
+    if not hasattr(fit, "sample"):
+        raise InputError(f"{fit_dir} holds a posterior alone. Give the folder of its fit.")
     reopened = extend and not checkpoint.exists()
     if reopened:
         if not (out / _FINISHED).is_file():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,17 @@ class FittedGLMM:
                 start[effect.index.ravel()] = np.ravel((modes or {}).get(effect.name, 0.0))
             states.append(evaluate(model, theta, theta.new_tensor(start)))
         return cls(glmm, Estimate(states, theta, free, covariance))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the estimates, and not the factors that follow from them."""
+        estimate = self.estimate
+        return self.at, (
+            self.glmm,
+            estimate.theta,
+            estimate.free,
+            estimate.covariance,
+            self.modes(),
+        )
 
     def covering(self, years: Sequence[float]) -> "FittedGLMM":
         """Return the same fit with random effects in these years too.

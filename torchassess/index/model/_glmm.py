@@ -116,6 +116,10 @@ class SpatialGLMM:
         self.models = [self._latent_model(number, term) for number, term in enumerate(terms)]
         self.memory = require_memory_to_fit(self.models)
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Pickle the ingredients: the latent models hold closures."""
+        return SpatialGLMM, (self.ingredients, self.device, self.years.tolist())
+
     def dispersion(self, theta: Tensor) -> list[Tensor]:
         """Return the family's dispersion parameters on their natural scale, each (..., 1)."""
         return [self.parameters[p].natural(theta[..., p, None]) for p in self.dispersion_places]

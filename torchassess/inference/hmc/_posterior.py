@@ -1,13 +1,15 @@
 """Draws from a posterior, with their summaries and checks."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchassess._errors import InputError
+from torchassess._results import Result, higher, named_plots
 from torchassess._wording import listed
 from torchassess.inference._checks import Check, Severity, report
 from torchassess.inference.hmc._checkpoint import Arrays
@@ -17,9 +19,11 @@ from torchassess.inference.optimize._steps import Array
 _R_HAT, _HOPELESS_R_HAT = 1.01, 1.05
 _SIZE, _HOPELESS_SIZE = 400, 100
 _HOPELESS_DIVERGENCES = 0.01
+#: The findings that follow from the draws alone.
+DRAW_CHECKS = ("draws", "r_hat", "ess", "acceptance", "divergences")
 
 
-class Posterior:
+class Posterior(Result):
     """The result of ``fit.sample()``.
 
     Attributes
@@ -31,6 +35,8 @@ class Posterior:
     stats : dict of arrays (chains, draws)
         The sampler's statistics, under ArviZ's names.
     """
+
+    _plots = named_plots("traces", "convergence", "posterior")
 
     def __init__(
         self,
@@ -64,7 +70,7 @@ class Posterior:
     def compare(self) -> pd.DataFrame:
         """The fit's fast estimates of each derived quantity, beside its posterior mean."""
         sampled = self._summary[["name", "mean", "mc_se"]].rename(columns={"mean": "hmc"})
-        return self._estimates().merge(sampled, on="name")
+        return self._fast.merge(sampled, on="name")
 
     def check(self) -> Check:
         """Whether the chains agree, are long enough and never diverged, in plain words."""
@@ -76,6 +82,17 @@ class Posterior:
             + _check_size(table)
             + _check_transitions(self.stats)
         )
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the draws and their tables, which `torchassess.load_posterior` opens."""
+        higher("io", "save_posterior")(self, folder)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fast estimates as a table, or the reason for none, in place of the fit."""
+        try:
+            return vars(self) | {"_estimates": self._fast.copy}
+        except InputError as error:
+            return vars(self) | {"_estimates": partial(_refuse, str(error))}
 
     def to_arviz(self) -> Any:
         """The draws and statistics for ArviZ, which the ``mcmc`` extra installs."""
@@ -96,10 +113,18 @@ class Posterior:
         return arviz.from_dict(groups, dims=dims, coords=coords)
 
     @cached_property
+    def _fast(self) -> pd.DataFrame:
+        return self._estimates()
+
+    @cached_property
     def _summary(self) -> pd.DataFrame:
         tables = {name: _summarise(self.draws[name], names) for name, names in self.labels.items()}
         table = pd.concat(tables, names=["quantity"])
         return table.reset_index(level="quantity").reset_index(drop=True)
+
+
+def _refuse(message: str) -> pd.DataFrame:
+    raise InputError(message)
 
 
 def _subscript(name: str, label: str) -> str:
