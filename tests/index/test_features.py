@@ -20,7 +20,9 @@ def with_columns(hauls, seed=0):
     """Add every column that a feature may ask for, and responses to suit."""
     rng, count = np.random.default_rng(seed), np.minimum(hauls["catch"].round(), 60)
     kind = rng.choice(["weight", "Count", "presence"], len(hauls), p=[0.6, 0.2, 0.2])
-    mixed = np.select([kind == "weight", kind == "Count"], [hauls["catch"], count], count > 0)
+    caught = hauls["catch"] > 0
+    numbers = caught * (1 + rng.poisson(0.5, len(hauls)))
+    mixed = np.select([kind == "weight", kind == "Count"], [hauls["catch"], numbers], caught)
     upper = count + rng.choice([0, 0, 0, 3, np.nan], len(hauls))
     trust, day = rng.uniform(0.3, 2, len(hauls)), rng.uniform(0, 365, len(hauls))
     return hauls.assign(
@@ -28,7 +30,7 @@ def with_columns(hauls, seed=0):
     )
 
 
-HAULS = with_columns(make_hauls(hauls=45))
+HAULS = with_columns(make_hauls("delta_lognormal_mix", hauls=45, yearly_sd=0.2))
 FEATURES = {
     "mixture, prior, weights, warmth": {
         "formula": FORMULA + " + scale(depth)",
@@ -38,8 +40,9 @@ FEATURES = {
         "spatial_varying": "warmth",
         "covariates": CLIMATE,
     },
-    "kinds, generalized gamma, slopes": {
-        "formula": "mixed ~ 0 + factor(year) + (1 + scale(depth) | vessel)",
+    "kinds, generalized gamma": {
+        "formula": "mixed ~ 0 + factor(year) + I(kind == 'Count')",
+        "spatial": "off",
         "family": "poisson_link_gengamma",
         "record_type": "kind",
     },
@@ -48,11 +51,12 @@ FEATURES = {
         "family": "censored_poisson",
         "upper": "upper",
     },
-    "binomial, surface, yearly slopes": {
-        "formula": "count ~ s(X, Y, k = 5) + (1 + scale(depth) | year)",
+    "binomial, surface, slopes": {
+        "formula": "count ~ s(X, Y, k = 5) + (0 + scale(depth) | year) + (scale(X) | vessel)",
         "family": "binomial",
         "trials": "hooks",
         "effort": None,
+        "spatial": "off",
     },
 }
 
@@ -67,7 +71,7 @@ def build(formula=FORMULA, hauls=HAULS, **settings):
 @pytest.mark.filterwarnings("ignore::torchassess.FitWarning")
 @pytest.mark.parametrize("name", FEATURES)
 def test_every_verb_works_with_every_feature(name, tmp_path):
-    model, grid = build(**FEATURES[name]), GRID.assign(day=100)
+    model, grid = build(**FEATURES[name]), GRID.assign(day=100, kind="weight")
     fit = model.fit()
     index = fit.index(grid)
     assert np.isfinite(index[["estimate", "plugin", "plugin_log_se"]].to_numpy()).all()
@@ -84,6 +88,9 @@ def test_every_verb_works_with_every_feature(name, tmp_path):
 
     ta.report.write_report(loaded, tmp_path / "report.html")
     assert ("The effect of" in (tmp_path / "report.html").read_text()) == (len(fit.effects()) > 0)
+
+    posterior = fit.sample(index, chains=2, warmup=10, draws=4, seed=0)
+    assert np.isfinite(posterior.summary()["mean"]).all()
 
     held_out = HAULS["vessel"] == "A"
     scores = model.cross_validate([(np.flatnonzero(~held_out), np.flatnonzero(held_out))])
@@ -146,11 +153,11 @@ def test_the_regressor_takes_the_same_features():
     ) == pytest.approx(0, abs=1e-4)
 
 
-@pytest.mark.parametrize("name", ["mixture, prior, weights, warmth", "censored, cycle"])
-def test_a_batch_fits_each_member_as_it_is_fitted_alone(name):
+def test_a_batch_fits_each_member_as_it_is_fitted_alone():
     other = with_columns(HAULS.assign(catch=HAULS["catch"].to_numpy()[::-1]))
     upper = np.maximum(HAULS["upper"], other["count"])
-    models = [build(hauls=hauls.assign(upper=upper), **FEATURES[name]) for hauls in (HAULS, other)]
+    options = FEATURES["censored, cycle"] | {"weights": "trust"}
+    models = [build(hauls=hauls.assign(upper=upper), **options) for hauls in (HAULS, other)]
     assert ta.batch.fit_indices(models)[1].nll == pytest.approx(models[1].fit().nll, abs=1e-4)
 
 

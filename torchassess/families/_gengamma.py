@@ -18,6 +18,9 @@ from torch import Tensor
 from torchassess.families._distributions import Array, special
 from torchassess.inference import FixedEffect, Scale
 
+HEAVIEST_TAIL = -0.98
+"""Beyond this σQ a steep penalty ends the search, which would crawl on to an infinite mean."""
+
 _NEAR_ZERO = 1e-3
 _LOGNORMAL_SHAPE = 1e-5
 """The CDF and the sampler take a smaller shape as zero."""
@@ -44,7 +47,9 @@ class GeneralizedGamma:
 
     def constant(self, catch: Tensor, dispersion: list[Tensor]) -> Tensor:
         scale, shape = dispersion
-        return torch.log(math.sqrt(2 * math.pi) * scale * catch) + _stirling_error(shape.square())
+        wall = 1e4 * (HEAVIEST_TAIL - scale * shape).clamp(min=0) ** 3
+        normal = torch.log(math.sqrt(2 * math.pi) * scale * catch)
+        return normal + _stirling_error(shape.square()) + wall
 
     def cdf(self, catch: Array, mean: Array, dispersion: list[float]) -> Array:
         scale, shape = dispersion

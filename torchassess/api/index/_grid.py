@@ -197,7 +197,14 @@ def _require_codable(glmm: SpatialGLMM, cells: Cells, years: list[float]) -> Non
             "'ar1' (--year-effect; in Python, parts=Part(year_effect=...))."
         )
     needed = {name for part in glmm.parts for name in part.design.formula.prediction_variables}
-    needed -= set(() if glmm.survey.yearly is None else glmm.survey.yearly)
+    if (yearly := glmm.survey.yearly) is not None:
+        joined = sorted(needed.intersection(yearly).difference(cells.covariates))
+        if joined and len(absent := np.setdiff1d(years, yearly.index)):
+            raise InputError(
+                f"The table of covariates has no value of {listed(joined)} for "
+                f"{listed(absent.tolist())}. Add it and fit again, or give the value with --at."
+            )
+        needed -= set(yearly)
     if unsurveyed and (lacking := needed - {*cells.covariates, *glmm.survey.year_variables}):
         raise InputError(
             f"There was no survey in {listed(unsurveyed)}, so the hauls give no value of "

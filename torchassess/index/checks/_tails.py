@@ -1,10 +1,11 @@
 """Whether the hauls determine the tail of a family that has a parameter for it."""
 
+from torchassess.families import HEAVIEST_TAIL
 from torchassess.index.model._fitted import FittedGLMM
 from torchassess.inference import Check, report
 
-_HEAVY, _NO_MEAN = -0.8, -0.98
-"""Values of the generalized gamma's scale × Q, whose mean is infinite from −1."""
+_HEAVY = -0.8
+"""A value of the generalized gamma's scale × Q, whose mean is infinite from −1."""
 _FEWEST_EXTREMES = 3
 
 
@@ -15,7 +16,7 @@ def check_tail(fitted: FittedGLMM) -> Check:
     if "Q" in values and (product := values["scale"] * values["Q"]) < _HEAVY:
         return report(
             "tail",
-            "failure" if product < _NO_MEAN else "warning",
+            "failure" if product < HEAVIEST_TAIL else "warning",
             f"The generalized gamma's scale × Q is {product:.3f}, and at −1 its mean is infinite. "
             "The index rests on catches far larger than any that were seen.",
             "Use the lognormal, or a mixture such as delta_lognormal_mix.",
