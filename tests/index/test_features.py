@@ -22,7 +22,9 @@ def with_columns(hauls, seed=0):
     kind = rng.choice(["weight", "Count", "presence"], len(hauls), p=[0.6, 0.2, 0.2])
     caught = hauls["catch"] > 0
     numbers = caught * (1 + rng.poisson(0.5, len(hauls)))
-    mixed = np.select([kind == "weight", kind == "Count"], [hauls["catch"], numbers], caught)
+    mixed = np.select(
+        [kind == "weight", kind == "Count"], [caught * rng.gamma(2, 3, len(hauls)), numbers], caught
+    )
     upper = count + rng.choice([0, 0, 0, 3, np.nan], len(hauls))
     trust, day = rng.uniform(0.3, 2, len(hauls)), rng.uniform(0, 365, len(hauls))
     return hauls.assign(
@@ -89,7 +91,7 @@ def test_every_verb_works_with_every_feature(name, tmp_path):
     ta.report.write_report(loaded, tmp_path / "report.html")
     assert ("The effect of" in (tmp_path / "report.html").read_text()) == (len(fit.effects()) > 0)
 
-    posterior = fit.sample(index, chains=2, warmup=10, draws=4, seed=0)
+    posterior = fit.sample(index, chains=2, warmup=10, draws=8, seed=0)
     assert np.isfinite(posterior.summary()["mean"]).all()
 
     held_out = HAULS["vessel"] == "A"
@@ -99,13 +101,16 @@ def test_every_verb_works_with_every_feature(name, tmp_path):
 
 def test_whole_weights_are_repeated_hauls_and_zero_leaves_a_haul_out():
     times = np.random.default_rng(0).integers(0, 3, len(HAULS))
-    model = build(hauls=HAULS.assign(times=times), weights="times", family="tweedie")
+    model = build(hauls=HAULS.assign(times=times), weights="times", family="tweedie", **NO_FIELDS)
     weighted, repeated = (
         model.fit(),
-        build(hauls=HAULS.iloc[np.repeat(HAULS.index, times)], family="tweedie").fit(),
+        build(hauls=HAULS.iloc[np.repeat(HAULS.index, times)], family="tweedie", **NO_FIELDS).fit(),
     )
     assert weighted.nll == pytest.approx(repeated.nll, abs=1e-6)
     np.testing.assert_allclose(weighted.summary()["se"], repeated.summary()["se"], rtol=1e-3)
+    plain = build(hauls=HAULS[times > 0], family="tweedie", **NO_FIELDS).fit()
+    with pytest.raises(ta.InputError, match="differ in their weights"):
+        ta.compare_models({"weighted": weighted, "plain": plain})
     assert f"dropped {(times == 0).sum()} of" in " ".join(model.notes)
 
 

@@ -95,6 +95,13 @@ def _require_comparable(models: Mapping[str, SpatialGLMM]) -> None:
     def catches(glmm: SpatialGLMM) -> np.ndarray:
         return np.sort(glmm.survey.years + 1j * glmm.survey.catch)
 
+    def readings(glmm: SpatialGLMM) -> list[np.ndarray]:
+        survey = glmm.survey
+        usual = (survey.weights, 1.0), (survey.upper, survey.catch), (survey.kind, 0)
+        return [
+            np.sort(survey.catch + 1j * np.minimum(b if a is None else a, 1e99)) for a, b in usual
+        ]
+
     (first_name, first), *others = models.items()
     for name, other in others:
         pair = f"{quoted(first_name)} and {quoted(name)}"
@@ -102,6 +109,11 @@ def _require_comparable(models: Mapping[str, SpatialGLMM]) -> None:
             raise InputError(
                 f"{pair} were fitted to different catches, so their AICs cannot be compared. Use "
                 "the same hauls and the same response, in the same units."
+            )
+        if not all(map(np.array_equal, readings(first), readings(other))):
+            raise InputError(
+                f"{pair} differ in their weights, censoring or kinds of record, so their AICs "
+                "cannot be compared."
             )
         if first.family.counts != other.family.counts:
             raise InputError(

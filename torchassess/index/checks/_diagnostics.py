@@ -40,7 +40,7 @@ def parameter_count(fitted: FittedGLMM) -> int:
         len(part.design.column_names) - part.limits.unseen.shape[1] - len(part.columns)
         for part in parts
     )
-    return len(fitted.glmm.parameters) + at_limit
+    return len(fitted.glmm.parameters) + at_limit - fitted.glmm.fixed_effects.unneeded
 
 
 def aic(fitted: FittedGLMM) -> float:

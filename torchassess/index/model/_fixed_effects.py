@@ -49,6 +49,8 @@ class FixedEffects:
         For each part, the design's columns that keep a coefficient.
     limits
         For each part, what stands in for the cells' coefficients.
+    unneeded
+        How many columns the weight part leaves out, as contrasts between kinds of record.
     """
 
     empty_years: tuple[float, ...]
@@ -62,6 +64,7 @@ class FixedEffects:
     fitted: Mask
     columns: list[Integers]
     limits: list[Limits]
+    unneeded: int
 
 
 def settle_fixed_effects(
@@ -102,14 +105,15 @@ def settle_fixed_effects(
     in_certain = np.any([in_certain, *sure.values()], axis=0)
     fitted = ~np.any([np.isin(survey.years, absent), *bare[0].values()], axis=0)
 
-    columns, limits = [], []
+    columns, limits, unneeded = [], [], 0
     for part, each in enumerate(matrices):
         is_amount = part > 0 or len(matrices) == 1
         usual = ~in_empty if part > 0 else fitted
         usual = usual if is_amount else usual & ~in_certain
         kept = _independent_columns(each.fixed[usual])
         if part > 0 and survey.kind is not None:
-            kept = _weight_columns(survey, each, kept)
+            needed = _weight_columns(survey, each, kept)
+            kept, unneeded = needed, len(kept) - len(needed)
         elif is_amount:
             rows = caught if part > 0 else usual
             names = [each.names[column] for column in kept]
@@ -132,6 +136,7 @@ def settle_fixed_effects(
         fitted,
         columns,
         limits,
+        unneeded,
     )
 
 

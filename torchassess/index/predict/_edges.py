@@ -52,10 +52,8 @@ def range_edges(
             )
 
     tables = []
-    for name, (_, positions) in bands.items():
-        edges = np.apply_along_axis(
-            _quantiles, 1, masses[name].numpy(force=True), positions, shares
-        )
+    for name, (_, ends) in bands.items():
+        edges = np.apply_along_axis(_quantiles, 1, masses[name].numpy(force=True), ends, shares)
         edges[fitted.is_empty(years)] = np.nan
         for share, own in zip(shares, edges.swapaxes(0, 1), strict=True):
             labels = {"year": years, "axis": name, "quantile": share}
@@ -69,7 +67,7 @@ def _joint_draws(
     """Return theta (parameters, count) and each model's u (size, count); NaN with no errors."""
     estimate, new = fitted.estimate, fitted.estimate.theta.new_tensor
     variances, axes = torch.linalg.eigh(estimate.covariance.nan_to_num())
-    root = axes * variances.clamp(min=0).sqrt() + 0 * estimate.covariance
+    root = (axes * variances.clamp(min=0).sqrt()) @ axes.T + 0 * estimate.covariance
     step = root @ new(rng.standard_normal((len(root), count)))
     random = [
         (state.mode + state.shift)[:, None]
@@ -90,18 +88,24 @@ def _estimates(fitted: FittedGLMM, chunk: Chunk) -> tuple[Tensor, Tensor]:
 
 
 def _bands(positions: Array) -> tuple[Integers, Array]:
-    """Gather the cells into narrow bands: each cell's band, and each band's mean position."""
+    """Gather the cells into narrow bands: each cell's band, and the bands' ends (bands, 2).
+
+    A band is as wide as the usual gap between bands, unless its neighbour is nearer.
+    """
     scaled = (positions - positions.min()) / (np.ptp(positions) or 1.0)
     band = np.unique((scaled * _BANDS).round(), return_inverse=True)[1]
-    return band, np.bincount(band, positions) / np.bincount(band)
+    middles = np.bincount(band, positions) / np.bincount(band)
+    gaps = np.diff(middles)
+    usual = np.median(gaps) if len(gaps) else 0.0
+    reach = np.minimum([usual, *gaps, usual], usual) / 2
+    return band, np.column_stack([middles - reach[:-1], middles + reach[1:]])
 
 
-def _quantiles(mass: Array, positions: Array, shares: Sequence[float]) -> Array:
-    """Half of a band's mass lies on each side of its position."""
+def _quantiles(mass: Array, ends: Array, shares: Sequence[float]) -> Array:
+    """A band's mass is spread evenly between its ends."""
     if not 0 < (total := mass.sum()) < np.inf:
         return np.full(len(shares), np.nan)
-    before, held = (mass.cumsum() - mass / 2) / total, mass > 0
-    return np.interp(shares, before[held], positions[held])
+    return np.interp(shares, np.repeat(np.append(0, mass.cumsum()), 2)[1:-1] / total, ends.ravel())
 
 
 def _summary(edges: Array, level: float) -> dict[str, Array]:

@@ -8,16 +8,15 @@ from torchassess.report.charts._chart import (
     Chart,
     Line,
     Mark,
-    Note,
     Panel,
     Points,
     Rule,
+    Ticks,
     ramp_colour,
     series_colour,
 )
 
 _MOST_COLOURS = 7
-_MOST_NAMES = 12
 
 
 def effect_charts(effects: pd.DataFrame) -> dict[str, Chart]:
@@ -44,22 +43,19 @@ def _effect(name: str, rows: pd.DataFrame) -> Chart:
             else:
                 marks += [Band(curve["value"], lower, upper, colour)] * is_few
                 marks.append(Line(curve["value"], effect, colour, label))
-        if is_factor and len(levels) <= _MOST_NAMES:
-            first = own.drop_duplicates("level")
-            places = 1 + first["level"].map(levels.index)
-            marks += map(Note, places, first["effect"], first["level"])
         panels.append(Panel(marks, str(part)))
     return Chart(
         f"The effect of {name}",
         "The difference from the mean over the hauls, with its interval: in log density, and on "
         "each part's link scale. Other covariates are held, and the fields are zero.",
         panels,
-        f"{name} (level)" if is_factor else name,
+        name,
         "Effect (link scale)",
         columns=3,
         from_zero=False,
         half_width=len(panels) == 1,
         x_limits=(0.5, len(levels) + 0.9) if is_factor else None,
+        x_ticks=Ticks(1.0 + np.arange(len(levels)), levels) if is_factor else None,
     )
 
 
@@ -68,11 +64,11 @@ def edges_chart(edges: pd.DataFrame) -> Chart:
     panels = []
     for axis, own in edges.groupby("axis", sort=False):
         marks: list[Mark] = []
-        for number, (share, rows) in enumerate(own.groupby("quantile")):
+        for number, (_, rows) in enumerate(own.groupby("quantile")):
             colour, years = series_colour(number), rows["year"]
             marks += [
                 Band(years, rows["lower"], rows["upper"], colour),
-                Line(years, rows["estimate"], colour, f"{100 * np.float64(share):g}%"),
+                Line(years, rows["estimate"], colour, f"{100 * rows['quantile'].iloc[0]:g}%"),
                 Points(years, rows["estimate"], colour, radius=2.2),
             ]
         panels.append(Panel(marks, y_label=str(axis)))
