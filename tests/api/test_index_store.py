@@ -102,3 +102,10 @@ def test_an_index_is_saved_only_with_its_own_fit(tmp_path):
     with pytest.raises(ta.InputError, match="another fit"):
         one.save(tmp_path / "fit", index=other.index())
     assert not list(tmp_path.iterdir())
+
+
+def test_a_stored_fit_with_the_further_features_opens_whole():
+    folder = SAMPLES / "index_fit_2_features"
+    fit, stored = ta.load(folder), pd.read_csv(folder / "index.csv")
+    pd.testing.assert_frame_equal(fit.summary(), pd.read_csv(folder / "parameters.csv"))
+    np.testing.assert_allclose(fit.index()["estimate"], stored["estimate"], rtol=1e-6)

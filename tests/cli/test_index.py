@@ -118,3 +118,22 @@ def test_an_index_and_an_assessment_never_replace_each_other(run, tmp_path):
     assert refused.exit_code == 2 and "holds an assessment" in refused.output
     assert "Fitting" not in refused.output
     assert (out / "fit.json").read_bytes() == (sample / "fit.json").read_bytes()
+
+
+def test_the_further_features_have_flags(run, tmp_path):
+    (tmp_path / "climate.csv").write_text("Year;warmth\n2001;-1\n2002;0,5\n2003;2\n2004;-0,3\n")
+    options = ["--covariates", tmp_path / "climate.csv", "--spatial-varying", "warmth"]
+    options += ["--prior", "poly(depth,degree=2)=normal(0,3)", "--weights", "swept"]
+    options += ["--family", "tweedie", "--spatiotemporal", "off", "--no-report"]
+    formula = FORMULA + " + poly(depth, degree = 2)"
+    result = run(*options, "--effects", "--edge-axis", "depth", formula=formula)
+    assert result.exit_code == 0, result.output
+    fit = ta.load(tmp_path / "out")
+    assert "varying(warmth)_sd" in set(fit.summary()["name"])
+    assert fit.aic < 2 * (fit.nll + len(fit.summary()))
+    for name, table in (("effects", fit.effects()), ("range_edges", fit.range_edges(axis="depth"))):
+        np.testing.assert_allclose(
+            pd.read_csv(tmp_path / "out" / f"{name}.csv")["se"], table["se"], rtol=1e-3
+        )
+    refused = run("--prior", "normal(0,1)")
+    assert refused.exit_code == 2 and "NAME=normal(MEAN,SD)" in refused.output

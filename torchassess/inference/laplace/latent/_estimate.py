@@ -10,7 +10,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchassess.inference.laplace._approximation import neighbours
-from torchassess.inference.laplace.latent._second_order import Probes, draw_probes, second_order
+from torchassess.inference.laplace.latent._second_order import (
+    Probes,
+    coefficient_hessian,
+    draw_probes,
+)
 from torchassess.inference.laplace.latent._state import LatentState
 
 _STEP = 1e-4
@@ -68,15 +72,12 @@ class Estimate:
         total = self.theta.new_zeros(len(self.theta), len(self.theta))
         for state, probes, drifts in zip(self.states, self.probes, self.drifts, strict=True):
             own, places = state.model.coefficients, list(drifts)
-            moved = state.sensitivity[:, : len(own)]
-            direct, sketch = second_order(state, probes, moved, state.model.design)
             block = torch.zeros_like(total)
             for place, drift in drifts.items():
                 block[place] = drift.gradient
             block[:, places] /= 2
             total += block + block.T
-            total[np.ix_(own, own)] += direct - sketch @ sketch.T / 2
-            total[np.ix_(own, own)] += state.model.coefficient_precision
+            total[np.ix_(own, own)] += coefficient_hessian(state, probes)
         return total
 
     @cached_property
