@@ -138,6 +138,8 @@ def _variances(fitted: FittedGLMM) -> Check:
     estimate, check, collapsed = fitted.estimate, Check(), fitted.collapsed()
     for effect in (effect for model in fitted.glmm.models for effect in model.effects):
         log_sd = float(estimate.theta[effect.log_sd])
+        own = fitted.glmm.parameters[effect.log_sd]
+        sd = f"{own.name} is {np.exp(log_sd) * own.unit:.3g}"
         is_vague = float(estimate.covariance[effect.log_sd, effect.log_sd]) > _VAGUE_LOG_SD_ERROR**2
         if effect.name in collapsed:
             check += report(
@@ -151,7 +153,7 @@ def _variances(fitted: FittedGLMM) -> Check:
             check += report(
                 "variance",
                 "warning",
-                f"{effect.name}_sd is {np.exp(log_sd):.3g}: it is very large, or undetermined.",
+                f"{sd}: it is very large, or undetermined.",
                 "Look for an area or a group in which every haul, or none, caught the species. "
                 + (
                     "Give the field a prior, with --field-prior (MaternPrior): a range shorter "
@@ -164,8 +166,7 @@ def _variances(fitted: FittedGLMM) -> Check:
             check += report(
                 "variance",
                 "warning",
-                f"The variance of {effect.name} cannot be told from zero: {effect.name}_sd is "
-                f"{np.exp(log_sd):.2g}.",
+                f"The variance of {effect.name} cannot be told from zero: {sd}.",
                 "Fit the model without it, and compare the index and the AIC.",
             )
         elif idle := [p for p in log_sds(effect) if estimate.theta[p] <= SMALLEST_LOG_SD]:
