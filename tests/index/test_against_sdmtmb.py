@@ -58,6 +58,7 @@ def test_fit_and_index(shared, name):
     index, expected = fit.index(grid), pd.read_csv(folder / "index.csv")
 
     assert index.check().ok and fit.max_gradient < 1e-3
+    assert (index[["quadrature", "quadrature_log_se", "calibrated_log_se"]] > 0).all(axis=None)
     assert fit.nll == pytest.approx(case["nll"], abs=1e-3)
     assert index["year"].tolist() == expected["year"].tolist()
     for column, tolerance in [("plugin", 1e-3), ("estimate", 1e-3), ("plugin_log_se", 1e-2)]:

@@ -249,3 +249,17 @@ def test_batched_fits_are_calibrated_alike():
     surveys = [survey(stations=stations, seed=seed) for seed in (1, 2)]
     fits = fit_indices([ta.IndexModel(FORMULA, hauls, **NO_FIELDS) for hauls in surveys])
     pd.testing.assert_frame_equal(fits[1].index(GRID).table, index_of(surveys[1]).table, rtol=1e-3)
+
+
+def test_quadrature_is_withheld_where_a_far_tail_decides_it():
+    """The species lives only in the west, and varies so much that elsewhere size is a guess."""
+    hauls = survey(lambda hauls: np.exp(6 * np.sin(hauls["Y"] / 16)) * (hauls["X"] < 35))
+    fit = ta.IndexModel(FORMULA, hauls, effort="swept", spatiotemporal="off", knots=30).fit()
+    index = fit.index(GRID)
+    assert index[["quadrature", "quadrature_log_se"]].isna().all(axis=None) and index.check().ok
+    assert finding(index, "quadrature").severity == "warning"
+    assert fit.distribution(GRID)["quadrature"].isna().all()
+    with pytest.raises(ta.InputError, match="cannot be trusted"):
+        index.series(estimator="quadrature")
+    home = fit.index(GRID.query("X < 25 and Y < 90"))
+    np.testing.assert_allclose(home["quadrature"], home["estimate"], rtol=0.03)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchassess.index._data import TOTAL, Cells
 from torchassess.index.model._fitted import FittedGLMM
 from torchassess.index.predict._cells import empty_sums
+from torchassess.index.predict._quadrature import is_trusted
 from torchassess.index.predict._totals import Summand, Totals
 from torchassess.inference import Linearised, delta_covariance, derivative
 
@@ -39,7 +40,7 @@ def distribution(fitted: FittedGLMM, cells: Cells, years: Sequence[int]) -> pd.D
     """Return the centre of gravity, the area occupied and the strata's shares.
 
     `plugin_se` is by the delta method. `epsilon` and `quadrature` are the same ratios of the
-    corrected sums.
+    corrected sums; the latter is NaN where the index's own cannot be trusted.
     """
     fitted = fitted.covering(years)
     passes = [
@@ -57,6 +58,11 @@ def distribution(fitted: FittedGLMM, cells: Cells, years: Sequence[int]) -> pd.D
             stacked([p.quadrature.value for p in passes]), cells.strata
         ),
     }
+    first = (passes[0].quadrature.value, passes[0].epsilon.value, passes[0].wild)
+    yearly = (stacked([each]).sum(dim=2).numpy(force=True) for each in first)
+    trusted = is_trusted(
+        *yearly, np.isin(years, fitted.glmm.survey_years) & ~fitted.is_empty(years)
+    )[0]
     tables, empty = [], empty_sums(fitted.glmm, cells, years)[0]
     for key, values in distribution_measures(sums, cells.strata).items():
         linear = _chained([each.plugin for each in passes], values, derivative(values, sums))
@@ -66,6 +72,7 @@ def distribution(fitted: FittedGLMM, cells: Cells, years: Sequence[int]) -> pd.D
         }
         table = pd.DataFrame({name: column.numpy(force=True) for name, column in columns.items()})
         table.loc[empty] = np.nan
+        table.loc[~trusted, "quadrature"] = np.nan
         labels = pd.DataFrame({"year": years, "quantity": key[0], "stratum": key[1]})
         tables.append(labels.join(table))
     return pd.concat(tables, ignore_index=True)

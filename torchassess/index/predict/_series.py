@@ -15,13 +15,13 @@ from torchassess.index.predict._calibration import Level, calibrated_covariance,
 from torchassess.index.predict._catchability import haul_densities
 from torchassess.index.predict._cells import empty_sums
 from torchassess.index.predict._coverage import Mask
+from torchassess.index.predict._quadrature import is_trusted
 from torchassess.index.predict._survey_design import SurveyDesign
 from torchassess.index.predict._swept_area import SweptArea
 from torchassess.index.predict._totals import Summand, Totals
 from torchassess.inference import Linearised, delta_covariance
 
 DESIGN_COLUMNS = ("design", "design_log_se", "calibrated", "calibrated_log_se", "unsampled_share")
-_LARGEST_SECOND_ORDER = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,11 @@ def abundance_index(
         # What the delta method misses, it misses alike in both corrections.
         quadrature_se = log_se * np.sqrt(quadrature_covariance.diagonal() / first_order.diagonal())
     width = np.exp(NormalDist().inv_cdf((1 + level) / 2) * log_se)
-    is_trusted = quadrature <= _LARGEST_SECOND_ORDER * estimate
+    by_series = (
+        each[rows].reshape(-1, len(years))
+        for each in (quadrature, estimate, sums.added(sums.totals.wild))
+    )
+    trusted = is_trusted(*by_series, np.isin(years, fitted.glmm.survey_years)).ravel()
     columns = {
         "estimate": estimate,
         "log_se": log_se,
@@ -76,7 +80,7 @@ def abundance_index(
         "upper": estimate * width,
         "plugin": plugin,
         "plugin_log_se": np.sqrt(plugin_covariance.diagonal()),
-        "quadrature": np.where(is_trusted, quadrature, np.nan),
+        "quadrature": np.where(trusted, quadrature[rows], np.nan),
     }
     table = pd.DataFrame(
         {
@@ -89,7 +93,7 @@ def abundance_index(
     unsurveyed = ~table["year"].isin(fitted.glmm.survey_years)
     notes = ["no haul caught the species", "every haul caught the species", "no survey"]
     table["note"] = np.select([sums.empty, certain, unsurveyed], notes, default="")
-    table["quadrature_log_se"] = np.where(is_trusted, quadrature_se, np.nan)[rows]
+    table["quadrature_log_se"] = np.where(trusted, quadrature_se[rows], np.nan)
     table[list(DESIGN_COLUMNS)] = np.nan
     values = IndexValues(
         table,
@@ -189,8 +193,12 @@ class _GridSums:
         with np.errstate(invalid="ignore"):
             return (parts * ~self._is_covered).sum(axis=1) / parts.sum(axis=1)
 
+    def added(self, pieces: Tensor) -> Array:
+        """Return the sums of a value for each piece."""
+        return np.where(self._rows > 0, pieces.numpy(force=True), 0).sum(axis=1)
+
     def _in_logs(self, pieces: Tensor, covariance: Tensor) -> tuple[Array, Array]:
-        values = np.where(self._rows > 0, pieces.numpy(force=True), 0).sum(axis=1)
+        values = self.added(pieces)
         slopes = self._rows / np.where(values > 0, values, np.nan)[:, None]
         # A piece that overflows must spoil only the rows that it is in.
         finite = covariance.nan_to_num(posinf=0, neginf=0).numpy(force=True)

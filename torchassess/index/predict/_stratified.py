@@ -23,7 +23,7 @@ def stratified_estimate(
     for year in years if cells.years is None else np.intersect1d(years, cells.years):
         in_grid = slice(None) if cells.years is None else cells.years == year
         areas = np.bincount(cells.stratum[in_grid], cells.area[in_grid], len(cells.strata) or 1)
-        own = survey.years == year
+        own = (survey.years == year) & survey.measured
         found = _one_year(density[own], haul_stratum[own], areas.astype(float), cells.strata)
         rows += [(year, *row) for row in found]
     table = pd.DataFrame(rows, columns=["year", "stratum", "hauls", "estimate", "se", "note"])
