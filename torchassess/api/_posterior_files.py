@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchassess._errors import caller_level
 from torchassess.api.assessment._any_fit import write_stock_fit
 from torchassess.api.index._fit import IndexFit, write_survey_fit
 from torchassess.inference import Posterior
@@ -74,4 +75,4 @@ def _write_netcdf(posterior: Posterior, path: Path) -> None:
             posterior.to_arviz().to_netcdf(str(path))
     except (ImportError, ValueError) as error:
         path.unlink(missing_ok=True)
-        warnings.warn(f"ArviZ could not write {path.name}: {error}", stacklevel=2)
+        warnings.warn(f"ArviZ could not write {path.name}: {error}", stacklevel=caller_level())

@@ -11,6 +11,7 @@ import torch
 from torchassess._arguments import as_count, as_progress, as_switch, refuse_argument
 from torchassess._device import resolve_device
 from torchassess._errors import FitError, InputError
+from torchassess._progress import shows_progress
 from torchassess.api import (
     Assessment,
     AssessmentFit,
@@ -51,6 +52,7 @@ class AssessmentFits(Fits[AssessmentFit]):
         return self.collect(lambda fit: fit.timeseries())
 
 
+@shows_progress("Fitting")
 def fit_assessments(
     assessments: Iterable[Assessment] | Iterable[StateSpaceAssessment],
     method: MethodLike | None = None,

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchassess._arguments import as_count, as_number, refuse_argument
 from torchassess._errors import FitError, InputError
+from torchassess._progress import shows_progress
 from torchassess._wording import quoted, suggest
 from torchassess.api import IndexFit, IndexModel, checked_fit, model_setup
 from torchassess.batch._results import Fits
@@ -17,6 +18,7 @@ from torchassess.index import FittedGLMM, SpatialGLMM
 from torchassess.inference import Modes, batches, fit_models, grouped
 
 
+@shows_progress("Fitting")
 def fit_indices(
     models: Iterable[IndexModel],
     *,

@@ -7,6 +7,8 @@ import os
 import sys
 from contextlib import suppress
 
+from torchassess.cli._cores import cores
+
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 
@@ -14,6 +16,8 @@ def prepare_process() -> None:
     """Load the heavy packages, and tune memory management, to save about a fifth of a short run."""
     if "torch" in sys.modules:  # Some other program is calling, and the process is its own.
         return
+    if cores().is_ours:  # NumPy's work is small, and its threads spin as they wait for more.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # torch reads these as it loads. Huge pages make a large tensor several times quicker to fill.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     # A thread that spins long for its partner keeps that partner off a busy machine's cores.
@@ -25,6 +29,7 @@ def prepare_process() -> None:
         importlib.import_module(name)
     gc.freeze()
     gc.enable()
+    cores().share()
     # glibc would hand each large tensor's pages back, and fault them in again for the next.
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):

@@ -7,13 +7,27 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from torchassess._errors import FitWarning
+from torchassess._progress import own_progress
+from torchassess.cli._cores import cores
 
 _SECONDS_BETWEEN_LINES = 5.0
 
 
 @contextmanager
 def progress_lines(*, quiet: bool = False) -> Iterator[Callable[[str], None]]:
-    """Give a function that shows a line: in place on a terminal, and now and then in a log."""
+    """Give a function that shows a line, and takes that moment to look for idle cores."""
+    with own_progress(), _lines(quiet) as show:
+
+        def step(line: str) -> None:
+            cores().share()
+            show(line)
+
+        yield step
+
+
+@contextmanager
+def _lines(quiet: bool) -> Iterator[Callable[[str], None]]:
+    """In place on a terminal, and now and then in a log."""
     if quiet:
         yield lambda line: None
     elif sys.stderr.isatty():

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchassess._device import is_out_of_memory
-from torchassess._errors import FitWarning
+from torchassess._errors import FitWarning, caller_level
 from torchassess.inference._torch import every_member
 
 
@@ -51,7 +51,7 @@ class Batched:
                     "torch.vmap cannot run this model, so its parameter sets are evaluated one "
                     f"by one, which is slower. torch said: {str(error).splitlines()[0]}",
                     FitWarning,
-                    stacklevel=2,
+                    stacklevel=caller_level(),
                 )
                 return results
         return self._loop(rows)

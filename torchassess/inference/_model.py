@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchassess._arguments import as_count, as_number
 from torchassess._errors import InputError
+from torchassess._progress import shows_progress
 from torchassess._wording import listed
 from torchassess.inference._arguments import (
     as_declarations,
@@ -62,6 +63,7 @@ class Model:
         self.parameters = as_declarations(parameters)
         joint_of(self)
 
+    @shows_progress("Fitting")
     def fit(
         self,
         *,
@@ -86,6 +88,7 @@ class Model:
             self, Solution(*solve(joint_of(self, start), tolerance, max_iterations, progress))
         )
 
+    @shows_progress("Fitting")
     def fit_importance(
         self,
         *,
@@ -198,6 +201,7 @@ class Fit:
         errors = self._solution.random_variances().sqrt()
         return self._table(self._joint.random, errors.numpy(force=True))
 
+    @shows_progress("Correcting for bias")
     def derived(
         self,
         function: Derive | None = None,
@@ -231,6 +235,7 @@ class Fit:
         table = self._solution.derived(quantities, correct=correct, errors=errors)
         return pd.DataFrame(table.numpy(force=True), quantities.index(), pd.Index(COLUMNS))
 
+    @shows_progress("Finding the covariance")
     def derived_covariance(self, function: Derive | None = None) -> pd.DataFrame:
         """The covariance of the plug-in derived quantities, by the generalized delta method."""
         quantities = Quantities.of(self._joint, function, self._solution.natural)
@@ -245,6 +250,7 @@ class Fit:
         """Look at the gradient, the Hessian, the bounds and the variances, and say what to try."""
         return self._solution.check()
 
+    @shows_progress("Preparing the sampler")
     def sample(
         self,
         function: Derive | None = None,

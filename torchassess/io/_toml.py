@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from torchassess._errors import InputError
+from torchassess._errors import InputError, caller_level
 from torchassess.io.tables._bytes import MAX_TEXT_BYTES, decode, read_bytes
 
 MAX_CHARACTERS = 5_000_000
@@ -25,7 +25,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     if guesses and not (found := str(document)).isascii():
         if "\ufffd" in found:
             raise InputError(f"{path.name} mixes encodings in its names. Save it again as UTF-8.")
-        warnings.warn(guesses[0], stacklevel=2)
+        warnings.warn(guesses[0], stacklevel=caller_level())
     return document
 
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from torchassess._errors import InputError
+from torchassess._errors import InputError, caller_level
 from torchassess.io import POSTERIOR_RECORD, load_posterior, output_folder, saved_fit_kind
 from torchassess.report._page import Page, render
 from torchassess.report._results import is_assessment, survey_result
@@ -96,7 +96,7 @@ def add_report(
         if isinstance(first, Chart) and page.picture:
             files[page.picture] = draw_svg(first)
     except Exception as error:
-        warnings.warn(f"The report could not be made: {error!r}", stacklevel=2)
+        warnings.warn(f"The report could not be made: {error!r}", stacklevel=caller_level())
         return
     for name, text in files.items():
         write_text(folder / name, text)

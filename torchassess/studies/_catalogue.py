@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from torchassess._errors import InputError
+from torchassess._progress import shows_progress
 from torchassess._wording import listed, quoted, suggest
 from torchassess.studies._replicates import Progress, require_whole, run_replicates
 from torchassess.studies._study import StudyResult
@@ -18,6 +19,7 @@ from torchassess.studies.thorson_kristensen._figures import THORSON_KRISTENSEN
 STUDIES = {one.name: one for one in (THORSON_KRISTENSEN, METHOT_TAYLOR, MAUNDER_DERISO, CONN)}
 
 
+@shows_progress("Running the study")
 def run_study(
     name: str,
     *,

@@ -18,6 +18,7 @@ from torchassess._arguments import (
     refuse_argument,
 )
 from torchassess._errors import InputError
+from torchassess._progress import shows_progress
 from torchassess._results import Result, series_plots
 from torchassess.api._notebook import fit_html
 from torchassess.api.assessment._export import write_export
@@ -102,11 +103,13 @@ class AnyFit(Result, ABC, Generic[AnyModel, Record]):
         """What looks wrong with the fit, and what to try."""
         return self._record.stored.check
 
+    @shows_progress("Fitting the peels")
     def retrospective(self, peels: int = 5, *, progress: Progress = None) -> Retrospective:
         """Fit again without the last 1 to `peels` years, for Mohn's ρ."""
         with explained("A shortened model"):
             return self._refitter(progress).retrospective(as_count("peels", peels, least=0))
 
+    @shows_progress("Profiling")
     def profile(
         self, name: str, values: Sequence[float], *, progress: Progress = None
     ) -> pd.DataFrame:
@@ -117,6 +120,7 @@ class AnyFit(Result, ABC, Generic[AnyModel, Record]):
         with explained("The profile"):
             return self._refitter(progress).profile(name, as_numbers("values", values).tolist())
 
+    @shows_progress("Fitting from random starts")
     def jitter(
         self, runs: int = 10, *, scale: float = 0.3, seed: int = 0, progress: Progress = None
     ) -> pd.DataFrame:

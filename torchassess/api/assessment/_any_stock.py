@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self
 
 from torchassess._abundance import AbundanceIndex
 from torchassess._arguments import as_count, as_instance, as_path, as_switch
-from torchassess._errors import FitWarning, InputError
+from torchassess._errors import FitWarning, InputError, caller_level
 from torchassess._wording import listed
 from torchassess.api.assessment._series import chosen_series
 from torchassess.assessment import check_levels, explained
@@ -86,7 +86,7 @@ class AnyStock(Generic[AnyModel]):
         content = self._content
         doubt = {fleet: series.level_warning} if series.level_warning else {}
         for finding in check_levels(model, doubt).findings:
-            warnings.warn(str(finding), FitWarning, stacklevel=2)
+            warnings.warn(str(finding), FitWarning, stacklevel=caller_level())
         doubts = {name: text for name, text in content.doubts.items() if name != fleet} | doubt
         notes, inputs = [*self.notes, *notes], content.inputs | inputs
         return type(self)(ModelFile(model, content.settings, tuple(notes), inputs, doubts))

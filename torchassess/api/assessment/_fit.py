@@ -14,7 +14,8 @@ from torchassess._arguments import (
     as_progress,
     as_switch,
 )
-from torchassess._errors import FitWarning, InputError
+from torchassess._errors import FitWarning, InputError, caller_level
+from torchassess._progress import shows_progress
 from torchassess._results import named_plots, series_plots
 from torchassess.api._notebook import readable
 from torchassess.api.assessment._any_fit import AnyFit, Progress
@@ -82,6 +83,7 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
             self._record.estimate, self._record.derived, errors=self._record.stored.fitted
         )
 
+    @shows_progress("Finding errors")
     def timeseries(self, *, errors: Literal["delta", "epsilon"] = "delta") -> pd.DataFrame:
         """Spawning and total biomass, recruitment, depletion and fishing mortality, by year.
 
@@ -152,6 +154,7 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         basis, points = self._record.settings.reference_points, as_count("points", points, least=2)
         return self._record.estimate.apply(lambda module: yield_curve(module, basis, points))
 
+    @shows_progress("Forecasting")
     def forecast(
         self,
         years: int = 10,
@@ -178,6 +181,7 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         catches = catches_by_fleet(catch, list(self.model.fisheries), years)
         return self._forecast({"years": years, "f": f, "catch": catches, "rule": rule})
 
+    @shows_progress("Forecasting")
     def advice(self, **changes: Any) -> pd.DataFrame:
         """The forecast of the model file's ``[forecast]``, or of a folder's ``forecast.ss``.
 
@@ -212,9 +216,10 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         units, errors = record.settings.reporting, record.stored.fitted
         table, doubts = forecast_table(record.estimate, record.levels, plan, units, errors=errors)
         for doubt in doubts:
-            warnings.warn(doubt, FitWarning, stacklevel=3)
+            warnings.warn(doubt, FitWarning, stacklevel=caller_level())
         return table
 
+    @shows_progress("Reweighting")
     def reweight(
         self,
         compositions: Literal["francis", "mcallister_ianelli"] | None = "francis",
@@ -237,6 +242,7 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         record = checked_record(estimate, content, self._record.device, started, fitted=True)
         return AssessmentFit(record, self._as_assessment)
 
+    @shows_progress("Preparing the sampler")
     def sample(self, *, random_only: bool = False, **options: "Unpack[Options]") -> "Posterior":
         """Draw from the posterior by Hamiltonian Monte Carlo.
 
@@ -273,5 +279,7 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
             try:
                 tables["forecast"] = self.advice()
             except InputError as error:  # The fit is worth keeping all the same.
-                warnings.warn(f"The forecast is not run. {error}", FitWarning, stacklevel=2)
+                warnings.warn(
+                    f"The forecast is not run. {error}", FitWarning, stacklevel=caller_level()
+                )
         return facts, tables

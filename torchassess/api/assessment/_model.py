@@ -12,7 +12,8 @@ import torch
 
 from torchassess._arguments import as_path, as_progress, as_switch, refuse_argument
 from torchassess._device import resolve_device
-from torchassess._errors import FitError, FitWarning, InputError
+from torchassess._errors import FitError, FitWarning, InputError, caller_level
+from torchassess._progress import shows_progress
 from torchassess.api.assessment._any_stock import AnyStock, PathLike, simulation_seed
 from torchassess.api.assessment._fit import AssessmentFit
 from torchassess.api.assessment._record import StockRecord, checked_record, reopened_record
@@ -161,6 +162,7 @@ class Assessment(AnyStock[StockModel]):
             ModelFile(model, self._content.settings, (f"Simulated with seed {seed}.",))
         )
 
+    @shows_progress("Fitting")
     def fit(
         self,
         method: MethodLike | None = None,
@@ -184,9 +186,10 @@ class Assessment(AnyStock[StockModel]):
             estimate = content.settings.method.fit(content.model, context)
         fit = as_fit(checked_record(estimate, content, context.device, started, fitted=True))
         if not fit.check().ok:
-            warnings.warn(str(fit.check()), FitWarning, stacklevel=2)
+            warnings.warn(str(fit.check()), FitWarning, stacklevel=caller_level())
         return fit
 
+    @shows_progress("Evaluating")
     def evaluate(
         self, method: MethodLike | None = None, *, device: str | torch.device | None = None
     ) -> AssessmentFit:

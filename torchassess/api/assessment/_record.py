@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchassess._errors import FitWarning, InputError
+from torchassess._errors import FitWarning, InputError, caller_level
 from torchassess.assessment import (
     Context,
     Device,
@@ -69,7 +69,7 @@ class StockRecord:
                 f"Yield is still rising at {levels.basis.msy_limit:g} times the target's F, where "
                 "the search for MSY ends. MSY is given at that F: prefer another reference point.",
                 FitWarning,
-                stacklevel=2,
+                stacklevel=caller_level(),
             )
         return levels
 

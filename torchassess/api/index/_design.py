@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchassess._arguments import as_level
-from torchassess._errors import InputError
+from torchassess._errors import InputError, caller_level
 from torchassess._wording import listed, quoted
 from torchassess.api.index._setup import Setup, warn_of
 from torchassess.index import Cells, Integers, stratified_estimate
@@ -33,7 +33,8 @@ def stratified_index(
     source, time = open_grid(source), setup.conventions.time
     cells = read_cells(source, options, setup.conventions, survey, [], [])
     warn_of(
-        check_cells(source, cells, survey, time=time, area=str(area), strata=strata), stacklevel=4
+        check_cells(source, cells, survey, time=time, area=str(area), strata=strata),
+        stacklevel=caller_level(),
     )
     table = stratified_estimate(survey, _haul_strata(setup, cells, strata), cells, scale, level)
     if table.empty:

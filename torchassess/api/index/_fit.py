@@ -12,7 +12,8 @@ import pandas as pd
 import torch
 
 from torchassess._arguments import as_count, as_level, as_seed, refuse_argument
-from torchassess._errors import FitWarning
+from torchassess._errors import FitWarning, caller_level
+from torchassess._progress import shows_progress
 from torchassess._results import Result, named_plots
 from torchassess._units import parse_unit
 from torchassess.api._notebook import fit_html
@@ -117,6 +118,7 @@ class IndexFit(Result):
         """The parameters' covariance on the natural scale."""
         return self._fitted.natural()[1]
 
+    @shows_progress("Summing over the grid")
     def index(
         self,
         grid: "TableSource | None" = None,
@@ -158,9 +160,10 @@ class IndexFit(Result):
         chosen = choose_design(self._fitted.glmm, self._record.hauls, ready, options)
         index = sum_index(self._record, ready, chosen, scale, units, level)
         if self.converged and not (check := index_record(index).check).ok:
-            warnings.warn(str(check), FitWarning, stacklevel=2)
+            warnings.warn(str(check), FitWarning, stacklevel=caller_level())
         return index
 
+    @shows_progress("Predicting")
     def predict(
         self,
         grid: "TableSource | None" = None,
@@ -183,6 +186,7 @@ class IndexFit(Result):
             table["units"] = catch.symbol if catch.kind == "density" else f"{catch}/{effort}"
         return table
 
+    @shows_progress("Summing over the grid")
     def distribution(
         self,
         grid: "TableSource | None" = None,
@@ -208,6 +212,7 @@ class IndexFit(Result):
             lon[name], lat[name] = projection.inverse(np.column_stack([east[name], north[name]]))
         return pd.concat([table, lon, lat], ignore_index=True)
 
+    @shows_progress("Summing over the grid")
     def range_edges(
         self,
         grid: "TableSource | None" = None,
@@ -288,6 +293,7 @@ class IndexFit(Result):
         """
         return residuals(self._record, seed=as_seed(seed))
 
+    @shows_progress("Preparing the sampler")
     def sample(
         self,
         grid: "Index | TableSource | None" = None,
@@ -343,7 +349,7 @@ class IndexFit(Result):
     ) -> Grid:
         source = next((each for each in (grid, self._grid, self._saved) if each is not None), None)
         ready = prepare_grid(self._fitted.glmm, self._record.conventions, source, options, years)
-        warn_of(ready.check, stacklevel=4)
+        warn_of(ready.check, stacklevel=caller_level())
         return ready
 
 
@@ -365,7 +371,7 @@ def fit_setup(setup: Setup, progress: Callable[[str], None] | None = None) -> In
     fitted = FittedGLMM.fit(setup.glmm, lambda step: progress(_line(step)) if progress else None)
     fit = checked_fit(setup, fitted, started)
     if not fit.converged:
-        warnings.warn(str(fit.check()), FitWarning, stacklevel=3)
+        warnings.warn(str(fit.check()), FitWarning, stacklevel=caller_level())
     return fit
 
 

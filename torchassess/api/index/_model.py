@@ -12,6 +12,7 @@ import spatial
 from torchassess._arguments import as_column, as_switch
 from torchassess._device import resolve_device
 from torchassess._errors import InputError
+from torchassess._progress import shows_progress
 from torchassess._wording import listed, quoted
 from torchassess.api.index._comparison import mesh_sensitivity
 from torchassess.api.index._design import stratified_index
@@ -206,6 +207,7 @@ class IndexModel:
         """The mesh, in km; None if the model has no field."""
         return None if self._glmm.geometry is None else self._glmm.geometry.mesh
 
+    @shows_progress("Fitting")
     def fit(self, *, progress: Callable[[str], None] | None = None) -> IndexFit:
         """Estimate the parameters and their errors, and warn if the checks fail.
 
@@ -216,6 +218,7 @@ class IndexModel:
         """
         return fit_setup(self._setup, progress)
 
+    @shows_progress("Cross-validating")
     def cross_validate(
         self, cv: Any = 5, *, groups: ArrayLike | None = None, seed: int = 0
     ) -> pd.DataFrame:
@@ -250,6 +253,7 @@ class IndexModel:
         """
         return spatial_blocks(self._setup, block_km=block_km)
 
+    @shows_progress("Fitting on other meshes")
     def mesh_sensitivity(
         self, grid: Any = None, *, knots: Iterable[int] | None = None, **options: Any
     ) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from torchassess._arguments import as_count, as_number, as_seed
-from torchassess._errors import FitError, FitWarning, InputError
+from torchassess._errors import FitError, FitWarning, InputError, caller_level
 from torchassess._wording import listed
 from torchassess.api.index._setup import Setup
 from torchassess.index import FittedGLMM, Integers, NewHauls, SpatialGLMM, check_fit
@@ -45,7 +45,9 @@ def cross_validate(
     scores = pd.concat(tables)
     if failed := scores.loc[~scores["converged"], "fold"].unique().tolist():
         message = f"The fit failed its checks with fold {listed(failed)} held out."
-        warnings.warn(f"{message} Try more folds, or a simpler model.", FitWarning, stacklevel=3)
+        warnings.warn(
+            f"{message} Try more folds, or a simpler model.", FitWarning, stacklevel=caller_level()
+        )
     return scores
 
 

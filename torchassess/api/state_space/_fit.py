@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 import pandas as pd
 
 from torchassess._arguments import as_count, as_number, as_progress, as_switch
-from torchassess._errors import FitWarning, InputError
+from torchassess._errors import FitWarning, InputError, caller_level
+from torchassess._progress import shows_progress
 from torchassess.api._notebook import readable
 from torchassess.api.assessment._any_fit import AnyFit, Progress
 from torchassess.api.state_space._record import StateSpaceRecord
@@ -87,6 +88,7 @@ class StateSpaceFit(AnyFit[StateSpaceModel, StateSpaceRecord]):
         """
         return state_space_residuals(self._record.estimate)
 
+    @shows_progress("Finding residuals")
     def one_step_residuals(self, *, progress: Progress = None) -> pd.DataFrame:
         """Each observation's standardized error given all before it, by year, fleet and age.
 
@@ -96,6 +98,7 @@ class StateSpaceFit(AnyFit[StateSpaceModel, StateSpaceRecord]):
         context = Context(self._record.device, as_progress(progress))
         return one_step_table(self._record.estimate, context)
 
+    @shows_progress("Leaving out each survey")
     def leave_out(
         self, surveys: Sequence[str] | str | None = None, *, progress: Progress = None
     ) -> pd.DataFrame:
@@ -123,6 +126,7 @@ class StateSpaceFit(AnyFit[StateSpaceModel, StateSpaceRecord]):
         )
         return refitter.together(peels, surveys, starts)
 
+    @shows_progress("Forecasting")
     def forecast(
         self,
         years: int = 3,
@@ -194,6 +198,7 @@ class StateSpaceFit(AnyFit[StateSpaceModel, StateSpaceRecord]):
         )
         return _with_warnings(tables.catch_options(interim, options, limit), tables)
 
+    @shows_progress("Preparing the sampler")
     def sample(self, *, random_only: bool = False, **options: "Unpack[Options]") -> "Posterior":
         """Draw from the posterior by Hamiltonian Monte Carlo.
 
@@ -248,5 +253,5 @@ class StateSpaceFit(AnyFit[StateSpaceModel, StateSpaceRecord]):
 
 def _with_warnings(table: pd.DataFrame, tables: ForecastTables) -> pd.DataFrame:
     for line in tables.warnings:
-        warnings.warn(line, FitWarning, stacklevel=3)
+        warnings.warn(line, FitWarning, stacklevel=caller_level())
     return table

@@ -11,7 +11,8 @@ import torch
 
 from torchassess._arguments import as_progress, as_switch, refuse_argument
 from torchassess._device import resolve_device
-from torchassess._errors import FitError, FitWarning, InputError
+from torchassess._errors import FitError, FitWarning, InputError, caller_level
+from torchassess._progress import shows_progress
 from torchassess.api.assessment._any_fit import Progress
 from torchassess.api.assessment._any_stock import AnyStock, simulation_seed
 from torchassess.api.assessment._record import require_unchanged
@@ -88,6 +89,7 @@ class StateSpaceAssessment(AnyStock[StateSpaceModel]):
             model = simulate_state_space(with_states(self).model, seed=seed, states=states)
         return type(self)(ModelFile(model, notes=(f"Simulated with seed {seed}.",)))
 
+    @shows_progress("Fitting")
     def fit(
         self,
         method: Any = None,
@@ -110,9 +112,10 @@ class StateSpaceAssessment(AnyStock[StateSpaceModel]):
         estimate = fit_state_space(self.model, context)
         record = state_space_record(estimate, self._content, context.device, started, fitted=True)
         if not record.stored.check.ok:
-            warnings.warn(str(record.stored.check), FitWarning, stacklevel=2)
+            warnings.warn(str(record.stored.check), FitWarning, stacklevel=caller_level())
         return StateSpaceFit(record, StateSpaceAssessment)
 
+    @shows_progress("Evaluating")
     def evaluate(
         self, method: Any = None, *, device: str | torch.device | None = None
     ) -> StateSpaceFit:

@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from torchassess._arguments import refuse_argument
-from torchassess._errors import InputError
+from torchassess._errors import InputError, caller_level
 from torchassess.io.store._manifest import MANIFEST, read_manifest, refuse_rivals, write_manifest
 from torchassess.io.tables._bytes import file_sha256
 
@@ -124,7 +124,7 @@ def _publish(fresh: Path, target: Path, old: Path, *, update: bool, kind: str) -
             folder.rmdir()
     for path, kept in set_aside:
         message = f"{path} was not an earlier result as written, so it is kept as {kept.name}."
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, stacklevel=caller_level())
 
 
 def _unused_name(path: Path) -> Path:

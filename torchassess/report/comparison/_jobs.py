@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchassess._errors import InputError
+from torchassess._errors import InputError, caller_level
 from torchassess.io import saved_fit_kind
 from torchassess.report.comparison._comparison import compare
 
@@ -23,5 +23,5 @@ def compare_jobs(out: Path, finished: Sequence[str]) -> list[Path]:
                 compare(runs).save(out / folder)
                 written.append(out / folder)
             except InputError as error:
-                warnings.warn(f"The runs are not compared. {error}", stacklevel=2)
+                warnings.warn(f"The runs are not compared. {error}", stacklevel=caller_level())
     return written

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchassess._errors import FitError, InputError
+from torchassess._progress import shows_progress
 from torchassess.api import AssessmentFit, stock_record
 from torchassess.assessment import Context, Estimate, FullLikelihood, StockModel, check_estimate
 from torchassess.inference import Check, Severity, report
@@ -29,6 +30,7 @@ _FEWEST_PAIRS, _FEWEST_SIMULATIONS, _ENOUGH_SIMULATIONS, _BLOCK = 5, 20, 100, 50
 _MOST_FAILED: dict[Severity, float] = {"failure": 0.5, "warning": 0.1}
 
 
+@shows_progress("Analysing steepness")
 def analyse_steepness(
     fit: AssessmentFit,
     *,

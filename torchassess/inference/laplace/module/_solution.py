@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchassess._errors import FitWarning
+from torchassess._errors import FitWarning, caller_level
 from torchassess._wording import listed
 from torchassess.inference._checks import (
     Check,
@@ -187,7 +187,7 @@ def _warn_unless_finite(*derivatives: Tensor) -> None:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, FitWarning, stacklevel=5)
+    warnings.warn(message, FitWarning, stacklevel=caller_level())
 
 
 def _inverse(matrix: Array) -> Array:
