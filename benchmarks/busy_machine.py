@@ -30,9 +30,7 @@ def main():
         for name, words in COMMANDS.items():
             one = side_by_side(words, folder, PLAIN | {"OMP_NUM_THREADS": "1"})
             plain = side_by_side(words, folder, PLAIN)
-            print(
-                f"{name}: {plain:.1f} s with nothing set, {one:.1f} s on one thread: {plain / one:.2f}"
-            )
+            print(f"{name}: {plain:.1f} s unset, {one:.1f} s on one thread: {plain / one:.2f}")
 
 
 if __name__ == "__main__":
