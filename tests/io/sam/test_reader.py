@@ -59,8 +59,10 @@ def test_surveys_are_divided_by_their_effort(tmp_path):
 
 
 def test_keys_become_groups_and_shared_parameters(example, tmp_path):
-    keys = "$keyVarObs\n0 1 1 0 2 2\n2 2 2 2 2 -1\n3 3 3 3 -1 -1\n$corFlag"
-    model = read_sam(changed(example, tmp_path, "model.cfg", "$corFlag", keys)).model
+    keys = "$keyVarObs\n0 1 1 0 2 2 2\n2 2 2 2 2 -1 -1\n3 3 3 3 -1 -1 -1\n$corFlag"
+    content = read_sam(changed(example, tmp_path, "model.cfg", "$corFlag", keys))
+    model = content.model
+    assert "keyVarObs has 7 columns, and only the first 6 are used." in content.notes
     assert list(model.catches.log_sd) == ["1,4", "2-3", "5-6"]
     assert model.fleets["Spring"].log_sd["1-5"].relative_to == "fleets.catch.log_sd.5-6"
     assert (model.first_year, model.last_year, model.mean_f_ages) == (1995, 2024, (3, 5))
@@ -71,7 +73,7 @@ def test_a_folder_without_a_configuration_takes_the_defaults_and_says_so(example
     (folder / "model.cfg").unlink()
     stock = ta.Assessment.from_file(folder)
     assert stock.model.fishing_groups == [[1], [2], [3], [4], [5, 6]]
-    assert "left at the default: minAge" in stock.notes[-1]
+    assert "defaults, as no model.cfg sets them: minAge" in stock.notes[-1]
 
 
 @pytest.mark.parametrize(

@@ -43,6 +43,7 @@ class Configuration:
     """The settings of a file, or with no file none. One that is left out reads as None."""
 
     def __init__(self, path: Path | None) -> None:
+        self.notes: dict[str, None] = {}
         self._heads: dict[str, Line] = {}
         self._lines: dict[str, list[Line]] = {}
         name = None
@@ -121,9 +122,24 @@ class Configuration:
         return found
 
     def keys(self, name: str, rows: int, columns: int, row: str = "fleet") -> np.ndarray | None:
-        """A matrix of keys."""
+        """A matrix of keys. As in SAM, columns past the last age are not read."""
         if (found := self.integers(name)) is None:
             return None
-        if [len(line.words) for line in self._lines[name]] != [columns] * rows:
+        if set(found) == {NONE}:
+            return np.full((rows, columns), NONE)
+        widths = [len(line.words) for line in self._lines[name]]
+        if len(widths) != rows or len(set(widths)) > 1 or widths[0] < columns:
             raise self.error(name, f"needs {rows} rows, one for each {row}, of {columns} keys.")
-        return np.array(found, dtype=np.int64).reshape(rows, columns)
+        if widths[0] > columns:
+            self.notes[
+                f"{name} has {widths[0]} columns, and only the first {columns} are used."
+            ] = None
+        return np.array(found, dtype=np.int64).reshape(rows, -1)[:, :columns]
+
+    def by_age(self, name: str, ages: int) -> list[int] | None:
+        """A row of keys, which may be written over several lines."""
+        found = self.integers(name)
+        if found is not None and len(found) > ages:
+            self.notes[f"{name} has {len(found)} keys, and only the first {ages} are used."] = None
+            return found[:ages]
+        return self.integers(name, ages)

@@ -38,7 +38,8 @@ def read_sam(folder: Path) -> ModelFile[StateSpaceModel]:
     with explained(f"The SAM model in {folder}", document):
         model = StateSpaceModel.model_validate(document)
     inputs = {path.name: file_sha256(path) for path in files.paths}
-    return ModelFile(model, notes=(*files.notes, *translation.notes), inputs=inputs)
+    notes = (*files.notes, *files.configuration.notes, *translation.notes)
+    return ModelFile(model, notes=notes, inputs=inputs)
 
 
 class _Translation:
@@ -63,7 +64,7 @@ class _Translation:
                 )
         if lacking := self._settings.lacking():
             self.notes.append(
-                f"Not set in a model.cfg, and so left at the default: {listed(lacking)}."
+                f"Left at their defaults, as no model.cfg sets them: {listed(lacking)}."
             )
 
     def document(self) -> Document:
@@ -163,7 +164,7 @@ class _Translation:
             recruitment["log_level"] = [group_name(later[period == k]) for k in np.unique(period)]
         elif breaks is not None and len(breaks):
             self.notes.append("constRecBreaks is not used, as recruitment is not constant.")
-        if (keys := settings.integers("keyVarLogN", len(self._ages))) is None:
+        if (keys := settings.by_age("keyVarLogN", len(self._ages))) is None:
             return {"recruitment": recruitment}
         if keys[0] == NONE:
             raise settings.error("keyVarLogN", "has no key for recruitment. Give it one.")
