@@ -78,8 +78,9 @@ def test_an_empty_cell_leaves_the_fields_as_they_are_without_its_hauls(tmp_path)
     with pytest.raises(ta.InputError, match=r"year 2002 with side west.*Leave those cells out"):
         without.index(GRID)
     by_year = pd.concat(GRID.assign(year=year) for year in YEARS)
-    sampled = without.index(by_year.query("year != 2002 or side != 'west'"))
-    np.testing.assert_allclose(sampled[NUMBERS], fit.index(GRID)[NUMBERS], rtol=2e-3)
+    sampled = without.index(by_year.query("year != 2002 or side != 'west'"), strata="side")
+    assert sampled["note"].tolist()[8:] == ["", "no cells in the grid", "", ""]
+    np.testing.assert_allclose(sampled[NUMBERS][:4], fit.index(GRID)[NUMBERS], rtol=2e-3)
     assert fitted(FORMULA + " + side", hauls[~cell]).index(GRID).check().ok
 
 

@@ -1,12 +1,13 @@
 """Time in whole years, or in equal steps within a year, such as quarters."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Years = NDArray[np.int64] | NDArray[np.float64]
-"""Whole numbers, unless some time is a fraction of a year."""
+Years = NDArray[Any]
+"""Integers; or floats, if some time is a fraction of a year."""
 
 _REGULAR = (*range(1, 13), 20, 24, 26, 52)
 _ROUNDING = 0.0101
@@ -18,7 +19,7 @@ class Calendar:
     """Steps of 1/`per_year` years, counted from `first`. AR1 and random walks take these steps."""
 
     first: float
-    per_year: int
+    per_year: float
 
     @classmethod
     def of(cls, years: Years) -> "Calendar":

@@ -13,7 +13,7 @@ from torchassess.inference import expand, pairs
 
 
 @torch.enable_grad()
-def predict_cells(fitted: FittedGLMM, cells: Cells, years: Sequence[int]) -> pd.DataFrame:
+def predict_cells(fitted: FittedGLMM, cells: Cells, years: Sequence[float]) -> pd.DataFrame:
     """Return one row for each cell and year, sorted by year and then by `cell`, the grid's row."""
     fitted = fitted.covering(years)
     tables = []

@@ -91,8 +91,14 @@ def abundance_index(
     )
     certain = table["year"].isin(fitted.glmm.fixed_effects.certain_years)
     unsurveyed = ~table["year"].isin(fitted.glmm.survey_years)
-    notes = ["no haul caught the species", "every haul caught the species", "no survey"]
-    table["note"] = np.select([sums.empty, certain, unsurveyed], notes, default="")
+    in_grid = [np.isin(range(len(cells.strata)), cells.stratum[cells.rows_of(y)]) for y in years]
+    notes = {
+        "no haul caught the species": sums.empty,
+        "no cells in the grid": np.r_[[False] * len(years), ~np.array(in_grid).T.ravel()],
+        "every haul caught the species": certain,
+        "no survey": unsurveyed,
+    }
+    table["note"] = np.select(list(notes.values()), list(notes), default="")
     table["quadrature_log_se"] = np.where(trusted, quadrature_se[rows], np.nan)
     table[list(DESIGN_COLUMNS)] = np.nan
     values = IndexValues(

@@ -23,7 +23,7 @@ from torchassess.inference import (
 )
 
 
-def element_name(quantity: str, year: int, stratum: str) -> str:
+def element_name(quantity: str, year: float, stratum: str) -> str:
     """``index[2003]`` for the whole grid, and ``index[2003, north]`` for a stratum."""
     return f"{quantity}[{year}]" if stratum == TOTAL else f"{quantity}[{year}, {stratum}]"
 
@@ -36,7 +36,7 @@ class GridSums:
     """
 
     def __init__(
-        self, fitted: FittedGLMM, cells: Cells, years: Sequence[int], scale: float
+        self, fitted: FittedGLMM, cells: Cells, years: Sequence[float], scale: float
     ) -> None:
         self._strata, self._scale, self._years = cells.strata, scale, list(years)
         caught = ~empty_sums(fitted.glmm, cells, years)

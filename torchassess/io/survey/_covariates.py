@@ -104,6 +104,7 @@ def _at(name: str, value: object) -> str:
 
 
 def _reference_value(name: str, value: object, hauls: pd.Series) -> object:
+    given: object
     if pd.api.types.is_bool_dtype(hauls):
         wanted, given = "True or False", _TRUTH.get(str(value).strip().lower())
     elif pd.api.types.is_numeric_dtype(hauls):

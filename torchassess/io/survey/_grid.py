@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import spatial
-from torchassess._arguments import as_column, as_instance, as_number
+from torchassess._arguments import as_column, as_number, refuse_argument
 from torchassess._errors import InputError
 from torchassess._units import convert
 from torchassess.index import TOTAL, Array, Cells, Formula, Integers, Survey, align_years
@@ -36,9 +36,10 @@ class GridOptions:
             as_number("area", self.area, "the name of a column, or the one area of every cell")
         if self.strata is not None:
             as_column("strata", self.strata)
-        if self.at is not None:
-            for name in as_instance("at", self.at, Mapping, "a mapping, such as {'depth': 100}"):
-                as_column("Each key of at", name)
+        if not isinstance(self.at, Mapping | None):
+            refuse_argument("at", "a mapping, such as {'depth': 100}", self.at)
+        for name in self.at or ():
+            as_column("Each key of at", name)
 
 
 def open_grid(source: Any) -> Table:

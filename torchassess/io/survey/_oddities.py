@@ -29,7 +29,7 @@ def warn(name: str, message: str, remedy: str) -> Check:
     return report(name, "warning", message, remedy)
 
 
-def span(values: Array) -> str:
+def span(values: np.ndarray | float) -> str:
     """``40 to 400``."""
     low, high = (f"{float(f'{value:.4g}'):,g}" for value in (np.min(values), np.max(values)))
     return low if low == high else f"{low} to {high}"

@@ -37,7 +37,7 @@ _PIXELS = 400
 _DECADES = 3
 
 
-def density_chart(index: Index, years: Iterable[int] | None = None) -> Chart | None:
+def density_chart(index: Index, years: Iterable[float] | None = None) -> Chart | None:
     """Density by cell in some years; None if it is zero in all of them."""
     shown, some = _years_to_show(index, years, _MOST_YEARS)
     unit = f"{unit_label(index.units)} per km²" if index.units else "catch per effort"
@@ -48,7 +48,7 @@ def density_chart(index: Index, years: Iterable[int] | None = None) -> Chart | N
     return _rasters(index, _densities(index, shown), "Density", caption, f"Density ({unit})")
 
 
-def uncertainty_chart(index: Index, years: Iterable[int] | None = None) -> Chart | None:
+def uncertainty_chart(index: Index, years: Iterable[float] | None = None) -> Chart | None:
     """The standard error of log density by cell in some years; None if there is none."""
     shown, some = _years_to_show(index, years, _MOST_ERROR_YEARS)
     cells = index_record(index).cells
@@ -63,7 +63,7 @@ def uncertainty_chart(index: Index, years: Iterable[int] | None = None) -> Chart
     return _rasters(index, errors, "Uncertainty of density", caption, "SE of log density")
 
 
-def _years_to_show(index: Index, years: Iterable[int] | None, most: int) -> tuple[list[int], str]:
+def _years_to_show(index: Index, years: Iterable[float] | None, most: int) -> tuple[list[int], str]:
     """The years asked for, or some evenly spread; and a sentence if any are left out."""
     every = index.table["year"].unique()
     spread = np.unique(np.linspace(0, len(every) - 1, most).round().astype(int))
@@ -159,7 +159,7 @@ def _edges(vertices: Floats, triangles: NDArray[np.int64]) -> tuple[Floats, Floa
     return path[..., 0].ravel(), path[..., 1].ravel()
 
 
-def _densities(index: Index, years: Sequence[int]) -> dict[int, Floats]:
+def _densities(index: Index, years: Sequence[float]) -> dict[float, Floats]:
     """For each year, the plug-in density in each row of the grid; NaN in other years' rows."""
     fitted, cells = index_origin(index).fitted.covering(years), index_record(index).cells
     modes = [state.mode for state in fitted.estimate.states]

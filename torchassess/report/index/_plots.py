@@ -39,13 +39,15 @@ def plot_estimators(index: "Index | IndexFit") -> "Figure":
     return draw_figure(charts.estimators_chart(survey_index(index)))
 
 
-def plot_density(index: "Index | IndexFit", *, years: Iterable[int] | None = None) -> "Figure":
+def plot_density(index: "Index | IndexFit", *, years: Iterable[float] | None = None) -> "Figure":
     """Map density in `years`; by default in up to 12, evenly spread."""
     chart = maps.density_chart(survey_index(index), years)
     return draw_figure(chart, lacking="Density is zero in those years, so there is no map.")
 
 
-def plot_uncertainty(index: "Index | IndexFit", *, years: Iterable[int] | None = None) -> "Figure":
+def plot_uncertainty(
+    index: "Index | IndexFit", *, years: Iterable[float] | None = None
+) -> "Figure":
     """Map the standard error of log density in `years`; by default the first, middle and last."""
     chart = maps.uncertainty_chart(survey_index(index), years)
     return draw_figure(chart, lacking="Density has no errors in those years, so there is no map.")
