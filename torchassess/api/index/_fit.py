@@ -221,7 +221,7 @@ class IndexFit(Result):
         quantiles: float | Sequence[float] = (0.05, 0.5, 0.95),
         area: str | float = "area_km2",
         at: Mapping[str, object] | None = None,
-        years: Iterable[int] | None = None,
+        years: Iterable[float] | None = None,
         level: float = 0.95,
         draws: int = 500,
         seed: int | None = 0,

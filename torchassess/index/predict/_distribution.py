@@ -36,7 +36,7 @@ def distribution_measures(sums: Tensor, strata: Sequence[str]) -> dict[tuple[str
 
 
 @torch.enable_grad()
-def distribution(fitted: FittedGLMM, cells: Cells, years: Sequence[int]) -> pd.DataFrame:
+def distribution(fitted: FittedGLMM, cells: Cells, years: Sequence[float]) -> pd.DataFrame:
     """Return the centre of gravity, the area occupied and the strata's shares.
 
     `plugin_se` is by the delta method. `epsilon` and `quadrature` are the same ratios of the
