@@ -100,3 +100,14 @@ def test_an_index_of_the_deviations_has_a_natural_q_and_an_offset():
         model.recruitment.deviations.values[-len(YEARS) :], dtype=torch.float64
     )
     assert_allclose(comparison(model, "fleets.survey.index").expected, -2 * (deviations + 0.1))
+
+
+def test_a_floating_q_keeps_its_changes_and_forgets_its_level():
+    def log_q(level):
+        block = {"first_year": 2007, "last_year": 2012, "value": 0.3, "effect": "add"}
+        index = {"data": series(1500, 0.2), "log_q": {"value": level, "blocks": block}}
+        model = age_model(fleets__survey__index=index | {"floating": True})
+        return comparison(model, "fleets.survey.index").log_q
+
+    assert_allclose(log_q(0), log_q(5))
+    assert float(log_q(0)[-1] - log_q(0)[0]) == pytest.approx(0.3)

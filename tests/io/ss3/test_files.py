@@ -184,3 +184,19 @@ def test_oddities_that_stock_synthesis_lets_through_are_read_and_told(simple):
     fleet, prior = (note for note in files.findings.notes if "Stock Synthesis" in note)
     assert "type is 33" in fleet and "is 0.2, which Stock Synthesis reads as 0" in prior
     assert files.data.dimensions.fleets[1].kind == 3
+
+
+def test_the_layout_of_3_30_04_is_recognised(simple):
+    clean = read_files(simple, use_par=True)
+    data = simple / "data.ss"
+    data.write_text(re.sub(r" \S+(?= #_fleet:\d)", "", data.read_text()))
+    edit(simple / "forecast.ss", r"^0 # Forecast selectivity", "#")
+    old = read_files(simple, use_par=True)
+    assert (old.releases, values(old)) == ((4,), values(clean))
+    assert np.array_equal(old.data.ages["values"], clean.data.ages["values"])
+
+
+def test_a_3_24_folder_is_told_how_to_convert(simple):
+    edit(simple / "starter.ss", r"^\S+ #_MCMC_output_detail", "999 #")
+    with pytest.raises(InputError, match=r"3\.24 model.*ss_trans"):
+        read_files(simple)

@@ -21,6 +21,7 @@ from tests.io.ss3.variants import (
     parameter,
     parameters,
     read_moved,
+    size_curve,
     value,
     write,
 )
@@ -138,3 +139,20 @@ def test_what_is_left_out_is_said(shared):
     translation = translate(read_files(shared / "reference" / "ss3" / "growth_timevary"))
     assert any("Surv2's indices have a lambda of 0" in note for note in translation.notes)
     assert translation.labels["recruitment.log_r0"] == "SR_LN(R0)"
+
+
+def test_a_spline_with_code_2_gets_its_knots_from_the_lengths(shared, tmp_path):
+    lines = [parameter(2), *parameters(*[1] * 10)]
+    write(shared, "Simple", size_curve("27 0 0 4", *lines), tmp_path)
+    files = read_files(tmp_path)
+    spline = translate(files).model.fleets["FISHERY"].length_selectivity
+    rows = files.data.lengths.select(files.data.lengths["fleet"] == 1)["values"]
+    shares = (rows / rows.sum(1, keepdims=True)).mean(0).reshape(2, -1).sum(0).cumsum()
+    found = np.interp(spline.knots, files.data.length_bins, shares)
+    assert_allclose(found, np.linspace(0.025, 0.975, 4), atol=2e-3)
+    assert [(each.value, each.fixed) for each in spline.values] == [
+        (-5, False),
+        (-3, False),
+        (-1, True),
+        (0, False),
+    ]

@@ -94,6 +94,8 @@ class Index(Observations):
     log_q, q
         Give one, or neither for q to take its best value in closed form. A `log_q` of zero makes
         the index absolute.
+    floating
+        Add the best constant, in closed form, to a `log_q` that changes over time.
     mean_q
         Raise that closed-form log q by half the error variance.
     centre
@@ -120,6 +122,7 @@ class Index(Observations):
     ] = "biomass"
     log_q: Parameter | None = None
     q: Parameter | None = None
+    floating: bool = False
     mean_q: bool = False
     power: Parameter | None = None
     offset: Parameter | None = None
@@ -132,6 +135,7 @@ class Index(Observations):
     @model_validator(mode="after")
     def _check_error(self) -> Self:
         _check_positive(self.data, self.error, "index")
+        closed = self.floating or not (self.log_q or self.q)
         if self.log_q is not None and self.q is not None:
             raise ValueError("give 'log_q' or 'q', not both")
         if self.error.scale == "log" and (self.q or self.measure == "recruitment_deviation"):
@@ -139,7 +143,7 @@ class Index(Observations):
                 "'q' and a 'recruitment_deviation' may be negative, which an error on the log "
                 "scale cannot give"
             )
-        if self.error.scale != "log" and (not (self.log_q or self.q) or self.centre == "mean"):
+        if self.error.scale != "log" and (closed or self.centre == "mean"):
             raise ValueError("a closed-form q, and centre 'mean', need an error on the log scale")
         if self.data.correlation and self.error.degrees_of_freedom:
             raise ValueError("correlated errors must be normal")

@@ -207,12 +207,14 @@ class IndexTerm(_ValueTerm):
         if part.q is not None:
             q = values.in_year(part.q, year)
             log_q, measured = q.detach().abs().log(), measured + part.added
-        elif part.log_q is None:  # generalized least squares for the mean log residual
-            ones = whiten(torch.ones_like(sd))
-            summed = ones @ whiten(self._residual(measured) + shift) + 0.5 * len(sd) * part.mean_q
-            log_q = summed / (ones @ ones)
         else:
-            log_q, measured = values.in_year(part.log_q, year), measured + part.added
+            log_q = measured.new_zeros(())
+            if part.log_q is not None:
+                log_q, measured = values.in_year(part.log_q, year), measured + part.added
+            if part.log_q is None or part.floating:  # generalized least squares for a constant
+                ones, residual = whiten(torch.ones_like(sd)), self._residual(measured) - log_q
+                summed = ones @ whiten(residual + shift) + 0.5 * len(sd) * part.mean_q
+                log_q = log_q + summed / (ones @ ones)
         expected = (log_q.exp() if part.q is None else q) * measured
         scale = sd if factor is None else factor.diagonal()
         terms = self.error.misfit(whiten(self._residual(expected) + shift)) + scale.log()

@@ -17,10 +17,12 @@ from torchassess.io.ss3.translation import (
     _compositions,
     _fishing,
     _indices,
+    _movement,
     _recruitment,
     _settlement,
     _tags,
     _trials,
+    _weights,
 )
 from torchassess.io.ss3.translation._context import DEVIATIONS, PRIORS, Context, Fields, safe_name
 from torchassess.io.ss3.translation._parameters import Linker
@@ -118,7 +120,7 @@ def _model(context: Context) -> Fields:
         "sampled_weights": "own" if _biology.patterns_weigh_alike(context) else "first_pattern",
         "recruitment": _recruitment.recruitment(context),
         "initial": _recruitment.initial_state(context),
-        "movement": _biology.movement(context),
+        "movement": _movement.movement(context),
         "removals": _fishing.removals(context),
         "ballpark": _fishing.ballpark(context),
         "fleets": fleets,
@@ -162,7 +164,7 @@ def _fleet(context: Context, timing: Timing, fleet: Fleet) -> Fields:
     if context.empirical:
         size = context.size
         sexes = list(range(1, size.sexes + 1))
-        fields["weight"] = _biology.weight_table(context, fleet.number, sexes, range(size.seasons))
+        fields["weight"] = _weights.weight_table(context, fleet.number, sexes, range(size.seasons))
         if (
             size.seasons > 1
             and (fields["index"] or {}).get("measure") == "biomass"

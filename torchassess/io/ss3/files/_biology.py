@@ -153,7 +153,8 @@ def read_structure(tokens: Tokens, size: Dimensions) -> Structure:
         ratio = tokens.number("the platoons' SD ratio")
         tokens.numbers(platoons, "the platoons' shares")
     method = tokens.choice("the recruitment distribution method", (2, 3, 4))
-    tokens.integer("the spawner-recruit area option")
+    if tokens.layout >= 4:
+        tokens.integer("the spawner-recruit area option")
     count = tokens.count("the number of settlements", 1 if method == 4 else 1000)
     tokens.integer("the unused settlement option")
     settlements = tokens.table(

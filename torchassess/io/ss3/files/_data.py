@@ -157,9 +157,8 @@ def read_data(tokens: Tokens, retrospective_offset: int) -> Data:
         count=sum(fleet.kind == BYCATCH for fleet in size.fleets),
     )
     catch, catch_se = _read_catch(tokens, size)
-    index_settings = tokens.table(
-        "the index units", ["fleet:i", "units:i", "error:i", "report:i"], count=fleets
-    )
+    columns = ["fleet:i", "units:i", "error:i", *["report:i"] * (tokens.layout >= 2)]
+    index_settings = tokens.table("the index units", columns, count=fleets)
     indices = _observations(tokens, size, "the indices", [*_WHEN, "value", "se"])
     discard_settings = tokens.table(
         "the discard units",
@@ -172,11 +171,7 @@ def read_data(tokens: Tokens, retrospective_offset: int) -> Data:
     )
     discards.columns["used"] &= discards["value"] >= 0
 
-    has_weights = tokens.integer("the switch for mean body weight") > 0
-    freedom = tokens.number("mean body weight's degrees of freedom") if has_weights else 0.0
-    weight_columns = [*_WHEN, "partition:i", "type:i", "value", "cv"]
-    weights = _observations(tokens, size, "the mean weights", weight_columns, present=has_weights)
-
+    freedom, weights = _read_mean_weights(tokens, size)
     population_bins, length_bins, length_settings, lengths = _read_lengths(tokens, size)
     age_bins, ageing_error, age_settings, range_method, ages = _read_ages(tokens, size)
     sizes_at_age = _observations(
@@ -338,10 +333,23 @@ def _observations(
     if "partition" in rows.columns:
         rows.refuse(~np.isin(rows["partition"], range(3)), "the partition must be 0, 1 or 2")
     if "sample_size" in rows.columns:
-        rows.refuse(rows["sample_size"] <= 0, "the sample size must be above 0")
-        rows.refuse(rows["values"].min(axis=1, initial=0) < 0, "a composition has a negative value")
-        rows.refuse(rows["values"].sum(axis=1) <= 0, "a composition is empty; remove the row")
+        used, values = rows["used"], rows["values"]
+        rows.refuse(used & (rows["sample_size"] <= 0), "the sample size must be above 0")
+        rows.refuse(
+            used & (values.min(axis=1, initial=0) < 0), "a composition has a negative value"
+        )
+        rows.refuse(used & (values.sum(axis=1) <= 0), "a composition is empty; remove the row")
     return rows
+
+
+def _read_mean_weights(tokens: Tokens, size: Dimensions) -> tuple[float, Rows]:
+    """Before 3.30.12 there is no type, and every row is a weight."""
+    present = tokens.integer("the switch for mean body weight") > 0
+    freedom = tokens.number("mean body weight's degrees of freedom") if present else 0.0
+    columns = [*_WHEN, "partition:i", *["type:i"] * (tokens.layout >= 12), "value", "cv"]
+    rows = _observations(tokens, size, "the mean weights", columns, present=present)
+    rows.columns.setdefault("type", np.full(len(rows), 2))
+    return freedom, rows
 
 
 def _read_settings(tokens: Tokens, what: str) -> CompositionSettings:
@@ -352,8 +360,14 @@ def _read_settings(tokens: Tokens, what: str) -> CompositionSettings:
         tokens.integer(f"the number of bins compressed in {what}"),
         tokens.choice(f"the error distribution of {what}", range(3)),
         tokens.count(f"the dispersion parameter of {what}", 3 * MAX_FLEETS),
-        max(tokens.number(f"the least sample size of {what}"), 0.001),
+        max(_least_sample_size(tokens, what), 0.001),
     )
+
+
+def _least_sample_size(tokens: Tokens, what: str) -> float:
+    if tokens.layout >= 5:
+        return tokens.number(f"the least sample size of {what}")
+    return float(tokens.layout == 1)
 
 
 def _read_listed_length_settings(tokens: Tokens, fleets: int) -> tuple[CompositionSettings, ...]:

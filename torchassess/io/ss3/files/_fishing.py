@@ -135,7 +135,8 @@ def read_catchability(reader: ParameterReader, data: Data) -> dict[int, Catchabi
     setup = tokens.table("the catchability setup", columns, ends=lambda fleet: fleet <= 0)
     with_index = set(data.indices["fleet"].tolist())
     setup.refuse(~np.isin(setup["fleet"], list(with_index)), "this fleet has no index data")
-    setup.refuse(~np.isin(setup["link"], range(1, 7)), "the link must be from 1 to 6")
+    setup.refuse(~np.isin(setup["link"], range(7)), "the link must be from 1 to 6")
+    setup["link"][setup["link"] == 0] = 1  # as Stock Synthesis takes it
     rows = {fleet: row for row, fleet in enumerate(setup["fleet"].tolist())}
     if missing := with_index - set(rows):
         tokens.fail(f"fleet {min(missing)} has an index, and needs a row of catchability setup.")

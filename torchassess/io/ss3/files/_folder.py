@@ -10,7 +10,7 @@ from torchassess.io.ss3.files._forecast import Forecast, read_forecast
 from torchassess.io.ss3.files._par import Par, apply_par, read_par
 from torchassess.io.ss3.files._release import possible_releases
 from torchassess.io.ss3.files._starter import Starter, read_starter
-from torchassess.io.ss3.files._tokens import Findings, Floats, Tokens, read_limited
+from torchassess.io.ss3.files._tokens import LAYOUTS, Findings, Floats, Tokens, read_limited
 from torchassess.io.ss3.files._weights import read_weights
 
 _PAR_NAMES = ("ss3.par", "ss.par")
@@ -57,6 +57,25 @@ def read_files(folder: Path, *, use_par: bool = False) -> ModelFiles:
         Take values from the ``.par`` file if there is one. They are taken anyway, and the file
         is required, where ``starter.ss`` asks for it.
     """
+    errors = []
+    for layout in LAYOUTS:  # nothing in the files says which, but a wrong one falls out of step
+        try:
+            return _read_as(layout, folder, use_par)
+        except _OutOfStepError as error:
+            errors.append(error)
+            if error.reached < errors[0].reached:
+                break
+    raise max(errors, key=lambda error: error.reached).cause
+
+
+class _OutOfStepError(Exception):
+    """The files could not be read in one layout, after so many of them had been."""
+
+    def __init__(self, cause: InputError, reached: int) -> None:
+        self.cause, self.reached = cause, reached
+
+
+def _read_as(layout: int, folder: Path, use_par: bool) -> ModelFiles:
     findings, paths = Findings(), []
 
     def text(*names: str) -> tuple[str, str]:
@@ -70,15 +89,19 @@ def read_files(folder: Path, *, use_par: bool = False) -> ModelFiles:
         return path.name, read_limited(path)
 
     def tokens(name: str) -> Tokens:
-        return Tokens(*text(name), findings)
+        return Tokens(*text(name), findings, layout)
 
     starter = read_starter(tokens("starter.ss"))
-    data = read_data(tokens(starter.data_file), starter.retrospective_offset)
-    size = data.dimensions
-    forecast = read_forecast(tokens("forecast.ss"), size)
     control_name, control_text = text(starter.control_file)
-    control_tokens = Tokens(control_name, control_text, findings)
-    control = read_control(control_tokens, data, forecast, starter.last_phase)
+    streams = [tokens(starter.data_file), tokens("forecast.ss")]
+    streams.append(Tokens(control_name, control_text, findings, layout))
+    try:
+        data = read_data(streams[0], starter.retrospective_offset)
+        size = data.dimensions
+        forecast = read_forecast(streams[1], size)
+        control = read_control(streams[2], data, forecast, starter.last_phase)
+    except InputError as error:
+        raise _OutOfStepError(error, sum(stream.finished for stream in streams)) from None
     weights = {}
     if control.structure.empirical_weights:
         last_year = size.end_year + max(forecast.years, 1)
@@ -89,6 +112,7 @@ def read_files(folder: Path, *, use_par: bool = False) -> ModelFiles:
         apply_par(par, control, size.end_year, forecast.years, findings)
     elif use_par and not from_par:
         findings.notes.append("There is no ss3.par: the values are those in the control file.")
+    releases = possible_releases(par, control_text, has_errors=forecast.implementation_error > 0)
     return ModelFiles(
         starter,
         data,
@@ -99,7 +123,7 @@ def read_files(folder: Path, *, use_par: bool = False) -> ModelFiles:
         tuple(paths),
         from_par,
         par.objective if par and from_par else None,
-        possible_releases(par, control_text, has_errors=forecast.implementation_error > 0),
+        (layout,) if layout < LAYOUTS[0] else releases,
     )
 
 

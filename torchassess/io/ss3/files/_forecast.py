@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from torchassess.io.ss3.files._data import Dimensions
 from torchassess.io.ss3.files._tokens import Rows, Tokens
 
@@ -125,9 +127,7 @@ def read_forecast(tokens: Tokens, size: Dimensions) -> Forecast:
     rebuilder, _, _ = tokens.numbers(3, "the rebuilder settings")
     listed = tokens.choice("the basis of relative F", (1, 2)) == 2
     cap_basis = tokens.integer("the basis of caps", 2, 6)
-    relative_f = None
-    if listed:
-        relative_f = tokens.table("the relative F", ["season:i", "fleet:i", "value"])
+    relative_f = _read_relative_f(tokens, size) if listed else None
     limits = _read_limits(tokens, size, first_capped, cap_basis)
     basis = tokens.integer("the basis of forecast catches")
     columns = ["year:i", "season:i", "fleet:i", "value", *(["basis:i"] if basis == -1 else [])]
@@ -152,6 +152,16 @@ def read_forecast(tokens: Tokens, size: Dimensions) -> Forecast:
         catch_basis=basis,
         catches=catches,
     )
+
+
+def _read_relative_f(tokens: Tokens, size: Dimensions) -> Rows:
+    """Before 3.30.08 it is a matrix of seasons by fleets."""
+    if tokens.layout >= 8:
+        return tokens.table("the relative F", ["season:i", "fleet:i", "value"])
+    rows = tokens.table("the relative F", ["value"], count=size.seasons * len(size.fleets))
+    season, fleet = np.divmod(np.arange(len(rows)), len(size.fleets))
+    rows.columns.update(season=season + 1, fleet=fleet + 1)
+    return rows
 
 
 def _year(code: float, size: Dimensions) -> int:
@@ -199,7 +209,7 @@ def _read_averages(tokens: Tokens, size: Dimensions) -> dict[int, Span]:
             factor: _span(years[2 * i], years[2 * i + 1], size)
             for i, factor in enumerate((SELECTIVITY, RELATIVE_F, RECRUITMENT))
         }
-        if tokens.integer("the forecast selectivity switch") != 0:
+        if tokens.layout >= 5 and tokens.integer("the forecast selectivity switch") != 0:
             del averages[SELECTIVITY]
         return averages
     rows = tokens.table(

@@ -116,9 +116,9 @@ class ParameterReader:
     def short(self, group: str, label: str) -> ParameterLine:
         """A line of 7 values."""
         what = f"the parameter {label}"
-        low = self.tokens.number(what)
+        low = self.tokens.number(what, any_tail=True)
         place = self.tokens.place
-        high, value, mean, sd = self.tokens.numbers(4, what).tolist()
+        high, value, mean, sd = (self.tokens.number(what, any_tail=True) for _ in range(4))
         kind = self.tokens.truncated(f"the prior type of {label}")
         phase = self.tokens.truncated(f"the phase of {label}")
         if phase == _PROFILED:

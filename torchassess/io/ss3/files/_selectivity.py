@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torchassess.io.ss3.files._data import MAX_BINS, Data, Fleet
 from torchassess.io.ss3.files._parameters import ParameterLine, ParameterReader
+from torchassess.io.ss3.files._splines import generate_spline
 
 _GROUP = "selparm"
 _FIXED_COUNTS = {
@@ -150,6 +151,8 @@ def _read_parameters(reader: ParameterReader, setup: _Setup, data: Data) -> Sele
     if setup.pattern == 11 or (setup.axis, setup.pattern) == ("Size", 5):
         for parameter in curve:  # These are bin numbers.
             parameter.fix()
+    if setup.pattern == 27:
+        generate_spline(curve, data, setup.fleet, by_size=setup.axis == "Size")
     if retention and retention[2].low >= 0:
         if setup.axis == "Age":
             reader.tokens.unsupported("a retention asymptote by age that is not a logit")
@@ -182,7 +185,7 @@ def _asymptote_to_logit(asymptote: ParameterLine) -> None:
 
 def _skip_autoregressive_deviations(reader: ParameterReader) -> None:
     tokens = reader.tokens
-    if tokens.integer("the switch for 2D autoregressive selectivity") <= 0:
+    if tokens.layout < 3 or tokens.integer("the switch for 2D autoregressive selectivity") <= 0:
         return
     while (row := tokens.numbers(11, "the 2D autoregressive setup"))[0] >= 0:
         tokens.unsupported("semi-parametric (2D autoregressive) selectivity")

@@ -1,6 +1,7 @@
 """A Stock Synthesis file as a stream of words that remember their lines."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,10 +16,15 @@ from torchassess.io.tables._table import read_text
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
+#: A release for each layout of the files, newest first: 11 stands for 3.30.11. Values have been
+#: added since 3.30.12 only where a code announces them.
+LAYOUTS = (12, 11, 7, 4, 3, 2, 1)
 END_OF_LIST = -9999
 MAX_FILE_BYTES = 50_000_000
 MAX_COUNT = 100_000
 _LARGEST_INTEGER = 2**31 - 1
+# Stock Synthesis reads the number that a word starts with. Other tails than these are refused.
+_WITH_TAIL = re.compile(r"(-?\d{1,20}(?:\.\d{0,20})?)(?:[_;)\"']+|,\d*)")
 _HINT = (
     "Stock Synthesis files are read by position, so a value missing or added above has this "
     "effect; compare the file with the .ss_new file that Stock Synthesis writes."
@@ -74,14 +80,19 @@ class Rows:
 
 
 class Tokens:
-    """Reads a file word by word. Every method takes a description of what it expects."""
+    """Reads a file word by word. Every method takes a description of what it expects.
 
-    def __init__(self, name: str, text: str, findings: Findings) -> None:
-        self.name = name
+    `layout` is one of `LAYOUTS`, for the readers to consult.
+    """
+
+    def __init__(self, name: str, text: str, findings: Findings, layout: int = LAYOUTS[0]) -> None:
+        self.name, self.layout = name, layout
         self.findings = findings
         self._words: list[str] = []
         self._lines: list[int] = []
         self._next = 0
+        #: Whether the closing 999 has been reached.
+        self.finished = False
         for number, line in enumerate(text.split("\n"), start=1):
             words = line.partition("#")[0].split()
             self._words += words
@@ -112,9 +123,14 @@ class Tokens:
         self._next += 1
         return self._words[self._next - 1]
 
-    def number(self, what: str) -> float:
-        """The next word, as a finite number."""
+    def number(self, what: str, *, any_tail: bool = False) -> float:
+        """The next word, as a finite number. With `any_tail`, a decimal comma ends it."""
         word = self.word(what)
+        if (match := _WITH_TAIL.fullmatch(word)) and (any_tail or "," not in word):
+            self.findings.notes.append(
+                f"{self.place}: {word[:40]!r} is read as {match[1]}, as Stock Synthesis reads it."
+            )
+            word = match[1]
         try:
             value = math.nan if "_" in word else float(word)
         except ValueError:
@@ -203,6 +219,7 @@ class Tokens:
         value = self.number("the closing 999")
         if value != 999:
             self.fail(f"expected the closing 999, found {value:g}. {_HINT}")
+        self.finished = True
 
 
 def read_limited(path: Path) -> str:

@@ -1,4 +1,4 @@
-"""Mortality, growth, reproduction and movement."""
+"""Mortality, growth, reproduction and sex change."""
 
 from typing import Any
 
@@ -6,43 +6,16 @@ import numpy as np
 
 from torchassess.io.ss3.files._biology import Morph
 from torchassess.io.ss3.files._parameters import ParameterLine
-from torchassess.io.ss3.files._tokens import Floats
 from torchassess.io.ss3.files._weights import FECUNDITY, START_OF_SEASON
 from torchassess.io.ss3.translation._context import DEPLETION_UNITS, Context, Fields
 from torchassess.io.ss3.translation._parameters import Offset, is_constant
 from torchassess.io.ss3.translation._settlement import season_of, settles_late
+from torchassess.io.ss3.translation._weights import weight_table
 
 _SPREADS = (("cv", "length"), ("cv", "age"), ("sd", "length"), ("sd", "age"), ("log_sd", "age"))
 _FECUNDITY_FORMS = ("per_weight", "length_power", "weight_power", "length_linear", "weight_linear")
 _NO_OLD_AGE = 999
 _SEXES = ("female", "male")
-
-
-def weight_table(context: Context, code: int, sexes: list[int], seasons: range) -> Fields | None:
-    """Return a fleet's rows of wtatage.ss, less those that repeat; None if it has gaps."""
-    size, times = context.size, len(context.control.structure.settlement_times)
-    morphs: Floats = context.files.weights[code][:, seasons]
-    weights = morphs[:, :, [(sex - 1) * times for sex in sexes]]
-    given = (weights >= 0).all((1, 2, 3))
-    if not given[: size.end_year - size.start_year + 1].all():
-        return None
-    kept = given.cumprod().astype(bool)  # with the forecast's years, up to any gap
-    own = morphs[kept][:, :, [(sex - 1) * times + time for sex in sexes for time in range(times)]]
-    if (own != (weights := weights[kept]).repeat(times, 2)).any():
-        context.refuse("weights at age that differ between times of settlement")
-    rows = [
-        (size.start_year + year, season + 1, _SEXES[sex - 1], row.tolist())
-        for column, sex in enumerate(sexes)
-        for season in range(len(seasons))
-        for year, row in enumerate(weights[:, season, column])
-        if year == 0 or (row != weights[year - 1, season, column]).any()
-    ]
-    years, season, sex, values = zip(*rows, strict=True)
-    table = {"kind": "at_age", "year": years, "values": values}
-    return table | {
-        "season": season if len(seasons) > 1 else None,
-        "sex": sex if len(sexes) > 1 else None,
-    }
 
 
 def biology(context: Context, with_lengths: bool) -> Fields:
@@ -282,38 +255,3 @@ def _reproduction(context: Context, morph: Morph, pattern: int) -> Fields:
     }
     reproduction = {"maturity": maturity, "fecundity": fecundity}
     return {**fields, **reproduction, "first_mature_age": options.first_mature_age}
-
-
-def movement(context: Context) -> Fields | None:
-    """Return the migration between areas."""
-    structure, rates = context.control.structure, context.control.biology.movement
-    columns = ("season", "pattern", "source", "destination", "first_age", "last_age")
-    routes = {}
-    for row, (young, old) in zip(structure.movements.tuples(*columns), rates, strict=True):
-        season, pattern, source, destination, young_age, old_age = row
-        if source == destination:
-            context.refuse("a movement rate from an area to itself", young.place)
-        young = rates[0][0] if young.value == -9999 else young
-        old = {-9999.0: rates[0][1], -9998.0: young}.get(old.value, old)
-        ages = {"young_age": young_age, "old_age": max(old_age, young_age + 1e-6)}
-        routes[row[:4]] = {
-            **dict(zip(columns[:4], row, strict=False)),
-            "first_age": _first_moving_age(context, season, pattern),
-            "log_odds": {"young": young, "old": old, **ages},
-        }
-    if not routes:
-        return None
-    return {"kind": "migration", "routes": list(routes.values()), "equilibrium_lag": True}
-
-
-def _first_moving_age(context: Context, season: int, pattern: int) -> int:
-    """Fish move from the age since settlement that they reach by the season's last growth step."""
-    structure = context.control.structure
-    if structure.first_moving_age <= 0:
-        return 0
-    rows = structure.settlements.tuples("pattern", "month", "age")
-    times = [time for time in structure.settlement_times if (pattern, *time) in rows] or [(1.0, 0)]
-    first = season_of(context, times[0][0])
-    month, age = [time for time in times if season_of(context, time[0]) == first][-1]
-    reached = context.spans[:season].sum() - context.spans[season - 1] / context.size.subseasons
-    return max(int(np.ceil(structure.first_moving_age + age + (month - 1) / 12 - reached)), 0)

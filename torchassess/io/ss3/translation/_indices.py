@@ -65,6 +65,8 @@ def _catchability(context: Context, setup: Catchability, error: int) -> Fields:
     base, link = setup.base, setup.link
     if setup.floating and (link != 1 or error in (_NORMAL, 1)):
         context.refuse(f"a floating catchability with link {link}, error type {error}", base.place)
+    if setup.floating and base.variation and context.older_than(13):  # later ones ignore it
+        return {"log_q": base, "floating": True, "mean_q": setup.bias_adjusted}
     if setup.floating:
         return {"mean_q": setup.bias_adjusted}
     name = "q" if error == _NORMAL else "log_q"

@@ -20,11 +20,9 @@ def spline(
     """Return the curve. Bin numbers count `points` from `origin`."""
     scaled, count = given.pattern == 42, given.special
     code, first, last, *rest = given.curve[2 * scaled :]
-    # Code 1 places the knots by the data, which a .par file records. Code 2 writes all the lines.
-    generated = int(code.value) % _CUT_BELOW
-    if generated > int(context.files.from_par) and not scaled:
-        what = f"a spline that Stock Synthesis sets up itself (code {code.value:g})"
-        context.refuse(f"{what}; copy its lines from control.ss_new", given.place)
+    if scaled and int(given.curve[0].value) in (1, 2, 11, 12):
+        what = "a spline scaled from bin 1, 2, 11 or 12, which Stock Synthesis takes for its code"
+        context.refuse(what, given.place)
     fields: Fields = {
         "kind": "spline",
         "knots": [_steady(context, knot) for knot in rest[:count]],
