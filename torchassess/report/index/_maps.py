@@ -78,7 +78,7 @@ def _years_to_show(index: Index, years: Iterable[float] | None, most: int) -> tu
 
 
 def _rasters(
-    index: Index, by_year: dict[int, Floats], title: str, caption: str, label: str
+    index: Index, by_year: dict[float, Floats], title: str, caption: str, label: str
 ) -> Chart | None:
     """One panel a year of a positive value in each row of the grid, which is NaN in other rows."""
     cells = index_record(index).cells
