@@ -77,7 +77,10 @@ class Adviser:
         module, plan = self._outlook.module, self._plan
         continued = None
         if "continued" in self._sources:
-            continued = Continuation(*module.extended(plan.years), self._run)
+            last_spread = self._outlook.last_spread
+            continued = Continuation(
+                *module.extended(plan.years), self._run, last_spread=last_spread
+            )
         future = module.future(self._run)
         limits, outcomes, conditions, cohorts = [], [], list[Reference](), []
         for year in range(plan.years):

@@ -64,6 +64,9 @@ class ReferenceBasis(Part):
     old_survival_equilibrium
         Take the survival curve's equilibrium as Stock Synthesis did before 3.30.24, to reproduce
         its results. That is no equilibrium of the curve unless the curve's power is one.
+    last_settlers_spread
+        Where growth does not change, give all recruits the spread of length at age of those that
+        settle last, here and in continued forecasts. That reproduces a slip of Stock Synthesis's.
     """
 
     spr_target: Share = 0.4
@@ -80,6 +83,7 @@ class ReferenceBasis(Part):
     msy_proxy: Literal["spr", "target", "f01"] | Positive | None = None
     msy_limit: Positive | None = None
     old_survival_equilibrium: bool = False
+    last_settlers_spread: bool = False
 
     @property
     def targets(self) -> tuple[str, ...]:

@@ -33,8 +33,15 @@ class Outlook:
         self.module, self.basis, self.run = module, basis, module.run()
         if not module.specification.fisheries:
             raise InputError("Reference points and forecasts need a fishery; the model has none.")
+        life, run = module.dynamics.life, self.run
+        steady = life.lengths.binned and life.lengths.first_change is None
+        self.last_spread = basis.last_settlers_spread and steady
+        if self.last_spread:
+            run = run._replace(
+                body=run.body._replace(key=life.body_with_last_spread(run.values).key)
+            )
         self.conditions = module.reference_schedule(
-            self.run,
+            run,
             biology_years=basis.biology_years,
             selectivity_years=basis.selectivity_years,
             distribution_years=basis.distribution_years,

@@ -245,6 +245,17 @@ class Life(nn.Module):
             output = output + self.male_output * weight[:, self.spawning.season, 0]
         return Body(weight, curves.weight_at_length, output, key)
 
+    def body_with_last_spread(self, values: Resolver) -> Body:
+        """Return the steady body, if all recruits had the spread of length of the last settlers."""
+        groups = self.lengths.groups
+        sizes = [group.first_year(values) for group in groups]
+        last = {id(group.growth): each.spread for group, each in zip(groups, sizes, strict=True)}
+        sizes = [
+            each._replace(spread=last[id(group.growth)])
+            for group, each in zip(groups, sizes, strict=True)
+        ]
+        return self.body(self.curves(values), self.lengths.key([x.mean for x in sizes], sizes))
+
     def steady_body(self, values: Resolver) -> Body:
         """Return the body of fish that grow in every year as they do in the first."""
         if self.constant:

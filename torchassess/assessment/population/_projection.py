@@ -101,10 +101,15 @@ class Continuation:
     ----------
     longer, values
         From `Population.extended`.
+    last_spread
+        Use `Life.body_with_last_spread`.
     """
 
-    def __init__(self, longer: Dynamics, values: Resolver, run: Run) -> None:
+    def __init__(self, longer: Dynamics, values: Resolver, run: Run, *, last_spread: bool) -> None:
         schedule, body, gears = longer.steady(values)
+        if last_spread:
+            body = longer.life.body_with_last_spread(values)
+            schedule = schedule._replace(output=body.output)
         fisheries, self._past = longer.fisheries, len(run.recruits)
         self._traits = Traits(schedule, body, {name: gears[name] for name in fisheries.fleets})
         self._growth = None

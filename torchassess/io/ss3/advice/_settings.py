@@ -9,8 +9,8 @@ from torchassess.io.ss3.advice._units import reporting
 from torchassess.io.ss3.files._folder import ModelFiles
 
 _MENDED_SURVIVAL = 24
-_REPRODUCED = "They are reproduced as published: base no advice on them. A fit gives the true ones."
-_MENDED = "These are, so they differ from that run's."
+_REPRODUCED = "That is reproduced at its own estimates, so take advice from a fit, which mends it."
+_MENDED = "That is mended here, so the results differ from its own."
 
 
 def read_settings(
@@ -18,16 +18,13 @@ def read_settings(
 ) -> tuple[Settings, list[str]]:
     """Return the settings, and notes that name each one that is not followed.
 
-    `as_published` reproduces reference points that the folder's release got wrong.
+    `as_published` repeats the mistakes in that program's reference points and forecast.
     """
     model, notes = translation.model, list[str]()
     basis = reference_basis(files, model, notes)
-    if model.recruitment.curve.kind == "survival" and translation.release < _MENDED_SURVIVAL:
-        basis["old_survival_equilibrium"] = as_published
-        notes.append(
-            "Before 3.30.24, Stock Synthesis's reference points for spawner-recruit curve 7 were "
-            f"not equilibria of the curve. {_REPRODUCED if as_published else _MENDED}"
-        )
+    for setting, slip in _slips(translation).items():
+        basis[setting] = as_published
+        notes.append(f"{slip} {_REPRODUCED if as_published else _MENDED}")
     fields = {
         "method": "penalized",
         "provisional_sigma": True,
@@ -50,6 +47,24 @@ def read_settings(
         f"and of years with errors{''.join(f', {each}' for each in run)}."
     )
     return settings, notes
+
+
+def _slips(translation: Translation) -> dict[str, str]:
+    """The mistakes that Stock Synthesis makes with this model, by the setting that repeats each."""
+    model, found = translation.model, {}
+    if model.recruitment.curve.kind == "survival" and translation.release < _MENDED_SURVIVAL:
+        found["old_survival_equilibrium"] = (
+            "Before 3.30.24, Stock Synthesis's reference points for spawner-recruit curve 7 were "
+            "not equilibria of the curve."
+        )
+    spreads = [one.growth.spread for one in model.biology.values() if one.growth]
+    varies = any(spread.young.value != spread.old.value for spread in spreads)
+    if varies and model.length_bins and len(model.groups) > len(model.biology):
+        found["last_settlers_spread"] = (
+            "In its benchmarks and forecast, Stock Synthesis gives all recruits the spread of "
+            "length of those that settle last."
+        )
+    return found
 
 
 def _plan(files: ModelFiles, model: StockModel, notes: list[str]) -> Plan | None:
