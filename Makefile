@@ -7,14 +7,14 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
 .PHONY: demo test lint site lock
 
-# A simulated survey, its index, and an assessment that takes the index as absolute.
+# A simulated survey, its index, and an assessment that takes the calibrated index as absolute.
 demo: .venv/installed
 	$(BIN)/torchassess example demo
 	$(BIN)/torchassess index demo/hauls.csv --grid demo/grid.csv --out demo/index \
 		--formula "catch ~ 0 + factor(year) + poly(log(depth), 2)" --effort swept \
 		--strata stratum --catch-units kg --effort-units km2 --index-units t
 	$(BIN)/torchassess assess demo/stock.toml --index survey=demo/index --absolute \
-		--out demo/assessment
+		--estimator calibrated --out demo/assessment
 
 test: .venv/installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile

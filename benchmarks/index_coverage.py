@@ -93,7 +93,7 @@ def run(scenario: Scenario, surveys: int, seed: int) -> Iterator[pd.DataFrame]:
     cells = np.mgrid[CELL_KM / 2 : SIDE_KM : CELL_KM, CELL_KM / 2 : SIDE_KM : CELL_KM]
     cells = cells.reshape(2, -1).T
     grid = pd.DataFrame(cells, columns=["X", "Y"]).assign(area_km2=CELL_KM**2)
-    mesh = spatial.make_mesh(cells, knots=KNOTS)
+    mesh = spatial.make_mesh(cells, knots=KNOTS, knots_on="hauls")
     root = field_root(cells, mesh if scenario.on_mesh else None)
     for survey in range(surveys):
         hauls, truth = simulate(scenario, cells, root, np.random.default_rng([seed, survey]))

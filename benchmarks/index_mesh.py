@@ -19,7 +19,12 @@ def main() -> None:
     rows = []
     for knots in (50, 100, 200, None, 400, 800):
         model = ta.IndexModel(
-            case.formula, case.hauls, lonlat=("lon", "lat"), grid=case.grid, knots=knots
+            case.formula,
+            case.hauls,
+            lonlat=("lon", "lat"),
+            grid=case.grid,
+            knots=knots,
+            knots_on="hauls",
         )
         index = model.fit().index()
         ratio = index["estimate"] / peer["estimate"]

@@ -75,8 +75,8 @@ def _method(levels: Level, design: SurveyDesign) -> Check:
         )
     if levels.misfit_sd > _NOTABLE_MISFIT:
         sentences.append(
-            "From year to year the model strays from it by more than their errors allow, which "
-            f"adds an SD of {levels.misfit_sd:.2f} to the calibrated index's log."
+            "The model's yearly differences from it show that the model's errors are too small, "
+            f"which adds an SD of {levels.misfit_sd:.2f} to the calibrated index's log."
         )
     return report("design", "note", " ".join([*sentences, _OTHER_DATA]))
 

@@ -10,8 +10,9 @@ among them, and what it is where no haul went; and no mesh or family can move th
 error is that of index − M, from the model's covariance, plus that of D, which all rows share.
 
 A model's errors hold only if the model does. If it does, it is the better estimator, and its yearly
-differences from the design have the variance of the design less its own. Any more that they show
-is misfit, and is added to each year's variance.
+differences from the design have the variance of the design less its own. Larger differences show
+an error of the model's that it does not know of; smaller ones, that it follows the hauls' noise
+more than it admits. Either excess is misfit, and is added to each year's variance.
 """
 
 from dataclasses import dataclass
@@ -94,12 +95,14 @@ def calibrated_covariance(
 
 
 def _misfit(design: Array, covariance: Array, calibrated: Array, log_covariance: Array) -> float:
-    """Return the yearly log variance that the differences show, beyond what errors explain.
+    """Return the yearly log variance by which the differences contradict the errors.
 
     On the natural scale, one huge catch adds as much to the design's variance as to the difference.
     """
     years = len(design)
     contrast = np.eye(years) - calibrated / calibrated.sum()
     errors = covariance / np.outer(calibrated, calibrated) - log_covariance
-    excess = np.sum((design / calibrated - 1) ** 2) - abs(np.trace(contrast @ errors @ contrast.T))
+    gain = np.trace(contrast @ errors @ contrast.T)
+    differences = np.sum((design / calibrated - 1) ** 2)
+    excess = max(differences - abs(gain), gain - differences)
     return float(np.log1p(excess / (years - 1))) if years > 1 and excess > 0 else 0.0
