@@ -130,7 +130,6 @@ from .checks._finite import require_finite_objective as require_finite_objective
 from .checks._scale import check_levels as check_levels
 from .checks._sense import check_sense as check_sense
 from .checks._sense import require_possible as require_possible
-from .fitting._checks import _LEAST_SHARE_TAKEN as _LEAST_SHARE_TAKEN
 from .fitting._checks import check_estimate as check_estimate
 from .fitting._checks import check_result as check_result
 from .fitting._estimate import Context as Context
@@ -147,12 +146,8 @@ from .fitting._requests import Recipe as Recipe
 from .fitting._requests import Request as Request
 from .fitting._residuals import residual_table as residual_table
 from .fitting._residuals import suggested_weights as suggested_weights
-from .fitting._search import _MOST_SCALE_STEPS as _MOST_SCALE_STEPS
-from .fitting._search import _PHASE_HESSIANS as _PHASE_HESSIANS
-from .fitting._search import _PHASE_TOLERANCE as _PHASE_TOLERANCE
-from .fitting._search import _SCALE as _SCALE
-from .fitting._search import _SCALE_STEP as _SCALE_STEP
-from .fitting._search import require_finite as require_finite
+from .fitting._search import approach as approach
+from .fitting._search import with_cause as with_cause
 from .fitting._tables import SERIES as SERIES
 from .fitting._tables import derived_quantities as derived_quantities
 from .fitting._tables import deviation_table as deviation_table

@@ -5,33 +5,24 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
-import torch
-from torch import Tensor
 
 from torchassess._errors import FitError
 from torchassess.assessment import (
-    _LEAST_SHARE_TAKEN,
-    _MOST_SCALE_STEPS,
-    _PHASE_HESSIANS,
-    _PHASE_TOLERANCE,
-    _SCALE,
-    _SCALE_STEP,
     Context,
     Estimable,
     Estimate,
     Part,
-    Population,
     Request,
     Table,
+    approach,
     inference_model,
-    require_finite,
+    with_cause,
 )
 from torchassess.inference import (
     Batch,
     Model,
     Stack,
     grouped,
-    minimise_joint,
     stacks,
 )
 
@@ -88,66 +79,12 @@ def _settings(node: Any) -> Any:
 def _fit(
     models: Sequence[Model], stack: Stack, request: Request, errors: bool
 ) -> list[Estimate | FitError]:
-    points = _feasible_starts(stack)
-    if not request.warm:
-        points = _through_phases(stack, points, request)
+    points = approach(stack, request.held, Context(), warm=request.warm)
     batch = Batch(models, stack, points, errors=errors)
     fits, tables = batch.fits, batch.derived()
     return [
-        _explained(fit, model)
+        with_cause(fit, model)
         if isinstance(fit, FitError)
         else MemberEstimate(fit, (), tables[row])
         for row, (model, fit) in enumerate(zip(models, fits, strict=True))
     ]
-
-
-def _explained(error: FitError, model: Model) -> FitError:
-    """The error that names the data at fault, if there is one."""
-    assert isinstance(model.module, Population)
-    try:
-        require_finite(model.module)
-    except FitError as better:
-        return better
-    return error
-
-
-def _feasible_starts(stack: Stack) -> Tensor:
-    """Raise each starting R0, if it is free, until the stock can give its catches."""
-    points, names = stack.start.clone(), [element.parameter for element in stack.layout.elements]
-    if _SCALE not in names:
-        return points
-    column, members = names.index(_SCALE), stack.members
-    for step in range(_MOST_SCALE_STEPS):
-        raised = stack.start[members]
-        raised[:, column] += step * _SCALE_STEP
-        allowed = raised[:, column].numpy(force=True) <= stack.upper[members, column]
-        raised, members = raised[allowed], members[allowed]
-        if not len(members):
-            break
-        feasible = stack.apply(_is_feasible, raised, members, 0).numpy(force=True)
-        points[members[feasible]], members = raised[feasible], members[~feasible]
-    return points
-
-
-def _is_feasible(population: Population) -> Tensor:
-    run = population.run()
-    feasible = torch.stack(list(population.components(run).values())).isfinite().all()
-    for name, one in population.comparisons(run).items():
-        if getattr(population.terms[name], "drives_f", False):
-            feasible = feasible & (one.expected >= _LEAST_SHARE_TAKEN * one.observed).all()
-    return feasible
-
-
-def _through_phases(stack: Stack, points: Tensor, request: Request) -> Tensor:
-    """Bring the parameters near their estimates, phase by phase, with the spreads held."""
-    population = stack.joints[0].module
-    assert isinstance(population, Population)
-    phase_of, held = population.phases(), {f"{name}.value" for name in request.held}
-    names = [element.parameter for element in stack.layout.elements]
-    phases = sorted({phase_of[name] for name in names if name not in held})
-    rough = request.integrate or bool(held.intersection(names))
-    for phase in phases if rough else phases[:-1]:
-        free = [at for at, name in enumerate(names) if name not in held and phase_of[name] <= phase]
-        hessians = 200 if phase == phases[-1] else _PHASE_HESSIANS
-        points, _ = minimise_joint(stack, points, free, _PHASE_TOLERANCE, hessians)
-    return points

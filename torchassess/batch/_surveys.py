@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchassess._device import memory_at_hand
-from torchassess.index import _BASELINE, SpatialGLMM
+from torchassess.index import BASELINE_MEMORY, SpatialGLMM
 from torchassess.inference import (
     Indices,
     LatentModel,
@@ -40,7 +40,7 @@ def structure(glmm: SpatialGLMM) -> Hashable:
 
 def most_members(glmm: SpatialGLMM) -> int:
     """How many such models one batch should hold."""
-    most = _SHARE_OF_MEMORY * memory_at_hand(glmm.device) / (glmm.memory - _BASELINE)
+    most = _SHARE_OF_MEMORY * memory_at_hand(glmm.device) / (glmm.memory - BASELINE_MEMORY)
     if glmm.device.type == "cpu":
         factor = 8 * max(model.plan.stored_entries for model in glmm.models)
         most = min(most, _CPU_FACTOR_BYTES / max(factor, 1))

@@ -26,7 +26,7 @@ from .formula._design import parse_formula as parse_formula
 from .model._fitted import FittedGLMM as FittedGLMM
 from .model._glmm import Ingredients as Ingredients
 from .model._glmm import SpatialGLMM as SpatialGLMM
-from .model._memory import _BASELINE as _BASELINE
+from .model._memory import BASELINE_MEMORY as BASELINE_MEMORY
 from .model._specification import MaternPrior as MaternPrior
 from .model._specification import Part as Part
 from .model._specification import Specification as Specification

@@ -75,7 +75,6 @@ from .laplace.module._fitting import minimise_joint as minimise_joint
 from .optimize._steps import blocked as blocked
 from .parameters._fixed_effect import FixedEffect as FixedEffect
 from .parameters._fixed_effect import Scale as Scale
-from .parameters._layout import Values as Values
 from .problems.latent._effect import Effect as Effect
 from .problems.latent._model import LatentModel as LatentModel
 from .problems.latent._model import Likelihood as Likelihood

@@ -17,7 +17,7 @@ from torchassess.assessment.parts._tree import estimables
 from torchassess.assessment.population._samples import Comparison
 from torchassess.inference import Check, Finding
 
-_LEAST_SHARE_TAKEN = 0.99
+LEAST_SHARE_TAKEN = 0.99
 # As a share of the range between the bounds.
 _NEAR_BOUND = 0.005
 _REMEDIES = {
@@ -33,7 +33,7 @@ def shortfalls(model: StockModel, comparisons: Mapping[str, Comparison]) -> dict
     found = {}
     for one in comparisons.values():
         if one.component == "catch" and isinstance(model.fleets[one.fleet].f_source, FromCatch):
-            taken = (one.expected >= _LEAST_SHARE_TAKEN * one.observed).numpy(force=True)
+            taken = (one.expected >= LEAST_SHARE_TAKEN * one.observed).numpy(force=True)
             if not taken.all():
                 found[one.fleet] = np.unique(np.array(one.year)[~taken]).tolist()
     return found

@@ -7,11 +7,12 @@ of one stock. `torchassess.batch` gathers those of many stocks, and meets them t
 from collections.abc import Generator
 from dataclasses import dataclass, field
 
+from torchassess._errors import FitError
 from torchassess.assessment.fitting._estimate import Context, Estimate, inference_model
-from torchassess.assessment.fitting._search import minimise
+from torchassess.assessment.fitting._search import ROUGH_TOLERANCE, approach, with_cause
 from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.parts._tree import edit, estimables
 from torchassess.assessment.population._population import Population
+from torchassess.inference import Stack, joint_of
 
 
 @dataclass(frozen=True)
@@ -60,12 +61,18 @@ def follow(recipe: Recipe, context: Context) -> Estimate:
 
 
 def _meet(request: Request, context: Context) -> Estimate:
-    model, warm, parts = request.model, request.warm, estimables(request.model)
-    held = [f"{name}.fixed" for name in request.held if not parts[name].fixed]
-    if not warm and (held or request.integrate):
-        start = minimise(edit(model, dict.fromkeys(held, True)), context, rough=True).model
-        model, warm = edit(start, dict.fromkeys(held, False)), True
-    if request.integrate:
-        marginal = inference_model(model, integrate=True, device=context.device)
-        return Estimate(marginal.fit(progress=context.reporter("Laplace")))
-    return minimise(model, context, phases=not warm, rough=request.rough, module=request.module)
+    model = inference_model(
+        request.model, integrate=request.integrate, device=context.device, module=request.module
+    )
+    stack = Stack([joint_of(model)])
+    (point,) = approach(stack, request.held, context, warm=request.warm)
+    stage = "Laplace" if request.integrate else "Starting values" if request.rough else "Fitting"
+    try:
+        fit = model.fit(
+            start=stack.layout.unpack(stack.layout.to_natural(point)),
+            tolerance=ROUGH_TOLERANCE if request.rough and not request.integrate else 1e-4,
+            progress=context.reporter(stage),
+        )
+    except FitError as error:
+        raise with_cause(error, model) from None
+    return Estimate(fit)

@@ -1,74 +1,86 @@
-"""Maximum penalized likelihood from rough starting values."""
+"""From rough starting values to near the estimates, for a stack of one stock or of many."""
 
-from dataclasses import replace
+from collections.abc import Collection
 
 import torch
+from torch import Tensor
 
 from torchassess._errors import FitError
 from torchassess.assessment.checks._finite import describe_not_finite
-from torchassess.assessment.fitting._checks import shortfalls
-from torchassess.assessment.fitting._estimate import Context, Estimate, inference_model
-from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.fitting._checks import LEAST_SHARE_TAKEN
+from torchassess.assessment.fitting._estimate import Context
 from torchassess.assessment.population._population import Population
-from torchassess.inference import Model, Stack, Values, joint_of, minimise_joint
+from torchassess.inference import Model, Stack, minimise_joint
 
 _SCALE = "recruitment.log_r0.value"
 _SCALE_STEP, _MOST_SCALE_STEPS = 0.5, 40
-# An early phase only has to bring its parameters near enough for the next.
-_PHASE_TOLERANCE, _PHASE_HESSIANS = 1.0, 3
+#: An early phase only has to bring its parameters near enough for the next.
+ROUGH_TOLERANCE = 1.0
+_PHASE_HESSIANS, _LAST_PHASE_HESSIANS = 3, 200
 
 
-def minimise(
-    model: StockModel,
-    context: Context,
-    *,
-    phases: bool = True,
-    rough: bool = False,
-    module: type[Population] = Population,
-) -> Estimate:
-    """Minimise the joint density. A `rough` search is a start for another."""
-    whole = inference_model(model, integrate=False, device=context.device, module=module)
-    population = whole.module
+def approach(stack: Stack, held: Collection[str], context: Context, *, warm: bool) -> Tensor:
+    """Return each member's point from which the search for its estimates should start.
+
+    Unless the starts are `warm`, the joint density is lowered phase by phase, with the standard
+    deviations that are named in `held` left alone. The last phase is left to the search itself,
+    if that minimises the very same function.
+    """
+    points, population = _feasible_starts(stack), stack.joints[0].module
+    if warm:
+        return points
     assert isinstance(population, Population)
-    values: Values = feasible_start(population)
-    phase_of = population.phases()
-    for phase in sorted(set(phase_of.values()))[:-1] if phases else []:
-        declared = {
-            name: replace(one, fixed=True) if phase_of[name] > phase else one
-            for name, one in whole.parameters.items()
-        }
-        stack = Stack([joint_of(Model(population, parameters=declared), values)])
-        limits = _PHASE_TOLERANCE, _PHASE_HESSIANS, context.reporter(f"Phase {phase}")
-        (end,), _ = minimise_joint(stack, stack.start, stack.fixed, *limits)
-        values = stack.layout.unpack(stack.layout.to_natural(end))
-    progress = context.reporter("Starting values" if rough else "Fitting")
-    tolerance = _PHASE_TOLERANCE if rough else 1e-4
-    return Estimate(whole.fit(start=values, tolerance=tolerance, progress=progress))
+    phase_of, held = population.phases(), {f"{name}.value" for name in held}
+    names = [element.parameter for element in stack.layout.elements]
+    phases = sorted({phase_of[name] for name in names if name not in held})
+    differs = stack.layout.random_count or held.intersection(names)
+    for phase in phases if differs else phases[:-1]:
+        free = [at for at, name in enumerate(names) if name not in held and phase_of[name] <= phase]
+        is_last = phase == phases[-1]
+        progress = context.reporter("Starting values" if is_last else f"Phase {phase}")
+        hessians = _LAST_PHASE_HESSIANS if is_last else _PHASE_HESSIANS
+        points, _ = minimise_joint(stack, points, free, ROUGH_TOLERANCE, hessians, progress)
+    return points
 
 
-@torch.no_grad()
-def feasible_start(population: Population) -> dict[str, float]:
-    """Raise the starting R0, if it is free, until the stock can give its catches.
+def _feasible_starts(stack: Stack) -> Tensor:
+    """Raise each starting R0, if it is free, until the stock can give its catches.
 
     The likelihood of a stock that has been fished out says little about where to go.
     """
-    if _SCALE in population.phases():
-        scale = population.get_parameter(_SCALE)
-        given, upper = float(scale), population.specification.recruitment.log_r0.upper
-        try:
-            for step in range(_MOST_SCALE_STEPS):
-                value = given + step * _SCALE_STEP
-                if upper is not None and value > upper:
-                    break
-                scale.fill_(value)
-                run = population.run()
-                finite = all(term.isfinite() for term in population.components(run).values())
-                if finite and not shortfalls(population.specification, population.comparisons(run)):
-                    return {_SCALE: value}
-        finally:
-            scale.fill_(given)
-    require_finite(population)
-    return {}
+    points, names = stack.start.clone(), [element.parameter for element in stack.layout.elements]
+    if _SCALE not in names:
+        return points
+    column, members = names.index(_SCALE), stack.members
+    for step in range(_MOST_SCALE_STEPS):
+        raised = stack.start[members]
+        raised[:, column] += step * _SCALE_STEP
+        allowed = raised[:, column].numpy(force=True) <= stack.upper[members, column]
+        raised, members = raised[allowed], members[allowed]
+        if not len(members):
+            break
+        feasible = stack.apply(_is_feasible, raised, members, 0).numpy(force=True)
+        points[members[feasible]], members = raised[feasible], members[~feasible]
+    return points
+
+
+def _is_feasible(population: Population) -> Tensor:
+    run = population.run()
+    feasible = torch.stack(list(population.components(run).values())).isfinite().all()
+    for name, one in population.comparisons(run).items():
+        if getattr(population.terms[name], "drives_f", False):
+            feasible = feasible & (one.expected >= LEAST_SHARE_TAKEN * one.observed).all()
+    return feasible
+
+
+def with_cause(error: FitError, model: Model) -> FitError:
+    """Return the error that names the data at fault, if there is one."""
+    assert isinstance(model.module, Population)
+    try:
+        require_finite(model.module)
+    except FitError as better:
+        return better
+    return error
 
 
 @torch.no_grad()

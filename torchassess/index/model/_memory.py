@@ -9,7 +9,8 @@ from torchassess._errors import InputError
 from torchassess.index.model._specification import Specification, field_count
 from torchassess.inference import LatentModel
 
-_BASELINE = 0.4e9
+#: The bytes that a process holds before it has any model.
+BASELINE_MEMORY = 0.4e9
 _PLANNING_BYTES_PER_VERTEX = 4000
 _DENSE_COLUMNS = 700
 
@@ -33,7 +34,7 @@ def require_memory_to_fit(models: Sequence[LatentModel]) -> float:
         for model in models
     )
     working = max(m.plan.stored_entries + 6 * m.plan.largest_front for m in models)
-    needed = _BASELINE + 8 * (kept + working)
+    needed = BASELINE_MEMORY + 8 * (kept + working)
     _require(needed, models[0].device)
     return needed
 

@@ -11,7 +11,7 @@ from torchassess.inference.factors._factor import Factor
 from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.laplace._approximation import TIGHT, Laplace, approximate_at_mode
 from torchassess.inference.laplace._mode import ModeSearch, unit_of
-from torchassess.inference.optimize._steps import Array, rank_one_update, times
+from torchassess.inference.optimize._steps import Array, rank_one_update, secant_update, times
 from torchassess.inference.problems._problem import Problem
 
 # A long step is judged by a large gradient, which a rough mode gives well enough.
@@ -93,11 +93,14 @@ class Objective:
         rows = np.searchsorted(self._trial[0], members)
         new, old = self._trial[1].select(rows), self._best.select(members)
         step, change = new.theta - old.theta, new.unexplained - old.unexplained
-        if not self._is_partial:
-            change -= times(np.nan_to_num(new.information + old.information) / 2, step)
-        learnt = rank_one_update(self._correction[members], step, change)
-        if not self._is_partial:  # Far from the minimum, such information does best alone.
-            learnt[old.value - new.value > _SCORING_GAIN] = 0.0
+        information, before = np.nan_to_num(new.information), self._correction[members]
+        if self._is_partial:
+            change += times(information, step)
+            learnt = secant_update(information + before, step, change) - information
+        else:
+            change -= times(information + np.nan_to_num(old.information), step) / 2
+            learnt = rank_one_update(before, step, change)
+            learnt[old.value - new.value > _SCORING_GAIN] = 0.0  # Far off, it does best alone.
         self._correction[members] = learnt
         for best, own in zip(self._best, new, strict=True):
             best[members] = own

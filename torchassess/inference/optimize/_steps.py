@@ -31,6 +31,19 @@ def rank_one_update(model: Array, step: Array, change: Array) -> Array:
     return model + residual[:, :, None] * scaled[:, None]
 
 
+def secant_update(model: Array, step: Array, change: Array) -> Array:
+    """The same, but by BFGS where curvature falls: there rank one would often make it negative."""
+    image = times(model, step)
+    expected, observed = dot(image, step), dot(change, step)
+    falls = (observed > 0) & (observed < expected)
+    gained, lost = (
+        each[:, :, None] * each[:, None] / np.where(falls, size, 1.0)[:, None, None]
+        for each, size in ((change, observed), (image, expected))
+    )
+    other = rank_one_update(model, step, change)
+    return np.where(falls[:, None, None], model + gained - lost, other)
+
+
 def trust_step(
     model: Array, gradient: Array, free: Mask, low: Array, high: Array, radius: Array
 ) -> Array:

@@ -5,13 +5,14 @@ the objective's is ℓ + (Aδ)′∇ℓ + ½ tr(AΣA′ ∇²ℓ). For the prior
 ½ tr(Q (ûû′ + Σ + δû′ + ûδ′)) − ½log|Q|.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torchassess.inference._derivatives import chunks, identity
 from torchassess.inference.factors._factor import Factor, Plan
 from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.problems.latent._model import LatentModel, Likelihood
@@ -175,14 +176,18 @@ class _Expansion:
             by_rows += [derivative(slopes[:, place], predictors).mT[..., None] for place in own]
         joined = torch.cat(by_rows, dim=3)
         loaded = model.load_transposed(joined.flatten(2)).view(model.size, *joined.shape[2:])
-        columns = [loaded.transpose(0, 1)]
-        for place in model.hyperparameters:
-            step = torch.zeros_like(density.theta)
-            step[:, place] = _PRIOR_STEP
-            ahead, behind = (model.prior_values(density.theta + each) for each in (step, -step))
+        return torch.cat([loaded.transpose(0, 1), *self._prior_slopes()], dim=2)
+
+    def _prior_slopes(self) -> Iterator[Tensor]:
+        """∂Q/∂θ û by central differences, for as many parameters at once as will profit."""
+        model, theta = self._density.model, self._density.theta
+        steps = _PRIOR_STEP * identity(theta.shape[1], theta)[model.hyperparameters, None]
+        most = _BATCH_ENTRIES // 8 // max(self._density.prior_values.numel(), 1)
+        for some in chunks(steps, max(1, most)):
+            ahead, behind = (model.prior_values((theta + e).flatten(0, 1)) for e in (some, -some))
             change = model.assemble_prior((ahead - behind) / (2 * _PRIOR_STEP))
-            columns.append((change @ self._mode.flatten()).view(*self._mode.shape, 1))
-        return torch.cat(columns, dim=2)
+            pulled = change @ self._mode.flatten().repeat(len(some))
+            yield pulled.view(len(some), *self._mode.shape).permute(1, 2, 0)
 
     @torch.enable_grad()
     def information(self, mixed: Tensor, sensitivity: Tensor) -> Tensor:

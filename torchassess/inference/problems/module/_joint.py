@@ -41,6 +41,8 @@ class Joint:
         The fixed and the random effects within a point.
     lower, upper : array
         The bounds of a point, on the working scale.
+    frozen
+        Parameters in which no derivative is wanted, so that autograd need not follow them.
     """
 
     def __init__(self, module: torch.nn.Module, layout: Layout) -> None:
@@ -49,6 +51,7 @@ class Joint:
         self.random = slice(layout.fixed_count, len(layout.elements))
         self.lower = layout.to_working(layout.lower).numpy(force=True)
         self.upper = layout.to_working(layout.upper).numpy(force=True)
+        self.frozen: frozenset[str] = frozenset()
         self._caller = _Caller(module)
 
     def __call__(self, point: Tensor) -> Tensor:
@@ -86,7 +89,10 @@ class Joint:
         self, function: Callable[[Any], Result], natural: Tensor, data: Data | None = None
     ) -> Result:
         """``function(module)``, with the module's free elements replaced by `natural`."""
-        values = {f"module.{k}": v for k, v in self.layout.unpack(natural, data or {}).items()}
+        values = {
+            f"module.{name}": value.detach() if name in self.frozen else value
+            for name, value in self.layout.unpack(natural, data).items()
+        }
         return torch.func.functional_call(self._caller, values, (function,))
 
 

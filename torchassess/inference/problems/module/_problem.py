@@ -25,6 +25,8 @@ from torchassess.inference.problems.module._structure import ALWAYS_DENSE, Struc
 _MISMATCH = 1e-7
 # Shares of its row's size to add to each diagonal element. The last makes any matrix definite.
 _DAMPINGS = (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.4, 2.0)
+# Points that share a pass gain little once it holds more than one part in this many of its room.
+_SHARED_PASS = 4
 # A dense fit holds about this many arrays of n² numbers.
 _DENSE_COPIES = 16
 
@@ -42,7 +44,7 @@ class ModuleProblem:
 
     @property
     def capacity(self) -> int:
-        rows = self.stack.lanes // (self.structure.count + 1)
+        rows = self.stack.lanes // (_SHARED_PASS * (self.structure.count + 1))
         return rows if rows > 1 and self.stack.is_vectorised else 1
 
     def given(self, theta: Tensor, members: Indices) -> "ModuleDensity":

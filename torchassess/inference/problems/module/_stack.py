@@ -5,6 +5,7 @@ one ordinary backward pass from the sum of the values gives every member's gradi
 is called as it is, so its module may branch on values.
 """
 
+import copy
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -122,6 +123,15 @@ class Stack:
             return False
         return True
 
+    def moving(self, indices: slice | list[int]) -> "Stack":
+        """Return the same stack, for derivatives in only these elements."""
+        names = np.array([element.parameter for element in self.layout.elements])
+        other, frozen = copy.copy(self), frozenset(names.tolist()) - set(names[indices].tolist())
+        other.lanes, other.joints = self.lanes, [copy.copy(joint) for joint in self.joints]
+        for joint in other.joints:
+            joint.frozen = frozen
+        return other
+
     def directions(self, members: int, *, graph: bool = False) -> int:
         """How many directions one pass should carry. One that keeps no `graph` can take more."""
         return max(1, min(self.lanes * (1 if graph else _LIGHT_PASS) // members, CHUNK))
@@ -189,7 +199,7 @@ class Section:
     """The joint density over some elements of the points (B, k), for the optimiser."""
 
     def __init__(self, stack: Stack, points: Tensor, indices: slice | list[int]) -> None:
-        self._stack, self._points, self._indices = stack, points, indices
+        self._stack, self._points, self._indices = stack.moving(indices), points, indices
 
     def points(self, x: Array, members: Indices) -> Tensor:
         """The whole points, given the free elements."""
