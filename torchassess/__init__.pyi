@@ -21,6 +21,7 @@ from .api.state_space._fit import StateSpaceFit as StateSpaceFit
 from .api.state_space._model import StateSpaceAssessment as StateSpaceAssessment
 from .index.model._specification import MaternPrior as MaternPrior
 from .index.model._specification import Part as Part
+from .io.datras._hauls import read_datras as read_datras
 from .io.ss3._index_rows import stock_synthesis_rows as stock_synthesis_rows
 from .io.store._posterior import load_posterior as load_posterior
 from .io.survey._units import Units as Units

@@ -1,5 +1,8 @@
 # For the other packages of torchassess.
 from ._toml import read_toml as read_toml
+from .datras._hauls import read_datras as read_datras
+from .datras._hauls import read_hauls as read_hauls
+from .datras._records import is_exchange_file as is_exchange_file
 from .model_file._document import AnyModel as AnyModel
 from .model_file._document import ModelFile as ModelFile
 from .model_file._document import read_model_file as read_model_file

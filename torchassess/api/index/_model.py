@@ -46,6 +46,7 @@ from torchassess.io import (
     establish,
     geometry_errors,
     open_grid,
+    read_hauls,
     read_survey,
     read_table,
     read_yearly,
@@ -165,7 +166,7 @@ class IndexModel:
         notes: list[str] = []
         check_units(units, effort is not None, notes)
 
-        table = read_table(hauls, role="hauls")
+        table = read_hauls(hauls)
         cells = None if grid is None else open_grid(grid)
         names, is_degrees = choose_columns([t for t in (table, cells) if t], xy, lonlat)
         by_year = None if covariates is None else read_table(covariates, role="covariates")

@@ -1,7 +1,8 @@
 """``torchassess convert``."""
 
+import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
@@ -11,7 +12,8 @@ from torchassess._errors import InputError
 
 def command(
     source: Annotated[
-        Path, typer.Argument(help="A Stock Synthesis or SAM folder, or a saved index.")
+        Path,
+        typer.Argument(help="A Stock Synthesis or SAM folder, a saved index, or a DATRAS file."),
     ],
     out: Annotated[Path, Option(help="The folder to write into.")],
     estimates: Annotated[
@@ -24,23 +26,50 @@ def command(
     month: Annotated[float, Option(help="For an index: the survey's month.")] = 7.0,
     stratum: Annotated[str, Option(help="For an index: its stratum.")] = "total",
     estimator: Annotated[str, Option(help="For an index: epsilon or calibrated.")] = "epsilon",
+    species: Annotated[str | None, Option(help="For DATRAS: an AphiaID or ITIS code.")] = None,
+    plus_age: Annotated[int | None, Option(help="For DATRAS: the last age.")] = None,
+    length_class: Annotated[float | None, Option(help="For DATRAS: a width in cm.")] = None,
 ) -> None:
-    """Write another program's model as stock.toml, or an index as rows for Stock Synthesis."""
+    """Write a model as stock.toml, an index as Stock Synthesis rows, or DATRAS data as hauls."""
+    from torchassess.io import is_exchange_file
+
+    for_index = {"fleet": fleet is not None, "month": month != 7, "stratum": stratum != "total"}
+    for_index["estimator"] = estimator != "epsilon"
+    if is_exchange_file(source := source.expanduser()):
+        _refuse(for_index | {"starting-values": not estimates}, "is not for a DATRAS file")
+        _convert_datras(source, out, species, plus_age, length_class)
+        return
+    for_datras = {"species": species, "plus-age": plus_age, "length-class": length_class}
+    _refuse({flag: value is not None for flag, value in for_datras.items()}, "is for a DATRAS file")
     is_model = any((source / name).is_file() for name in ("starter.ss", "model.cfg", "cn.dat"))
     if (source / "fit.json").is_file() and not is_model:
         if not estimates:
             raise InputError("--starting-values is for a Stock Synthesis model, not an index.")
         _convert_index(source, out, fleet, month, stratum, estimator)
         return
-    given = {"fleet": fleet is not None, "month": month != 7, "stratum": stratum != "total"}
-    given["estimator"] = estimator != "epsilon"
-    for flag in filter(given.get, given):
-        raise InputError(f"--{flag} is for a saved index, and {source} has no fit.json.")
+    _refuse(for_index, f"is for a saved index, and {source} has no fit.json")
     from torchassess.api import Assessment
 
     stock = Assessment.from_file(source, use_estimates=estimates)
     findings = map(str, stock.check().findings)
     typer.echo("\n".join([*stock.notes, *findings, f"The model is in {stock.write(out)}."]))
+
+
+def _refuse(given: dict[str, bool], reason: str) -> None:
+    for flag in filter(given.get, given):
+        raise InputError(f"--{flag} {reason}.")
+
+
+def _convert_datras(
+    source: Path, out: Path, species: Any, plus_age: int | None, length_class: float | None
+) -> None:
+    from torchassess.io import output_folder, read_datras, write_csv
+
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # They are notes too.
+        hauls = read_datras(source, species, plus_age=plus_age, length_class=length_class)
+    with output_folder(out, kind="hauls") as folder:
+        write_csv(hauls, folder / "hauls.csv")
+    typer.echo("\n".join([*hauls.attrs["notes"], f"The hauls are in {out / 'hauls.csv'}."]))
 
 
 def _convert_index(

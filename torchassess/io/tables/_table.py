@@ -23,6 +23,7 @@ from torchassess.io.tables._cells import (
     check_shape,
 )
 from torchassess.io.tables._columns import Columns, tidy_text, to_floats, type_columns, written
+from torchassess.io.tables._delimited import read_delimited
 from torchassess.io.tables._escaping import unescape_text
 from torchassess.io.tables._formats import from_frame, read_source
 
@@ -152,6 +153,12 @@ class Table:
                 text = text.str.replace(r"[.,]0+$", "", regex=True)
         return _plain_text(text).to_numpy(dtype=object)
 
+    def written(self, name: str) -> NDArray[np.object_]:
+        """A column of a text file as it was typed, where even ``.`` or ``NA`` may be a code."""
+        assert self._columns.cells is not None
+        typed = np.array(self._columns.cells.column(self._position(name)), dtype=object)
+        return pd.Series(typed[self._rows]).str.strip().to_numpy(dtype=object)
+
     def frame(self, names: Iterable[str] | None = None) -> pd.DataFrame:
         """Columns under the names asked for, indexed by each row's place in the source."""
         columns = {}
@@ -262,7 +269,7 @@ def read_table(source: TableSource, *, role: str = "data") -> Table:
         name, columns = f"the {role} table", from_frame(source)
         digest = _frame_sha256(columns)
     elif isinstance(source, str | os.PathLike):
-        path, part = _split_part(os.fspath(source))
+        path, part = split_part(os.fspath(source))
         data = read_bytes(path, limit=MAX_TABLE_BYTES)
         name, digest = path.name + (f"#{part}" if part else ""), hashlib.sha256(data).hexdigest()
         columns = _typed(read_source(path, data, part, role), path.name)
@@ -276,6 +283,13 @@ def read_table(source: TableSource, *, role: str = "data") -> Table:
         raise InputError(f"{name} has no rows.")
     columns = _with_point_coordinates(columns, name)
     return Table(name, digest, tuple(columns.notes), columns, np.arange(len(columns.frame)))
+
+
+def text_table(text: str, name: str, *, lines_before: int) -> Table:
+    """One of several tables in a text file, whose lines keep their numbers in that file."""
+    cells = read_delimited(text, name)
+    columns = _typed(replace(cells, places=cells.places + lines_before), name)
+    return Table(name, "", tuple(columns.notes), columns, np.arange(len(columns.frame)))
 
 
 def read_polygons(source: Any, *, role: str = "polygons") -> "geopandas.GeoDataFrame":
@@ -317,7 +331,8 @@ def _plain_text(text: pd.Series) -> pd.Series:
     return text.astype(object).map(plain).astype(object)
 
 
-def _split_part(source: str) -> tuple[Path, str | None]:
+def split_part(source: str) -> tuple[Path, str | None]:
+    """A file's path, and what follows a ``#`` that is no part of its name."""
     path = Path(source).expanduser()
     stem, _, part = str(path).rpartition("#")
     if stem and not os.path.lexists(path) and os.path.lexists(stem):

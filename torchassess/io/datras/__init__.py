@@ -1,0 +1,1 @@
+"""ICES DATRAS exchange files, as one row of a species' catch for each haul."""
