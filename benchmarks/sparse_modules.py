@@ -50,17 +50,18 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, help="keep the files, and the compiled template")
     options = parser.parse_args()
     script: list[object] = [find_peer(options.rscript), HERE / "sparse_tmb.R"]
-    cases = [(kind, size) for kind in ("walk", "field") for size in options.sizes]
-    if (cod := options.shared / "reference" / "sam" / "north_sea_cod").exists():
-        cases.append(("cod", cod))
+    cod = options.shared / "reference" / "sam" / "north_sea_cod"
+    cases: list[tuple[str, object]] = [("cod", cod)] if cod.exists() else []
+    cases += [(kind, size) for kind in ("walk", "field") for size in options.sizes]
     with tempfile.TemporaryDirectory() as scratch:
         folder = (options.folder or Path(scratch)).resolve()
         folder.mkdir(parents=True, exist_ok=True)
         if not (folder / "sparse_tmb.so").exists():
             shutil.copy(HERE / "sparse_tmb.cpp", folder)
             measure([*script, "compile"], cwd=folder)
-        rows = [compare(folder, script, *case) for case in cases]
-    print(hardware(), markdown_table(HEADER, rows), sep="\n")
+        print(hardware(), markdown_table(HEADER, []), sep="\n")
+        for case in cases:
+            print(f"| {' | '.join(compare(folder, script, *case))} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -27,22 +27,12 @@ model <- MakeADFun(data, start, random = random, DLL = "sparse_tmb", silent = TR
 found <- nlminb(model$par, model$fn, model$gr, control = list(iter.max = 1000, eval.max = 2000))
 hessian <- optimHess(found$par, model$fn, model$gr)
 fitted <- clock()
-# Epsilon's own errors cost TMB a Jacobian by differences for each value, so cod goes without.
-exact <- kind != "cod" && requireNamespace("numDeriv", quietly = TRUE)
-report <- sdreport(
-  model, found$par, hessian, bias.correct = TRUE, bias.correct.control = list(sd = FALSE)
-)
+report <- sdreport(model, found$par, hessian, bias.correct = TRUE)
 ended <- clock()
-error <- NA
-if (exact && nzchar(Sys.getenv("EPSILON_ERRORS"))) {
-  control <- list(sd = TRUE)
-  error <- sdreport(model, found$par, hessian, bias.correct = TRUE, bias.correct.control = control)
-  error <- error$unbiased$sd
-}
 figures <- list(
   nll = found$objective, fit_seconds = fitted - started, derived_seconds = ended - fitted,
   parameter = found$par, parameter_se = sqrt(diag(report$cov.fixed)),
-  estimate = report$unbiased$value, se = error, plugin = report$value, plugin_se = report$sd
+  estimate = report$unbiased$value, plugin = report$value, plugin_se = report$sd
 )
 table <- data.frame(name = rep(names(figures), lengths(figures)), value = unlist(figures))
 write.csv(table, "tmb.csv", row.names = FALSE)
