@@ -143,6 +143,7 @@ class Hurdle(Family):
     ) -> tuple[Array, Array]:
         catch, (chance, mean) = seen.catch.numpy(force=True), self._hurdle_arrays(predictors)
 
+        @np.errstate(all="ignore")  # After a failed fit, a mean may be zero or infinite.
         def at(values: Array) -> Array:
             return 1 - chance + chance * self.distribution.cdf(values, mean, dispersion)
 

@@ -1,6 +1,7 @@
 """Ordinary catches, mixed with a few extreme ones (Thorson, Stewart & Punt 2011)."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -8,6 +9,15 @@ from torch import Tensor
 
 from torchassess.families._distributions import Array, Distribution
 from torchassess.inference import FixedEffect, Scale
+
+NO_SINGLE_MODE = (
+    "Where a catch may be either ordinary or extreme, the random effects can have two modes, and "
+    "the Laplace approximation then breaks down. The lognormal mixture suffers from this less than "
+    "the gamma's. Or use delta_gengamma, fewer knots, or no yearly field."
+)
+"""What to tell the user when a mixture's fit fails."""
+BROKEN_GRADIENT = 1.0
+"""A search that ends with so large a gradient has met that breakdown."""
 
 
 class Mixture:
@@ -55,6 +65,12 @@ class Mixture:
         *own, share, excess = dispersion
         ratio = 1 + excess * (rng.random(mean.shape) < share)
         return self._component.sample(rng, mean * ratio / (1 + share * excess), own)
+
+
+def evenly_mixed(parameters: list[FixedEffect]) -> list[FixedEffect]:
+    """Return a model's parameters with another start: two kinds of catch, as common and alike."""
+    starts = {"extreme_share": 0.0, "extreme_excess": -1.0}
+    return [replace(p, start=starts.get(p.name.rpartition(".")[2], p.start)) for p in parameters]
 
 
 def log_mean_over_ordinary(dispersion: list[Tensor]) -> Tensor:

@@ -1,6 +1,6 @@
 """Whether the hauls determine the tail of a family that has a parameter for it."""
 
-from torchassess.families import HEAVIEST_TAIL
+from torchassess.families import BROKEN_GRADIENT, HEAVIEST_TAIL, NO_SINGLE_MODE
 from torchassess.index.model._fitted import FittedGLMM
 from torchassess.inference import Check, report
 
@@ -22,6 +22,8 @@ def check_tail(fitted: FittedGLMM) -> Check:
             "Use the lognormal, or a mixture such as delta_lognormal_mix.",
         )
     if "extreme_share" in values:
+        if fitted.max_gradient >= BROKEN_GRADIENT:
+            return report("tail", "failure", "The mixture could not be fitted.", NO_SINGLE_MODE)
         share, ratio = values["extreme_share"], 1 + values["extreme_excess"]
         rarer = min(share, 1 - share) * (fitted.glmm.survey.catch > 0).sum()
         if rarer < _FEWEST_EXTREMES or ratio < 1.5:

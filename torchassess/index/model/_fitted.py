@@ -1,6 +1,7 @@
 """A spatial GLMM at its estimates."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchassess._errors import InputError
+from torchassess._errors import FitError, InputError
+from torchassess.families import BROKEN_GRADIENT, NO_SINGLE_MODE, evenly_mixed
 from torchassess.index._calendar import Years
 from torchassess.index._data import Array
 from torchassess.index.model._glmm import SpatialGLMM
@@ -33,7 +35,18 @@ class FittedGLMM:
 
     @classmethod
     def fit(cls, glmm: SpatialGLMM, progress: Callable[[Progress], None]) -> "FittedGLMM":
-        return cls(glmm, fit_models(glmm.models, glmm.parameters, progress))
+        """Estimate the parameters. A mixture whose search breaks down gets a second start."""
+        if not glmm.specification.family_name.endswith("_mix"):
+            return cls(glmm, fit_models(glmm.models, glmm.parameters, progress))
+        fits = []
+        for parameters in (glmm.parameters, evenly_mixed(glmm.parameters)):
+            with suppress(FitError):
+                fits.append(cls(glmm, fit_models(glmm.models, parameters, progress)))
+                if fits[-1].max_gradient < BROKEN_GRADIENT:
+                    return fits[-1]
+        if not fits:
+            raise FitError(f"The mixture could not be fitted. {NO_SINGLE_MODE}")
+        return fits[0]
 
     @classmethod
     def at(
