@@ -39,13 +39,13 @@ def test_a_row_that_misses_is_named_and_the_fit_is_quiet_without_it(files):
         "survey_index", lambda t: t.assign(value=t.value.mask(t.year == 2016, t.value * 10))
     )
     ages = [f"age_{age}" for age in range(1, 11)]
-    backwards = dict(zip(ages, ages[::-1], strict=True))
-    files.change("fishery_ages", lambda t: t.mask(t.year == 2015, t.rename(columns=backwards)))
+    shifted = dict(zip(ages, np.roll(ages, 3), strict=True))
+    files.change("fishery_ages", lambda t: t.mask(t.year == 2022, t.rename(columns=shifted)))
     misfit = said(files.read().fit("penalized"), "misfit")
     assert f"{INDEX} in 2016" in misfit
-    assert "fleets.fishery.ages.0 in 2015" in misfit
+    assert "fleets.fishery.ages.0 in 2022" in misfit
     files.change("survey_index", lambda t: t[t.year != 2016])
-    files.change("fishery_ages", lambda t: t[t.year != 2015])
+    files.change("fishery_ages", lambda t: t[t.year != 2022])
     assert not files.read().fit("penalized").check().findings
 
 
@@ -218,7 +218,7 @@ def test_what_was_plainly_meant_is_done():
         (lambda stock, fit: stock.with_index("survey", pd.DataFrame()), "An index is"),
         (lambda stock, fit: stock.with_index("survey", series(), q_prior=0.8), "prior on q"),
         (lambda stock, fit: stock.with_index("survey", series(), absolute="no"), "absolute must"),
-        (lambda stock, fit: stock.with_index("survey", series(), years="2010:2015"), "years must"),
+        (lambda stock, fit: stock.with_index("survey", series(), years="2010:2022"), "years must"),
         (lambda stock, fit: Assessment.from_file(None), "path must be"),
         (lambda stock, fit: fit_assessments("stock.toml"), "assessments must be"),
         (lambda stock, fit: fit_assessments([fit]), "must be an Assessment"),
