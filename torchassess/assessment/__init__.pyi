@@ -121,6 +121,8 @@ from .state_space.parts._stock import StateSpaceModel as StateSpaceModel
 # For the other packages of torchassess.
 from ._feed import feed as feed
 from ._intervals import lognormal_interval as lognormal_interval
+from ._refinement import Refined as Refined
+from ._refinement import refined_series as refined_series
 from ._sampling import AssessmentTarget as AssessmentTarget
 from ._settings import Settings as Settings
 from ._validation import Path as Path

@@ -81,6 +81,9 @@ class AssessmentTarget(Target):
     def potential(self, position: Tensor) -> tuple[Tensor, Tensor]:
         return self._inner.potential(position)
 
+    def height(self, position: Tensor) -> Tensor:
+        return self._inner.height(position)
+
     @torch.no_grad()
     def excess(self, position: Tensor) -> Tensor:
         if not self._withheld:

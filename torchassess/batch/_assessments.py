@@ -48,8 +48,13 @@ class AssessmentFits(Fits[AssessmentFit]):
     """The result of `fit_assessments`."""
 
     def timeseries(self) -> pd.DataFrame:
-        """Every fit's time series, in one table."""
-        return self.collect(lambda fit: fit.timeseries())
+        """Every fit's time series, in one table, without the costly ``_refined`` columns."""
+
+        def series(fit: Any) -> pd.DataFrame:
+            plain = {"refine": False} if isinstance(fit, AssessmentFit) else {}
+            return pd.DataFrame(fit.timeseries(**plain))
+
+        return self.collect(series)
 
 
 @shows_progress("Fitting")

@@ -37,6 +37,7 @@ from ._derivatives import identity as identity
 from ._derivatives import push_forward_rows as push_forward_rows
 from ._model import joint_of as joint_of
 from ._model import solution_of as solution_of
+from ._refinement import refine as refine
 from ._torch import standard_gamma as standard_gamma
 from .factors._pattern import Indices as Indices
 from .factors._pattern import Layout as Layout

@@ -1,5 +1,6 @@
 """A module with the roles of its parameters, the ways to fit it, and the fit as labelled tables."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Unpack
 
@@ -10,18 +11,20 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchassess._arguments import as_count, as_number
-from torchassess._errors import InputError
+from torchassess._errors import FitWarning, InputError, caller_level
 from torchassess._progress import shows_progress
 from torchassess._wording import listed
 from torchassess.inference._arguments import (
     as_declarations,
+    as_derive,
     as_module,
     as_random,
     check_search,
     check_values,
 )
 from torchassess.inference._checks import GRADIENT_TOLERANCE, Check
-from torchassess.inference.hmc._module import sample_fit
+from torchassess.inference._refinement import refine
+from torchassess.inference.hmc._module import RandomEffectsTarget, sample_fit
 from torchassess.inference.hmc._posterior import Posterior
 from torchassess.inference.hmc._run import Options, Sampler
 from torchassess.inference.laplace.module._fitting import Reporter, solve, solve_at
@@ -234,6 +237,21 @@ class Fit:
         quantities = Quantities.of(self._joint, function, self._solution.natural)
         table = self._solution.derived(quantities, correct=correct, errors=errors)
         return pd.DataFrame(table.numpy(force=True), quantities.index(), pd.Index(COLUMNS))
+
+    @shows_progress("Refining the correction")
+    def refined(self, function: Derive | None = None) -> pd.Series:
+        """The mean of each derived value over random effects that are too uncertain for epsilon.
+
+        It is indexed like `derived`, and costs a few thousand gradients of the module, in batches.
+        A `FitWarning` says when the effects are too far from normal for this as well.
+        """
+        index = Quantities.of(self._joint, function, self._solution.natural).index()
+        target = RandomEffectsTarget(self._solution, as_derive(function, self.model.module))
+        means, trusted = refine(target, list(target.labels)[-len(index.unique("quantity")) :])
+        if not trusted:
+            message = "The random effects are too far from normal for these means. Sample instead."
+            warnings.warn(message, FitWarning, stacklevel=caller_level())
+        return pd.Series(torch.cat(list(means.values())).numpy(force=True), index, name="refined")
 
     @shows_progress("Finding the covariance")
     def derived_covariance(self, function: Derive | None = None) -> pd.DataFrame:

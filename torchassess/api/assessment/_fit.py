@@ -37,6 +37,7 @@ from torchassess.assessment import (
     forecast_table,
     lognormal_interval,
     parameter_table,
+    refined_series,
     residual_table,
     suggested_weights,
     timeseries_table,
@@ -84,7 +85,9 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         )
 
     @shows_progress("Finding errors")
-    def timeseries(self, *, errors: Literal["delta", "epsilon"] = "delta") -> pd.DataFrame:
+    def timeseries(
+        self, *, errors: Literal["delta", "epsilon"] = "delta", refine: bool | None = None
+    ) -> pd.DataFrame:
         """Spawning and total biomass, recruitment, depletion and fishing mortality, by year.
 
         Each has ``_se``, and ``_lower`` and ``_upper`` for 95%. Where deviations are integrated
@@ -96,6 +99,10 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         errors
             "delta" is the plug-in's error by the delta method. "epsilon" is that of the corrected
             estimate (Thorson & Kristensen 2016, eq 2f), and costs two Hessians a deviation.
+        refine
+            A Laplace fit has ``_refined`` columns: means that hold where the deviations are too
+            uncertain for epsilon. By default they are computed where epsilon is in doubt, and
+            otherwise repeat it. True always computes them, and False leaves them out.
         """
         if errors not in ("delta", "epsilon"):
             raise InputError(f"errors is 'delta' or 'epsilon', not {errors!r}.")
@@ -105,7 +112,13 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         )
         corrected = bool(self._record.estimate.fit.model.random)
         table = timeseries_table(self.model.years, quantities, corrected=corrected)
-        return table.assign(**self._record.reported)
+        record, refined = self._record, {}
+        if refine is None:
+            refined = record.refined.series
+        elif as_switch("refine", refine):
+            refined = refined_series(record.estimate, record.derived, always=True).series
+        added = {f"{name}_refined": values for name, values in refined.items()}
+        return table.assign(**record.reported, **added)
 
     def recruitment_deviations(self) -> pd.DataFrame:
         """By year: ``estimate``, ``se``, the ``bias_adjustment`` used and the one ``suggested``."""
@@ -127,17 +140,22 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         """``name``, ``estimate`` and ``se`` of the unfished, MSY, SPR and biomass-target states.
 
         A target that no fishing reaches has no rows, as with MSY where yield never turns down.
+        A Laplace fit adds ``refined``, the mean over the deviations.
         """
-        table = self._record.management.droplevel("element").rename_axis("name").reset_index()
+        table = self._record.management
+        if (refined := self._record.refined_management) is not None:
+            table = table.assign(refined=refined)
+        table = table.droplevel("element").rename_axis("name").reset_index()
         return table[~table["name"].str.contains("_over_")].reset_index(drop=True)
 
     def status(self) -> pd.DataFrame:
         """Spawning biomass and F over their values at each target, by year, with errors.
 
         Biomass is corrected for bias as in `timeseries`. ``_lower`` and ``_upper`` are for 95%.
+        A Laplace fit adds ``_refined``, from the refined series and reference points.
         """
         columns, series = {"year": np.array(self.model.years)}, self.timeseries()
-        ends = {}
+        ends, means, refined = {}, {}, self._record.refined_management
         for name in self._record.management.index.unique("quantity"):
             if "_over_" in name:
                 rows = self._record.management.loc[name]
@@ -147,7 +165,9 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
                     ratio = ratio * (series[source] / plugin).fillna(1.0).to_numpy()
                 columns |= {name: ratio, f"{name}_se": rows["se"].to_numpy()}
                 ends[f"{name}_lower"], ends[f"{name}_upper"] = lognormal_interval(ratio, rows["se"])
-        return pd.DataFrame(columns | ends)
+                if refined is not None:
+                    means[f"{name}_refined"] = refined.loc[name].to_numpy()
+        return pd.DataFrame(columns | ends | means)
 
     def yield_curve(self, *, points: int = 50) -> pd.DataFrame:
         """Equilibrium yield, biomass, recruitment and SPR against fishing mortality."""

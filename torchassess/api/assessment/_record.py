@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +19,7 @@ from torchassess.assessment import (
     Levels,
     Outlook,
     Population,
+    Refined,
     Reporter,
     Settings,
     check_estimate,
@@ -26,6 +28,7 @@ from torchassess.assessment import (
     closure_notes,
     derived_quantities,
     reference_quantities,
+    refined_series,
     require_finite_objective,
 )
 from torchassess.inference import Check, Finding
@@ -40,13 +43,14 @@ NOT_FITTED = Finding(
 class StockRecord:
     """An estimate, what is saved of it, and the costly results that follow from it.
 
-    `known` is the table of `derived`, where a batch has found it already.
+    `known` is the table of `derived`, and `measured` is `refined`, if they were found already.
     """
 
     estimate: Estimate
     stored: StoredFit
     device: Device
     known: pd.DataFrame | None = None
+    measured: Refined | None = None
 
     @property
     def settings(self) -> Settings:
@@ -59,6 +63,11 @@ class StockRecord:
         if self.known is not None:
             return self.known
         return derived_quantities(self.estimate, "delta" if self.stored.fitted else None)
+
+    @cached_property
+    def refined(self) -> Refined:
+        """The time series' means, by a better correction than epsilon where that is needed."""
+        return self.measured or refined_series(self.estimate, self.derived)
 
     @cached_property
     def levels(self) -> Levels:
@@ -76,6 +85,38 @@ class StockRecord:
     @cached_property
     def management(self) -> pd.DataFrame:
         """The reference points, and the stock's ratios to them."""
+        return self.estimate.delta(self._management(), errors=self.stored.fitted)
+
+    @cached_property
+    def refined_management(self) -> pd.Series | None:
+        """The means of `management` over the deviations, if there are `refined` series.
+
+        Reference points feel the deviations only through the fleets' shares of F and through
+        parameters that vary, which epsilon corrects well. A ratio to one is then moved as its
+        series is refined.
+        """
+        if not (series := self.refined.series):
+            return None
+        model = self.estimate.model
+        is_steady = len(model.fisheries) == len(model.seasons) == 1 and not (
+            self.estimate.module.parameter_deviation_names
+            or self.settings.reference_points.bycatch
+            or self.settings.reporting
+            or any(one.growth for one in model.biology.values())
+        )
+        means, start = self.management["estimate"].copy(), "plugin"
+        if not is_steady:
+            table = self.estimate.delta(self._management(), errors=False, correct=True)
+            means, start = table["estimate"].copy(), "estimate"
+        for name in means.index.unique("quantity"):
+            if "_over_" in name:
+                source = "spawning_biomass" if name.startswith("b") else "fishing_mortality"
+                before = self.derived.loc[source, start].to_numpy()
+                factor = series[source] / np.where(before == 0, 1.0, before)
+                means.loc[name] = means.loc[name].to_numpy() * factor
+        return means
+
+    def _management(self) -> Callable[[Population], dict[str, Tensor]]:
         levels, units = self.levels, self.settings.reporting
 
         def quantities(module: Population) -> dict[str, Tensor]:
@@ -83,7 +124,7 @@ class StockRecord:
             reported = Reporter(outlook, levels, units).points() if units else {}
             return reference_quantities(outlook, levels) | reported
 
-        return self.estimate.delta(quantities, errors=self.stored.fitted)
+        return quantities
 
     @cached_property
     def reported(self) -> dict[str, np.ndarray]:
@@ -112,14 +153,18 @@ def checked_record(
     notes = tuple(dict.fromkeys((*given.notes, *estimate.notes, *closed)))
     content = replace(given, model=estimate.model, notes=notes)
     check = check_levels(estimate.model, given.doubts)
+    derived = refined = None
+    if fitted and estimate.fit.model.random and estimate.fit.check().ok:
+        derived = derived_quantities(estimate, "delta")
+        refined = refined_series(estimate, derived)
     if fitted:
-        check += check_estimate(estimate)
+        check += check_estimate(estimate, refined.check if refined else None)
     else:
         check += Check((NOT_FITTED,)) + check_result(estimate, fitted=False)
     covariance = estimate.fit.covariance if fitted else None
     seconds = time.perf_counter() - started
     stored = StoredFit(content, estimate.fit.nll, fitted, seconds, check, covariance)
-    return StockRecord(estimate, stored, device)
+    return StockRecord(estimate, stored, device, derived, refined)
 
 
 def reopened_record(stored: StoredFit, folder: Path, device: Device) -> StockRecord:

@@ -55,8 +55,8 @@ def check_catches(estimate: Estimate) -> Check:
     )
 
 
-def check_estimate(estimate: Estimate) -> Check:
-    """All checks of a fit."""
+def check_estimate(estimate: Estimate, epsilon: Check | None = None) -> Check:
+    """All checks of a fit. `epsilon` is the verdict on that correction, if it was measured."""
     findings = [_with_sigma_remedy(one) for one in estimate.fit.check().findings]
     parts = estimables(estimate.model)
     for name, remedy in _REMEDIES.items():
@@ -64,7 +64,8 @@ def check_estimate(estimate: Estimate) -> Check:
         if isinstance(part, Parameter) and (side := _side_reached(part)):
             message = f"{name} is {part.value:.4g}, on its {side} bound."
             findings.append(Finding("recruitment", "warning", message, remedy))
-    return Check(tuple(findings)) + check_result(estimate, fitted=True) + _check_epsilon(estimate)
+    epsilon = _check_epsilon(estimate) if epsilon is None else epsilon
+    return Check(tuple(findings)) + check_result(estimate, fitted=True) + epsilon
 
 
 def check_result(estimate: Estimate, *, fitted: bool) -> Check:
@@ -80,14 +81,15 @@ def _check_epsilon(estimate: Estimate) -> Check:
         return Check()
     effects = estimate.fit.random_effects()
     years = effects["name"].str.extract(r"^recruitment\.\w*deviations\[(-?\d+)\]$")[0].astype(float)
-    vague = years[(effects["se"] > 1) & (years >= estimate.model.first_year)]
+    vague = years[effects["se"] > 1].dropna()
     if vague.empty:
         return Check()
     message = (
         f"The recruitment deviations of {listed(sorted(vague.astype(int)), most=5)} have errors "
-        "above 1. The epsilon correction is first order, so it understates their mean recruitment."
+        "above 1. The epsilon correction is first order, so it may be far off for these year classes."
     )
-    return Check((Finding("epsilon", "warning", message, "Sample the posterior for these years."),))
+    remedy = "Use the _refined columns of this fit's time series, or sample the posterior."
+    return Check((Finding("epsilon", "warning", message, remedy),))
 
 
 def _with_sigma_remedy(finding: Finding) -> Finding:

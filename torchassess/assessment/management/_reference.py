@@ -166,12 +166,15 @@ class Levels:
         return not isinstance(source, str) or source in self._roots
 
     def level(self, outlook: Outlook, target: str) -> Tensor:
-        """The level, with its first derivatives in the parameters."""
+        """The level, with its first derivatives in the parameters; or two, at that order."""
         source, multiple = self._msy if target == "msy" else (target, 1.0)
         if not isinstance(source, str):
             return outlook.held.new_tensor(source)
         root, slope = self._roots[source]
-        return multiple * (root - outlook.condition(source)(root) / slope)
+        level = root - outlook.condition(source)(root) / slope
+        if outlook.module.derivative_order == 2 and torch.is_grad_enabled():
+            level = level - outlook.condition(source)(level) / slope
+        return multiple * level
 
 
 def _solve(outlook: Outlook) -> dict[str, tuple[float, float]]:
