@@ -101,7 +101,7 @@ def test_the_three_ways_to_settle_sigma():
     sigma = {way: fit.model.recruitment.sigma.value for way, fit in fits.items()}
     narrow, wide = (fit.recruitment_deviations() for fit in fits.values())
     assert sigma["spread"] == pytest.approx(narrow.estimate.std(), rel=0.003)
-    implied = np.sqrt(wide.estimate.var() + wide.se.mean() ** 2)
+    implied = np.sqrt(wide.estimate.var() + (wide.se**2).mean())
     assert sigma["spread_and_errors"] == pytest.approx(implied, rel=0.003)
 
     direct = warm().fit(Penalized(bias="ramp", sigma="estimate"))

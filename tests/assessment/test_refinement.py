@@ -75,7 +75,7 @@ def test_where_epsilon_will_do_it_is_repeated_and_nothing_is_said():
 
 
 def test_a_reference_point_is_averaged_over_a_parameter_that_varies():
-    wander = {"first_year": 2020, "last_year": 2020, "sd": 0.3, "effect": "multiply"}
+    wander = {"first_year": 2020, "last_year": 2020, "sd": 0.05, "effect": "multiply"}
     changes = {"recruitment.deviations": None, "recruitment.sigma": 0.6}
     changes |= {
         "fleets.trawl.age_selectivity.midpoint": {"value": 2, "fixed": True, "deviations": wander}

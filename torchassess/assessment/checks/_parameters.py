@@ -54,7 +54,7 @@ _MORTALITY = Range(
     (0, 15), (0.005, 2), "It is an instantaneous rate per year, such as 0.2, not a percentage."
 )
 _F = Range((0, 15), (0, 5), "F is an instantaneous rate per year, such as 0.2, not a percentage.")
-_LOG_Q = Range((-100, 100), (-40, 25), "It is the logarithm of q: write 0 for q = 1.")
+_LOG_Q = Range(_ANY, (-40, 25), "It is the logarithm of q: write 0 for q = 1.")
 _CV = Range((_ABOVE_ZERO, 5), (0, 1), "It is a CV or a log SD, such as 0.1, not a percentage.")
 _RANGES: dict[tuple[type[Part], str], Range] = {
     (BevertonHolt, "steepness"): Range(

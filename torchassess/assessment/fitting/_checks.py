@@ -86,7 +86,7 @@ def _check_epsilon(estimate: Estimate) -> Check:
         return Check()
     message = (
         f"The recruitment deviations of {listed(sorted(vague.astype(int)), most=5)} have errors "
-        "above 1. The epsilon correction is first order, so it may be far off for these year classes."
+        "above 1. The epsilon correction is first order, so it may be far off for them."
     )
     remedy = "Use the _refined columns of this fit's time series, or sample the posterior."
     return Check((Finding("epsilon", "warning", message, remedy),))
