@@ -159,6 +159,14 @@ def test_the_model_speaks_for_what_the_hauls_do_not_cover(years, strata):
         assert gone["design"].isna().all() and (gone["calibrated_log_se"] > 0).all()
 
 
+def test_a_gap_is_found_though_most_years_have_it():
+    hauls = survey().query("X > 40 or year == 2004")
+    index = index_of(hauls)
+    assert (index["unsampled_share"] > 0.35).tolist() == [True, True, True, False]
+    shuffled = index_of(hauls[::-1], grid=GRID.sample(frac=1, random_state=0))
+    pd.testing.assert_frame_equal(shuffled.table, index.table, rtol=1e-5)
+
+
 def test_hauls_beside_a_smaller_grid_are_left_out():
     hauls = survey(lambda hauls: np.where(hauls["X"] < 45, 5.0, 50.0), hauls=200)
     index = index_of(hauls, grid=GRID.query("side == 'west'"))

@@ -113,7 +113,6 @@ def sum_index(
     table = values.table
     table.insert(list(table).index("note") + 1, "units", units or "")
     check = check_index(values) + grid.check
-    if design is not None and values.levels is not None:
-        check += check_level(table, values.levels, design, units or "")
+    check += check_level(values, design, units or "")
     record = IndexRecord(values, grid.cells, scale, units, level, check, grid.inputs, design)
     return Index(record, fit)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from torchassess._wording import listed
+from torchassess._wording import listed, quoted
 from torchassess.index._data import TOTAL
 from torchassess.index.checks._tails import check_tail
 from torchassess.index.model._fitted import FittedGLMM
@@ -78,7 +78,8 @@ def check_index(values: IndexValues) -> Check:
     total = table[(table["stratum"] == TOTAL) & (table["estimate"] > 0)]
     if len(untrusted := table[table["quadrature"].isna() & (table["estimate"] > 0)]):
         whole = untrusted[untrusted["stratum"] == TOTAL]
-        where = _years_of(whole) if len(whole) else listed(untrusted["stratum"].unique().tolist())
+        strata = listed([quoted(name) for name in untrusted["stratum"].unique()])
+        where = _years_of(whole) if len(whole) else f"some strata ({strata})"
         check += report(
             "quadrature",
             "warning" if len(whole) else "note",

@@ -6,6 +6,7 @@ import pandas as pd
 from torchassess._wording import listed
 from torchassess.index._data import TOTAL
 from torchassess.index.predict._calibration import Level
+from torchassess.index.predict._series import IndexValues
 from torchassess.index.predict._survey_design import SurveyDesign
 from torchassess.inference import Check, report
 
@@ -22,9 +23,12 @@ _OTHER_DATA = (
 )
 
 
-def check_level(table: pd.DataFrame, levels: Level, design: SurveyDesign, units: str) -> Check:
+def check_level(values: IndexValues, design: SurveyDesign | None, units: str) -> Check:
     """Compare the two levels, and say how the design's was found and where it does not reach."""
-    return _agreement(levels, units) + _unsampled(table) + _method(levels, design)
+    if design is None or (levels := values.levels) is None:
+        why = "that was turned off, or no haul lies in the grid"
+        return report("calibration", "note", f"The level is not checked against the hauls: {why}.")
+    return _agreement(levels, units) + _unsampled(values.table) + _method(levels, design)
 
 
 def _agreement(levels: Level, units: str) -> Check:
@@ -42,8 +46,7 @@ def _agreement(levels: Level, units: str) -> Check:
             LEVEL,
             "warning",
             f"{both} That is more than chance explains.",
-            "Where the level matters, use the calibrated index (assess --estimator calibrated). A "
-            "relative index is not affected.",
+            "Where the level matters, use the calibrated index (assess --estimator calibrated).",
         )
     vague = " So few catches carry the level that it is poorly known."
     return report("calibration", "note", both + vague * (levels.log_se > _VAGUE_LOG_SE))
@@ -75,8 +78,8 @@ def _method(levels: Level, design: SurveyDesign) -> Check:
         )
     if levels.misfit_sd > _NOTABLE_MISFIT:
         sentences.append(
-            "The model's yearly differences from it show that the model's errors are too small, "
-            f"which adds an SD of {levels.misfit_sd:.2f} to the calibrated index's log."
+            f"The model's yearly differences from it add an SD of {levels.misfit_sd:.2f} to the "
+            "log of the calibrated index; if it is then the less precise, try another model."
         )
     return report("design", "note", " ".join([*sentences, _OTHER_DATA]))
 

@@ -20,6 +20,7 @@ from torchassess.index.predict._survey_design import SurveyDesign
 Mask = NDArray[np.bool_]
 
 _PROBES = 1500
+_TIE_BREAK = np.array([2**0.5, 3**0.5]) * 1e-6
 _YEARLY_DISC, _LASTING_DISC = 5.0, 7.0
 """The hauls, or the stations, to be expected in a disc before it counts."""
 _LASTING_DISC_A_YEAR = 4.0
@@ -36,12 +37,13 @@ def unsampled_cells(
     years = design.years.tolist()
     hauls = {year: np.flatnonzero(used & (survey.years == year)) for year in years}
     counts = np.array([np.bincount(design.haul_unit[hauls[y]], minlength=units) for y in years])
-    usual = counts.sum(axis=0) / np.maximum((counts > 0).sum(axis=0), 1)
+    # The best-sampled year shows what a unit gets when none of it is left out.
+    usual, a_year = counts.max(axis=0), counts.sum(axis=1).max()
     least_share = _LEAST_SHARE[design.is_post_stratified]
 
     distinct = np.flatnonzero(used)[np.unique(stations[used], return_index=True)[1]]
     visits = np.bincount(design.haul_unit[distinct], minlength=units)
-    in_disc = max(_LASTING_DISC, _LASTING_DISC_A_YEAR * len(distinct) / usual.sum())
+    in_disc = max(_LASTING_DISC, _LASTING_DISC_A_YEAR * len(distinct) / a_year)
     unsampled = {}
     for year, count in zip(years, counts, strict=True):
         if cells.years is not None or not unsampled:
@@ -87,12 +89,14 @@ class _Ground:
         wide, inside = wide[counts], inside[counts]
         chains, chain = connected_components(inside[:, wide], directed=False)
         missing = np.array([inside[chain == each].any(axis=0) @ expected for each in range(chains)])
-        # Under 1% of random samples, of 40 to 400 hauls, have a chain that lacks this many.
-        by_chance = max(12 + 0.6 * len(hauls) ** 0.5, 2 * in_disc)
-        is_gap = missing[chain] >= by_chance
+        # Minus the log of the chance that all hauls miss a chain. The bound is from simulation.
+        surprise = -len(hauls) * np.log1p(-np.minimum(missing / len(hauls), 0.999))
+        is_gap = surprise[chain] >= max(14 + 0.55 * len(hauls) ** 0.5, 2 * in_disc)
         if not is_gap.any() or inside[is_gap].any(axis=0) @ expected < least_share * len(hauls):
             return np.zeros(len(self.area), dtype=bool)
-        return _in_discs(self.points, centres[wide[is_gap]], (1 - 1e-9) * radii[wide[is_gap]])
+        gaps = _in_discs(self.points, centres[wide[is_gap]], (1 - 1e-9) * radii[wide[is_gap]])
+        gaps[cKDTree(self.points).query(hauls + _TIE_BREAK)[1]] = False
+        return gaps
 
     def _probes(self) -> tuple[Array, Array, Integers]:
         """Return an even sample of the cells, whatever their order, with the area of all."""
