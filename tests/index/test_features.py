@@ -211,6 +211,7 @@ KINDS = {
         ({"priors": {"factor(year)": "cauchy(0,1)"}}, {}, r"must be normal\(MEAN, SD\)"),
         ({"spatial_varying": "s(depth)"}, {}, "takes covariates"),
         ({"covariates": CLIMATE}, {}, "uses none of the columns"),
+        ({"covariates": CLIMATE.replace(2.0, "2-"), "spatial_varying": "warmth"}, {}, "a number"),
         ({"covariates": CLIMATE[1:], "spatial_varying": "warmth"}, {}, "no row for 2001"),
         ({"covariates": CLIMATE.iloc[[0, 0]], "spatial_varying": "warmth"}, {}, "is repeated"),
         ({"covariates": CLIMATE, "spatial_varying": "warmth"}, {"warmth": 1}, "not the value"),

@@ -2,6 +2,7 @@
 from ._catalogue import FAMILIES as FAMILIES
 from ._distributions import special as special
 from ._families import Family as Family
+from ._families import Hurdle as Hurdle
 from ._families import Term as Term
 from ._gengamma import HEAVIEST_TAIL as HEAVIEST_TAIL
 from ._mixture import BROKEN_GRADIENT as BROKEN_GRADIENT

@@ -1,6 +1,6 @@
 """What was recorded of each haul, as a family reads it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
 
@@ -38,7 +38,7 @@ class Observations:
     kind: Tensor | None = None
 
     def __getitem__(self, rows: Any) -> "Observations":
-        return Observations(*(None if x is None else x[..., rows] for x in vars(self).values()))
+        return replace(self, **{k: x[..., rows] for k, x in vars(self).items() if x is not None})
 
     @property
     def every(self) -> NDArray[np.bool_]:

@@ -377,7 +377,8 @@ def fit_setup(setup: Setup, progress: Callable[[str], None] | None = None) -> In
 
 def checked_fit(setup: Setup, fitted: FittedGLMM, started: float) -> IndexFit:
     """The estimate with its findings. `started` is the search's start by `time.perf_counter`."""
-    check, inputs = check_fit(fitted) + setup.check, {setup.hauls.name: setup.hauls.sha256}
+    check = check_fit(fitted) + setup.check
+    inputs = {table.name: table.sha256 for table in (setup.hauls, setup.covariates) if table}
     seconds = time.perf_counter() - started
     record = FitRecord(fitted, setup.conventions, check, seconds, inputs, setup.hauls)
     return IndexFit(record, grid=setup.grid)

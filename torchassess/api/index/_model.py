@@ -170,6 +170,7 @@ class IndexModel:
         cells = None if grid is None else open_grid(grid)
         names, is_degrees = choose_columns([t for t in (table, cells) if t], xy, lonlat)
         by_year = None if covariates is None else read_table(covariates, role="covariates")
+        notes += () if by_year is None else by_year.notes
         variables = [name for each in formulas for name in each.variables]
         joined = yearly_variables(by_year, time, variables)
         others = [time, *names, *records.complete, *(n for n in variables if n not in joined)]
@@ -201,7 +202,9 @@ class IndexModel:
         self.notes = (*table.notes, *coordinates.notes(survey.points), *notes)
         warn_of(meaning := check_formulas(self._glmm, time, effort))
         check = notes_as_check("input", self.notes) + doubts + meaning
-        self._setup = Setup(self._glmm, conventions, table, cells, barrier, knots_on, check)
+        self._setup = Setup(
+            self._glmm, conventions, table, cells, barrier, knots_on, check, by_year
+        )
 
     @property
     def mesh(self) -> "spatial.Mesh | None":

@@ -30,6 +30,7 @@ class Setup:
     barrier: Barrier | None
     knots_on: str
     check: Check
+    covariates: Table | None = None
 
     def on_mesh(self, mesh: spatial.Mesh) -> "Setup":
         """The same model on another mesh."""

@@ -91,7 +91,7 @@ def scaled(
 
 def _learn(call: Node, points: Floats, given: dict[str, Any]) -> dict[str, Any]:
     if points.shape[1] > 1:
-        if not points.std(axis=0).all() or abs(np.corrcoef(points.T)[0, 1]) > 1 - 1e-12:
+        if np.linalg.matrix_rank(points - points.mean(axis=0)) < 2:
             raise InputError(f"The points of {call.text} lie on a line. Smooth one column alone.")
         return bases.learn_surface(points, given["k"])
     x = points[:, 0]

@@ -6,6 +6,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchassess.families import Hurdle
 from torchassess.index._data import Cells
 from torchassess.index.model._fitted import FittedGLMM
 from torchassess.index.predict._cells import Chunk, chunks
@@ -39,7 +40,7 @@ def _columns(fitted: FittedGLMM, chunk: Chunk) -> dict[str, Tensor]:
         "plugin_log_se": _log_variance(fitted, chunk, rows.slope / rows.value, spread).sqrt(),
         "quadrature": glmm.family.expected_mean(predictors + shift, spread),
     }
-    if len(glmm.parts) > 1:
+    if isinstance(glmm.family, Hurdle) and len(glmm.parts) > 1:
         columns["encounter_probability"] = glmm.family.hurdle(predictors)[0]
     for number, part in enumerate(glmm.parts):
         columns[f"{part.name}.predictor"] = predictors[number]

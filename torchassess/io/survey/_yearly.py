@@ -38,7 +38,13 @@ def read_yearly(table: Table, time: str, names: Sequence[str], surveyed: Years) 
         )
     table.select(np.isin(years, surveyed)).require_complete(names)
     complete = ~table.missing(names)
-    return table.select(complete).frame(names).set_axis(years[complete]).sort_index()
+    table = table.select(complete)
+    frame = table.frame(names)
+    for name in names:
+        # In so short a table, one mistyped number would otherwise make the column a factor.
+        if pd.to_numeric(frame[name].astype(object), errors="coerce").notna().mean() >= 0.5:
+            table.numbers(name)
+    return frame.set_axis(years[complete]).sort_index()
 
 
 def at_hauls(yearly: pd.DataFrame, hauls: Table, years: Years) -> dict[str, pd.Series]:

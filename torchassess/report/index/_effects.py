@@ -51,11 +51,13 @@ def _effect(name: str, rows: pd.DataFrame) -> Chart:
         panels,
         name,
         "Effect (link scale)",
-        columns=3,
+        columns=2 if is_factor else 3,
         from_zero=False,
         half_width=len(panels) == 1,
         x_limits=(0.5, len(levels) + 0.9) if is_factor else None,
-        x_ticks=Ticks(1.0 + np.arange(len(levels)), levels) if is_factor else None,
+        x_ticks=Ticks(np.arange(1, len(levels) + 1, dtype=np.float64), levels)
+        if is_factor
+        else None,
     )
 
 
