@@ -212,7 +212,9 @@ def _repeated_rows(table: Table) -> list[int]:
     """The years of the rows that equal another in every column."""
     names = [name for name, column in table if isinstance(column, tuple) and name != "correlation"]
     rows = Counter(zip(*(getattr(table, name) for name in names), strict=True))
-    return [row[names.index("year")] for row, count in rows.items() if count > 1]
+    repeated = [dict(zip(names, row, strict=True)) for row, count in rows.items() if count > 1]
+    # Two samples of a fish or two may well be alike.
+    return [row["year"] for row in repeated if np.count_nonzero(row.get("values", (1,) * 3)) > 2]
 
 
 def _repeats(place: str, table: SampleTable) -> Findings:

@@ -50,7 +50,7 @@ def describe_without_slope(population: Population) -> str:
             components += [name] * bool(bad)
             parameters |= dict.fromkeys(key.rsplit(".", 1)[0] for key in bad)
     if not components:
-        return "its higher derivatives"
+        return ""
     return f"the slope of {listed(components)} in {listed(parameters, most=5)}"
 
 
@@ -60,7 +60,12 @@ def require_finite_objective(estimate: Estimate) -> None:
         where = estimate.apply(describe_not_finite) or describe_without_slope(
             Population(estimate.model)
         )
-        raise FitError(f"The objective or its gradient is not finite, in {where}. {_REMEDY}")
+        raise not_finite(where or "its higher derivatives")
+
+
+def not_finite(where: str) -> FitError:
+    """The error for an objective that has no value, or no slope, in these places."""
+    return FitError(f"The objective or its gradient is not finite, in {where}. {_REMEDY}")
 
 
 def check_finite(estimate: Estimate) -> Check:

@@ -82,7 +82,7 @@ _RANGES: dict[tuple[type[Part], str], Range] = {
     (LogisticMaturity, "slope"): Range(
         _ANY,
         (_ABOVE_ZERO, inf),
-        "Maturity rises with a slope above zero. Stock Synthesis writes it with the other sign.",
+        "Maturity rises with a slope above zero. For one with the other sign, set negated = true.",
     ),
     (WeightAtLength, "coefficient"): Range(
         (_ABOVE_ZERO, inf), _ANY, "It is a in weight = a × length ^ b, not its logarithm."
@@ -134,6 +134,8 @@ def check_parameters(model: StockModel, parts: dict[str, Part]) -> Findings:
 def _ranges(model: StockModel, place: str, part: Part) -> Iterator[tuple[str, Range]]:
     """The fields of a part that have a range, which may depend on its other settings."""
     found = {field: one for (kind, field), one in _RANGES.items() if isinstance(part, kind)}
+    if isinstance(part, LogisticMaturity) and part.negated:
+        found["slope"] = Range(_ANY, (-inf, 0), "With negated, maturity rises if it is below zero.")
     if isinstance(part, Spread) and part.measure != "sd":
         found |= dict.fromkeys(("young", "old"), _CV)
     if isinstance(part, Index) and part.error.scale == "log":

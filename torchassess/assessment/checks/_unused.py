@@ -44,7 +44,7 @@ def _idle(part: Part) -> Iterator[tuple[str, str]]:
         yield "mean_q", "log_q is given"
     if isinstance(part, Parameter) and part.relative_to is None:
         yield "effect", "the parameter is not relative_to another"
-    if isinstance(part, InitialState) and part.log_offset is None:
+    if isinstance(part, InitialState) and part.log_offset is None and part.slope is None:
         yield "offset_emphasis", "there is no log_offset"
     if isinstance(part, Recruitment) and not part.runs:
         for field in ("autocorrelation", "moments_emphasis"):

@@ -13,7 +13,7 @@ from torchassess.assessment.fitting._bias import fit_ramp, implied_sigma, sugges
 from torchassess.assessment.fitting._estimate import Context, Estimate, inference_model
 from torchassess.assessment.fitting._free_recruitment import FreeRecruitment
 from torchassess.assessment.fitting._requests import Recipe, Request, follow
-from torchassess.assessment.fitting._search import require_finite
+from torchassess.assessment.fitting._search import with_cause
 from torchassess.assessment.parts._base import Part
 from torchassess.assessment.parts._observations import Observations
 from torchassess.assessment.parts._parameters import Deviations, Parameter
@@ -24,7 +24,6 @@ from torchassess.assessment.parts._recruitment import (
 )
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import edit, estimables, walk
-from torchassess.assessment.population._population import Population
 from torchassess.assessment.population._simulate import as_direct
 from torchassess.inference import Fit, Model
 
@@ -67,9 +66,10 @@ class Method(Part):
         """The model at its given values, but for any random effects, which go to their mode."""
         prepared, notes = self.prepare(model)
         fitted = self._inference_model(prepared, context)
-        assert isinstance(fitted.module, Population)
-        require_finite(fitted.module)
-        return Estimate(self._restore(fitted, covariance), notes)
+        try:
+            return Estimate(self._restore(fitted, covariance), notes)
+        except FitError as error:
+            raise with_cause(error, fitted) from None
 
 
 def _runs(model: StockModel) -> dict[str, RecruitmentDeviations]:

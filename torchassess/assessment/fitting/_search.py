@@ -6,7 +6,11 @@ import torch
 from torch import Tensor
 
 from torchassess._errors import FitError
-from torchassess.assessment.checks._finite import describe_not_finite
+from torchassess.assessment.checks._finite import (
+    describe_not_finite,
+    describe_without_slope,
+    not_finite,
+)
 from torchassess.assessment.fitting._checks import LEAST_SHARE_TAKEN
 from torchassess.assessment.fitting._estimate import Context
 from torchassess.assessment.population._population import Population
@@ -76,18 +80,12 @@ def _is_feasible(population: Population) -> Tensor:
 def with_cause(error: FitError, model: Model) -> FitError:
     """Return the error that names the data at fault, if there is one."""
     assert isinstance(model.module, Population)
-    try:
-        require_finite(model.module)
-    except FitError as better:
-        return better
-    return error
-
-
-@torch.no_grad()
-def require_finite(population: Population) -> None:
-    """Stop, naming the data at fault, unless the objective is finite."""
-    if not population().isfinite():
-        raise FitError(
-            f"The objective is not finite at the starting values: {describe_not_finite(population)}"
-            ". Check those data, and start from values at which they are possible."
+    with torch.no_grad():
+        places = "" if model.module().isfinite() else describe_not_finite(model.module)
+    if places:
+        return FitError(
+            f"The objective is not finite at the starting values: {places}. Check those data, and "
+            "start from values at which they are possible."
         )
+    where = describe_without_slope(model.module)
+    return not_finite(where) if where else error
