@@ -60,7 +60,7 @@ class Waves:
         steps, levels = self._effect.index.shape
         innovations, in_space = self._innovations(theta), self._in_space(theta)
         squares = ((innovations @ amplitudes).square() * in_space).sum((-2, -1))
-        in_time = self._effect._steps(theta)[1].log().sum(-1)
+        in_time = self._effect.step_laws(theta)[1].log().sum(-1)
         return (squares + levels * in_time - steps * in_space.log().sum((-2, -1))) / 2
 
     def posterior_variance(self, state: LatentState) -> Tensor:
@@ -84,7 +84,7 @@ class Waves:
 
     def _innovations(self, theta: Tensor) -> Tensor:
         """The standardised innovations (..., steps, waves) of each wave in time."""
-        carried, variance = self._effect._steps(theta)
+        carried, variance = self._effect.step_laws(theta)
         residuals = self._in_time - carried[..., None] * self._in_time.roll(1, dims=0)
         return residuals * variance.rsqrt()[..., None]
 

@@ -42,7 +42,7 @@ class Effect:
 
     def values(self, theta: Tensor) -> Tensor:
         """Return the precision at `entries`."""
-        carried, variance = self._steps(theta)
+        carried, variance = self.step_laws(theta)
         space = self.space.values(theta)
         onward = carried[..., 1:] / variance[..., 1:]
         pairs = [(1 / variance + pad(carried[..., 1:] * onward, (0, 1)), space)]
@@ -53,12 +53,12 @@ class Effect:
     def log_determinant(self, theta: Tensor) -> Tensor:
         """Return the precision's log determinant; autograd gives its first derivative only."""
         steps, levels = self.index.shape
-        _, variance = self._steps(theta)
+        _, variance = self.step_laws(theta)
         return steps * self.space.log_determinant(theta) - levels * variance.log().sum(dim=-1)
 
     def negative_log_density(self, theta: Tensor, random: Tensor) -> Tensor:
         """Return the density of `random` (..., size) in plain torch, for dense methods and HMC."""
-        carried, variance = self._steps(theta)
+        carried, variance = self.step_laws(theta)
         values = random[..., self.index]
         if self.time.coupled:
             values = values - carried[..., None] * values.roll(1, dims=-2)
@@ -67,7 +67,7 @@ class Effect:
 
     def colour(self, theta: Tensor, noise: Tensor) -> Tensor:
         """Map standard normal noise of shape (steps, levels, count) to draws of the effect."""
-        carried, variance = self._steps(theta)
+        carried, variance = self.step_laws(theta)
         draws = self.space.colour(theta, _by_level(noise)).unflatten(1, (len(noise), -1))
         draws = draws.transpose(0, 1) * variance.sqrt()[:, None, None]
         for step in range(1, len(draws) if self.time.coupled else 0):
@@ -76,7 +76,7 @@ class Effect:
 
     def covariance_between(self, theta: Tensor, vectors: Tensor) -> Tensor:
         """Return V′Q⁻¹V for vectors V of shape (..., steps, levels, count)."""
-        carried, variance = self._steps(theta)
+        carried, variance = self.step_laws(theta)
         vectors = vectors.clone()
         for step in range(len(self.index) - 1 if self.time.coupled else 0, 0, -1):
             vectors[..., step - 1, :, :] += carried[..., step, None, None] * vectors.select(
@@ -87,7 +87,7 @@ class Effect:
         white = white.reshape(*theta.shape[:-1], -1, vectors.shape[-1])
         return white.mT @ white
 
-    def _steps(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def step_laws(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         carried, variance = self.time.steps(theta)
         return carried, variance * torch.exp(2 * theta[..., self.log_sd, None])
 
