@@ -44,7 +44,7 @@ def unsampled_cells(
     distinct = np.flatnonzero(used)[np.unique(stations[used], return_index=True)[1]]
     visits = np.bincount(design.haul_unit[distinct], minlength=units)
     in_disc = max(_LASTING_DISC, _LASTING_DISC_A_YEAR * len(distinct) / a_year)
-    unsampled = {}
+    unsampled: dict[float, Mask] = {}
     for year, count in zip(years, counts, strict=True):
         if cells.years is not None or not unsampled:
             rows = cells.rows_of(year)
@@ -72,7 +72,7 @@ class _Ground:
     area: Array
     unit: Integers
 
-    def rates(self, hauls: Array, *, evenly: bool) -> Array:
+    def rates(self, hauls: np.ndarray, *, evenly: bool) -> Array:
         """Return each unit's hauls a km², or the whole grid's for all."""
         areas = np.bincount(self.unit, self.area, len(hauls))
         if evenly:

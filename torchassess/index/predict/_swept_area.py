@@ -66,7 +66,8 @@ class SweptArea:
         by_station = sparse.coo_array(
             (shares, (self._stations[used], step)), shape=(len(used), len(years))
         )
-        return np.bincount(step, terms, len(years)), (by_station.T @ by_station).toarray()
+        totals = np.bincount(step, terms, len(years)).astype(float)
+        return totals, (by_station.T @ by_station).toarray()
 
     def _merged(self, hauls: Integers) -> Integers:
         """Map each block to itself or, with under two of `hauls`, to the nearest that has two."""
