@@ -8,7 +8,8 @@ import torch
 import torchassess as ta
 from tests.index.surveys import FORMULA, make_grid, make_hauls
 from torchassess._errors import FitError, InputError
-from torchassess.batch import _surveys, fit_indices
+from torchassess.batch import fit_indices
+from torchassess.index.model import _together
 from torchassess.inference.laplace._objective import Objective
 from torchassess.inference.laplace.latent._state import evaluate
 
@@ -33,12 +34,12 @@ def species(count, family="delta_gamma", formula=FORMULA, **options):
 )
 def test_the_batched_objective_is_each_member_s_own(options):
     glmms = [model._glmm for model in species(3, **options)]
-    assert len(set(map(_surveys.structure, glmms))) == 1
+    assert len(set(map(_together.structure, glmms))) == 1
     starts = np.array([[each.start for each in glmm.parameters] for glmm in glmms])
     theta = torch.tensor(starts + np.random.default_rng(0).normal(0, 0.2, starts.shape))
     members = np.array([0, 2])
     for number, model in enumerate(glmms[0].models):
-        problem, modes = _surveys._problem(glmms, number), theta.new_zeros(3, model.size)
+        problem, modes = _together._problem(glmms, number), theta.new_zeros(3, model.size)
         objective = Objective([problem], theta.numpy(), [modes])
         objective(theta.numpy(), np.arange(3))
         objective.accept(np.arange(3))
@@ -67,7 +68,7 @@ def test_the_batch_itself_reaches_the_estimates():
     models = species(2, "tweedie")
     glmms = [model._glmm for model in models]
     starts = torch.tensor([[p.start for p in glmm.parameters] for glmm in glmms], dtype=float)
-    theta, modes = _surveys.search_together(glmms, starts)
+    theta, modes = _together.search_together(glmms, starts)
     for glmm, row, own in zip(glmms, theta, modes, strict=True):
         state = evaluate(glmm.models[0], row)
         assert state.gradient.abs().max() < 3e-4
@@ -100,6 +101,6 @@ def test_models_of_other_hauls_or_without_fields_are_fitted_too():
 def test_the_batch_size_follows_the_memory_at_hand(monkeypatch):
     glmm, sizes = species(1)[0]._glmm, []
     for memory in (1e6, 1e8, 1e9):
-        monkeypatch.setattr(_surveys, "memory_at_hand", lambda device, memory=memory: memory)
-        sizes.append(_surveys.most_members(glmm))
+        monkeypatch.setattr(_together, "memory_at_hand", lambda device, memory=memory: memory)
+        sizes.append(_together.most_members(glmm))
     assert 1 == sizes[0] < sizes[1] < sizes[2]

@@ -16,13 +16,13 @@ from .assessment._model import stock_content as stock_content
 from .assessment._record import StockRecord as StockRecord
 from .example._write import write_example as write_example
 from .index._fit import IndexFit as IndexFit
-from .index._fit import checked_fit as checked_fit
 from .index._fit import fit_record as fit_record
 from .index._fit import saved_index as saved_index
 from .index._fit import write_survey_fit as write_survey_fit
 from .index._geometry import Barrier as Barrier
 from .index._grid import prepare_grid as prepare_grid
 from .index._interpretation import edge_axes as edge_axes
+from .index._many import fit_setups as fit_setups
 from .index._model import IndexModel as IndexModel
 from .index._model import model_setup as model_setup
 from .index._result import Index as Index

@@ -1,21 +1,17 @@
 """Fit many index models at once."""
 
-import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchassess._arguments import as_count, as_number, refuse_argument
-from torchassess._errors import FitError, InputError
+from torchassess._errors import InputError
 from torchassess._progress import shows_progress
 from torchassess._wording import quoted, suggest
-from torchassess.api import IndexFit, IndexModel, checked_fit, model_setup
+from torchassess.api import IndexFit, IndexModel, fit_setups, model_setup
 from torchassess.batch._results import Fits
-from torchassess.batch._surveys import most_members, search_together, structure
-from torchassess.index import FittedGLMM, SpatialGLMM
-from torchassess.inference import Modes, batches, fit_models, grouped
+from torchassess.index import SpatialGLMM
 
 
 @shows_progress("Fitting")
@@ -54,22 +50,9 @@ def fit_indices(
         raise InputError(f"Each member must be an IndexModel, not a {type(model).__name__}.")
     if starts is not None and len(starts) != len(models):
         raise InputError(f"There are {len(models)} models but {len(starts)} starts: give one each.")
-    glmms = [model_setup(model).glmm for model in models]
-    points = [_start(glmm, starts[at] if starts else {}) for at, glmm in enumerate(glmms)]
-    results: dict[int, IndexFit | FitError] = {}
-    for group in grouped(glmms, structure):
-        most = most_members(glmms[group[0]]) if batch_size is None else batch_size
-        for members in batches(group, most):
-            started, theta = time.perf_counter(), torch.stack([points[at] for at in members])
-            modes: list[Modes] = [{}]
-            if len(members) > 1:
-                theta, modes = search_together([glmms[at] for at in members], theta)
-            share = (time.perf_counter() - started) / len(members)
-            for at, point, own in zip(members, theta, modes, strict=True):
-                results[at] = _finish(models[at], point, own, share)
-                if progress is not None:
-                    progress(f"Fitted {len(results)} of {len(models)} index models")
-    return Fits([results[at] for at in range(len(models))])
+    setups = [model_setup(model) for model in models]
+    points = [_start(each.glmm, starts[at] if starts else {}) for at, each in enumerate(setups)]
+    return Fits(fit_setups(setups, points, batch_size, progress))
 
 
 def _start(glmm: SpatialGLMM, given: Mapping[str, float]) -> Tensor:
@@ -86,15 +69,3 @@ def _start(glmm: SpatialGLMM, given: Mapping[str, float]) -> Tensor:
             raise InputError(f"{name} must start between {low:g} and {high:g}, not at {value:g}.")
         theta[names.index(name)] = working
     return theta
-
-
-def _finish(model: IndexModel, theta: Tensor, modes: Modes, seconds: float) -> IndexFit | FitError:
-    """The single search, which has nothing left to do unless a variance is collapsing."""
-    started, glmm = time.perf_counter() - seconds, model_setup(model).glmm
-    pairs = zip(glmm.parameters, theta.tolist(), strict=True)
-    parameters = [replace(parameter, start=value) for parameter, value in pairs]
-    try:
-        estimate = fit_models(glmm.models, parameters, modes=modes)
-        return checked_fit(model_setup(model), FittedGLMM(glmm, estimate), started)
-    except FitError as error:
-        return error

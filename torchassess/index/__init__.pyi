@@ -26,12 +26,14 @@ from .formula._design import parse_formula as parse_formula
 from .model._fitted import FittedGLMM as FittedGLMM
 from .model._glmm import Ingredients as Ingredients
 from .model._glmm import SpatialGLMM as SpatialGLMM
-from .model._memory import BASELINE_MEMORY as BASELINE_MEMORY
 from .model._specification import MaternPrior as MaternPrior
 from .model._specification import Part as Part
 from .model._specification import Specification as Specification
 from .model._specification import choice as choice
 from .model._specification import specify as specify
+from .model._together import most_members as most_members
+from .model._together import search_together as search_together
+from .model._together import structure as structure
 from .predict._cells import chunks as chunks
 from .predict._cells import code_cells as code_cells
 from .predict._distribution import distribution as distribution
@@ -40,6 +42,7 @@ from .predict._effects import covariate_effects as covariate_effects
 from .predict._effects import covariates_with_effects as covariates_with_effects
 from .predict._new_hauls import NewHauls as NewHauls
 from .predict._prediction import predict_cells as predict_cells
+from .predict._series import ESTIMATOR_COLUMNS as ESTIMATOR_COLUMNS
 from .predict._series import IndexValues as IndexValues
 from .predict._series import abundance_index as abundance_index
 from .predict._stratified import stratified_estimate as stratified_estimate

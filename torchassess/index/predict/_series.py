@@ -21,6 +21,7 @@ from torchassess.index.predict._swept_area import SweptArea
 from torchassess.index.predict._totals import Summand, Totals
 from torchassess.inference import Linearised, delta_covariance
 
+ESTIMATOR_COLUMNS = {"epsilon": "estimate"} | {n: n for n in ("calibrated", "quadrature", "plugin")}
 DESIGN_COLUMNS = ("design", "design_log_se", "calibrated", "calibrated_log_se", "unsampled_share")
 
 
@@ -34,6 +35,8 @@ class IndexValues:
         None where the index was not compared with the design. A saved index lacks `levels`.
     first_order_years
         Those in which some row's error is the delta method's, for want of a second-order one.
+    log_slopes, plugin_log_slopes : (rows, len(theta))
+        The derivatives of the rows' logs in the fixed effects. A saved index lacks them.
     """
 
     table: pd.DataFrame
@@ -42,6 +45,17 @@ class IndexValues:
     calibrated_log_covariance: Array | None = None
     levels: Level | None = None
     first_order_years: tuple[float, ...] = ()
+    log_slopes: Array | None = None
+    plugin_log_slopes: Array | None = None
+
+    def covariance_of(self, estimator: str) -> Array | None:
+        """Return the covariance of an estimator's logs. Quadrature takes epsilon's correlations."""
+        if estimator == "calibrated":
+            return self.calibrated_log_covariance
+        if estimator == "quadrature" and "quadrature_log_se" in self.table:
+            ratio = (self.table["quadrature_log_se"] / self.table["log_se"]).to_numpy()
+            return self.log_covariance * np.outer(ratio, ratio)
+        return self.plugin_log_covariance if estimator == "plugin" else self.log_covariance
 
 
 @torch.enable_grad()
@@ -60,7 +74,7 @@ def abundance_index(
         sums.by_delta_method(each)
         for each in (sums.totals.plugin, sums.totals.quadrature, sums.totals.epsilon)
     )
-    estimate, second_order = sums.by_epsilon()
+    estimate, second_order, log_slopes = sums.by_epsilon()
     covariance, is_first_order = _usable(second_order, first_order, len(years))
     rows, covered = slice(len(sums.empty)), slice(len(sums.empty), None)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -106,6 +120,8 @@ def abundance_index(
         covariance[rows, rows],
         plugin_covariance[rows, rows],
         first_order_years=tuple(table["year"][is_first_order[rows]].unique().tolist()),
+        log_slopes=log_slopes[rows],
+        plugin_log_slopes=sums.log_slopes(sums.totals.plugin)[rows],
     )
     if swept is None:
         return values
@@ -185,9 +201,17 @@ class _GridSums:
         of_sums = [*years] * len(members) + [*unsampled]
         self.same_year = np.equal.outer(of_sums, of_sums)
 
-    def by_epsilon(self) -> tuple[Array, Array]:
-        """Return the epsilon estimates, and the covariance of their logs."""
-        return self._in_logs(self.totals.epsilon.value, self.totals.epsilon_covariance())
+    def by_epsilon(self) -> tuple[Array, Array, Array]:
+        """Return the epsilon estimates, and their logs' covariance and slopes in θ."""
+        (covariance, slopes), linear = self.totals.epsilon_covariance(), self.totals.epsilon
+        return *self._in_logs(linear.value, covariance), self.log_slopes(linear, slopes)
+
+    def log_slopes(self, linear: Linearised, slopes: Tensor | None = None) -> Array:
+        """Return the slopes in θ of the sums' logs, by default those of first order."""
+        slopes = linear.total_slopes(self._estimate) if slopes is None else slopes
+        values = self.added(linear.value)
+        finite = slopes.nan_to_num(posinf=0, neginf=0).numpy(force=True)
+        return self._rows @ finite.T / np.where(values > 0, values, np.inf)[:, None]
 
     def by_delta_method(self, linear: Linearised) -> tuple[Array, Array]:
         """Return one estimator's values, and the first-order covariance of their logs."""

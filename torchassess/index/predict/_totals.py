@@ -80,8 +80,8 @@ class Totals:
             first = list(years).index(chunk.year) * self._strata
             self._add(chunk, slice(first, first + self._strata), for_covariance)
 
-    def epsilon_covariance(self) -> Tensor:
-        """Return the epsilon estimates' covariance; the pass must have been `for_covariance`."""
+    def epsilon_covariance(self) -> tuple[Tensor, Tensor]:
+        """Return the epsilon estimates' covariance and slopes in θ, in a pass `for_covariance`."""
         return epsilon_covariance(
             self._estimate, self.plugin, self.epsilon, self._sketch, self._spread_slopes
         )

@@ -17,6 +17,7 @@ from torchassess._abundance import AbundanceIndex
 from torchassess._errors import FitError, InputError
 from torchassess._wording import listed, quoted, suggest
 from torchassess.index import (
+    ESTIMATOR_COLUMNS,
     LEVEL,
     TOTAL,
     Cells,
@@ -47,6 +48,7 @@ from torchassess.io.survey._units import Units
 from torchassess.io.tables._table import Table, read_table
 
 _FORMAT, _VERSION = "index fit", 2
+CATEGORY_FORMAT = "category fit", 1
 _COVARIANCES = ("log_covariance", "plugin_log_covariance", "calibrated_log_covariance")
 _DESIGN_ARRAYS = ("haul_unit", "cell_unit", "haul_stratum", "years")
 STRATUM_COLUMNS = ("stratum", "strata")
@@ -120,7 +122,7 @@ def write_index_fit(folder: Path, record: FitRecord, index: IndexRecord | None) 
         "covariates": _put_frame(arrays, "hauls", survey.covariates),
         "yearly": None if survey.yearly is None else _put_frame(arrays, "yearly", survey.yearly),
         "labels": _put_labels(arrays, record.hauls, index and index.design),
-        "index": index and _put_index(folder, arrays, index),
+        "index": index and put_index(folder, arrays, index),
         "designs": [design.to_json() for design in glmm.ingredients.designs],
     }
     write_arrays(arrays, folder / "arrays.npz")
@@ -129,8 +131,8 @@ def write_index_fit(folder: Path, record: FitRecord, index: IndexRecord | None) 
 
 def read_index_fit(folder: Path, device: torch.device) -> tuple[FitRecord, IndexRecord | None]:
     """Rebuild a fit without optimising again."""
-    document, arrays = _open(folder)
-    with _intact(folder):
+    document, arrays = open_fit(folder)
+    with intact(folder):
         survey = Survey(
             arrays["hauls.catch"],
             arrays["hauls.effort"],
@@ -178,15 +180,22 @@ def read_index_fit(folder: Path, device: torch.device) -> tuple[FitRecord, Index
         record = FitRecord(
             fitted, conventions, check, document["seconds"], document["inputs"], hauls
         )
-        return record, document["index"] and _get_index(arrays, document["index"])
+        return record, document["index"] and get_index(arrays, document["index"])
 
 
 def read_index(
     folder: str | os.PathLike[str], stratum: str = TOTAL, estimator: str = "epsilon"
 ) -> AbundanceIndex:
-    """Read one series from a saved fit, without rebuilding the model."""
-    document, arrays = _open(folder := Path(folder))
-    with _intact(folder):
+    """Read one series from a saved fit, without rebuilding the model. Categories are summed."""
+    document, arrays = open_usable_index(folder := Path(folder))
+    with intact(folder):
+        return select_series(get_index(arrays, document["index"]), stratum, estimator)
+
+
+def open_usable_index(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """As `open_fit`, for a fit that has an index and passed its checks."""
+    document, arrays = open_fit(folder)
+    with intact(folder):
         if not document["index"]:
             raise InputError("There is no index. Save the fit with its index.")
         if not document["converged"]:
@@ -194,13 +203,12 @@ def read_index(
                 "The index failed its checks, so it should not be used. See the findings in "
                 "fit.json or the report."
             )
-        return select_series(_get_index(arrays, document["index"]), stratum, estimator)
+    return document, arrays
 
 
 def select_series(index: IndexRecord, stratum: str, estimator: str) -> AbundanceIndex:
-    """Return one stratum under one estimator. Quadrature takes epsilon's correlations."""
-    columns = {"epsilon": "estimate"} | {n: n for n in ("calibrated", "quadrature", "plugin")}
-    strata = [TOTAL, *index.cells.strata]
+    """Return one stratum under one estimator."""
+    columns, strata = ESTIMATOR_COLUMNS, [TOTAL, *index.cells.strata]
     for what, given, known in (("stratum", stratum, strata), ("estimator", estimator, [*columns])):
         if str(given) not in known:
             raise InputError(
@@ -208,7 +216,12 @@ def select_series(index: IndexRecord, stratum: str, estimator: str) -> Abundance
                 f"It has {listed([quoted(name) for name in known])}."
             )
     rows = (index.values.table["stratum"] == str(stratum)).to_numpy()
-    table, covariance = index.values.table[rows], _log_covariance(index.values, estimator)
+    table, covariance = index.values.table[rows], index.values.covariance_of(estimator)
+    if covariance is None:
+        raise InputError(
+            "The index has no calibrated estimate: it was made with --no-design, by release 0.1, "
+            "or on a grid that holds no haul. Make it again, or use another estimator."
+        )
     if estimator == "quadrature" and (untrusted := table["quadrature"].isna()).any():
         raise InputError(
             f"Quadrature cannot be trusted in {listed(table['year'][untrusted].tolist())}. Use the "
@@ -225,28 +238,17 @@ def select_series(index: IndexRecord, stratum: str, estimator: str) -> Abundance
     )
 
 
-def _log_covariance(values: IndexValues, estimator: str) -> np.ndarray:
-    if estimator == "calibrated":
-        if values.calibrated_log_covariance is None:
-            raise InputError(
-                "The index has no calibrated estimate: it was made with --no-design, by release "
-                "0.1, or on a grid that holds no haul. Make it again, or use another estimator."
-            )
-        return values.calibrated_log_covariance
-    if estimator == "quadrature" and "quadrature_log_se" in values.table:
-        ratio = (values.table["quadrature_log_se"] / values.table["log_se"]).to_numpy()
-        return values.log_covariance * np.outer(ratio, ratio)
-    return values.plugin_log_covariance if estimator == "plugin" else values.log_covariance
-
-
-def _open(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def open_fit(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The document and the arrays of a saved index fit, with categories or without."""
     document = read_json(folder / "fit.json")
-    check_format(document, kind=_FORMAT, version=_VERSION, source=folder / "fit.json")
+    kind, version = CATEGORY_FORMAT if "category" in document else (_FORMAT, _VERSION)
+    check_format(document, kind=kind, version=version, source=folder / "fit.json")
     return document, read_arrays(folder / "arrays.npz")
 
 
 @contextmanager
-def _intact(folder: Path) -> Iterator[None]:
+def intact(folder: Path) -> Iterator[None]:
+    """Report whatever goes wrong in reading a saved fit as damage to it."""
     try:
         yield
     except InputError as error:
@@ -258,7 +260,8 @@ def _intact(folder: Path) -> Iterator[None]:
         ) from error
 
 
-def _put_index(folder: Path, arrays: dict[str, Any], index: IndexRecord) -> dict[str, Any]:
+def put_index(folder: Path, arrays: dict[str, Any], index: IndexRecord) -> dict[str, Any]:
+    """Write an index's tables and add to `arrays`; return what `get_index` needs besides."""
     values, cells = index.values, index.cells
     write_csv(values.table, folder / "index.csv")
     years = values.table["year"].unique()
@@ -311,7 +314,7 @@ def _put_labels(
     return None if labels.columns.empty else _put_frame(arrays, "labels", labels)
 
 
-def _get_index(arrays: dict[str, Any], document: dict[str, Any]) -> IndexRecord:
+def get_index(arrays: dict[str, Any], document: dict[str, Any]) -> IndexRecord:
     """The index comes from the arrays, so a spreadsheet that rewrites index.csv alters nothing."""
     cells = Cells(
         arrays["grid.points"],

@@ -207,6 +207,15 @@ class Table:
         """Some of the rows, which keep their places in the source."""
         return replace(self, _rows=self._rows[np.asarray(mask)])
 
+    def with_numbers(self, name: str, values: ArrayLike) -> "Table":
+        """The table with these numbers as a column, new or not. No row may be in it twice."""
+        frame, found = self._columns.frame.copy(deep=False), self.find(name)
+        column = np.full(len(frame), np.nan)
+        column[self._rows] = values
+        frame[found or name] = column
+        ambiguous = self._columns.ambiguous - {list(frame.columns).index(found or name)}
+        return replace(self, _columns=replace(self._columns, frame=frame, ambiguous=ambiguous))
+
     def places(self, mask: ArrayLike) -> str:
         """Words such as ``lines 3, 7 and 12`` for the rows in `mask`."""
         index = self._columns.frame.index

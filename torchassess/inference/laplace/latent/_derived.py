@@ -54,8 +54,8 @@ def epsilon_covariance(
     corrected: Linearised,
     sketch: Tensor,
     spread_slopes: Tensor,
-) -> Tensor:
-    """Return the covariance of epsilon estimates (Thorson & Kristensen 2016, eq 2f).
+) -> tuple[Tensor, Tensor]:
+    """Return the covariance of epsilon estimates (Thorson & Kristensen 2016, eq 2f), and ∂²L/∂θ∂ε.
 
     With L the Laplace objective after adding ε′φ to the joint density, that is
     −∂²L/∂ε² + (∂²L/∂ε∂θ) Var(θ) (∂²L/∂θ∂ε). `_second_order` derives the observations' share of
@@ -88,4 +88,4 @@ def epsilon_covariance(
             slopes[place] += drift.shift @ plugin.by_random[number]
     for state, rows in zip(estimate.states, coefficient_sketches, strict=True):
         slopes[state.model.coefficients] -= rows @ sketch.T / 2
-    return sketch @ sketch.T / 2 - second + slopes.T @ estimate.covariance @ slopes
+    return sketch @ sketch.T / 2 - second + slopes.T @ estimate.covariance @ slopes, slopes

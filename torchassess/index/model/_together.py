@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchassess._device import memory_at_hand
-from torchassess.index import BASELINE_MEMORY, SpatialGLMM
+from torchassess.index.model._glmm import SpatialGLMM
+from torchassess.index.model._memory import BASELINE_MEMORY
 from torchassess.inference import (
     Indices,
     LatentModel,
