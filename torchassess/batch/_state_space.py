@@ -12,7 +12,7 @@ from torchassess.api import (
     stock_content,
 )
 from torchassess.assessment import Context, fit_state_spaces
-from torchassess.inference import Check
+from torchassess.inference import Check, check_gradient, solution_of
 
 
 def fit_state_space_stocks(
@@ -32,7 +32,9 @@ def fit_state_space_stocks(
             continue
         content = stock_content(stock)
         record = state_space_record(estimate, content, context.device, started, fitted=errors)
-        check = record.stored.check if unchecked is None else unchecked
+        check, solution = record.stored.check, solution_of(estimate.fit)
+        if unchecked is not None:
+            check = unchecked + check_gradient(solution.gradient, solution.names)
         record = replace(record, stored=replace(record.stored, seconds=seconds, check=check))
         fits.append(StateSpaceFit(record, StateSpaceAssessment))
     return fits

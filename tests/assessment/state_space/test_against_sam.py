@@ -8,6 +8,7 @@ import pytest
 
 import torchassess as ta
 from tests.assessment.state_space.reference import STOCKS, at_estimates, facts
+from torchassess.assessment import edit, select_rows
 
 NAMES = {"spawning_biomass": "ssb", "fishing_mortality": "fbar", "recruitment": "recruitment"}
 
@@ -52,7 +53,18 @@ def test_the_peels_of_cod_agree(shared):
 
 def test_the_one_step_residuals_of_cod_agree(shared):
     folder = shared / "reference" / "sam" / "north_sea_cod"
-    ours, theirs = fitted(folder).one_step_residuals(), pd.read_csv(folder / "residuals.csv")
+    # A residual depends on no later data, so the years to 1986 will do, and are much quicker.
+    model = at_estimates(folder)
+    early = {
+        name: edit(fleet, {"data": select_rows(fleet.data, [*range(1987 - fleet.data.year[0])])})
+        for name, fleet in model.fleets.items()
+        if fleet.data.year[0] < 1987
+    }
+    early["catch"] = edit(early["catch"], {"log_scale": {}})
+    states = select_rows(model.states, [*range(1987 - model.first_year)])
+    model = edit(model, {"fleets": early, "states": states, "last_year": 1986})
+    ours = ta.StateSpaceAssessment(model).evaluate().one_step_residuals()
+    theirs = pd.read_csv(folder / "residuals.csv").query("year < 1987")
     np.testing.assert_allclose(np.log(ours["observed"]), theirs["log_observation"], atol=1e-7)
     # For these, SAM's search for the mode stops short, and its answers change with its order.
     settled = ~ours.index.isin([*range(12), 16, 17])

@@ -88,8 +88,8 @@ class AnyStock(Generic[AnyModel]):
         for finding in check_levels(model, doubt).findings:
             warnings.warn(str(finding), FitWarning, stacklevel=caller_level())
         doubts = {name: text for name, text in content.doubts.items() if name != fleet} | doubt
-        notes, inputs = [*self.notes, *notes], content.inputs | inputs
-        return type(self)(ModelFile(model, content.settings, tuple(notes), inputs, doubts))
+        every_note, inputs = (*self.notes, *notes), content.inputs | inputs
+        return type(self)(ModelFile(model, content.settings, every_note, inputs, doubts))
 
     def write(self, folder: PathLike, *, name: str = "stock.toml") -> Path:
         """Write the model file and its tables, and return the model file's path."""

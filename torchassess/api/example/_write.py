@@ -46,8 +46,8 @@ def write_example(folder: str | os.PathLike[str], *, seed: int = 1) -> list[Path
             write_csv(table, staging / name)
         (staging / "stock.toml").write_text(_model_file(), encoding="utf-8")
         write_sam_folder(staging / "sam", stock.truth["recruitment"].to_numpy(), rng)
-        more = [path.relative_to(staging) for path in sorted((staging / "sam").iterdir())]
-    return [Path(folder) / name for name in (*tables, "stock.toml", *more)]
+        more = [f"sam/{path.name}" for path in sorted((staging / "sam").iterdir())]
+    return [Path(folder, name) for name in (*tables, "stock.toml", *more)]
 
 
 def _model_file() -> str:

@@ -49,7 +49,7 @@ class ForecastTables:
         return pd.DataFrame(rows)
 
     def catch_options(
-        self, interim: tuple[str, Any], options: dict[str, Targets], limit: float | None
+        self, interim: tuple[str, Any], options: dict[str, Any], limit: float | None
     ) -> pd.DataFrame:
         """A row for each option, which applies in the year after the `interim` one."""
         targets = [

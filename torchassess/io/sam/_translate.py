@@ -13,14 +13,10 @@ from torchassess.assessment import StateSpaceModel, explained, group_name
 from torchassess.io.model_file._document import ModelFile
 from torchassess.io.sam._configuration import NONE
 from torchassess.io.sam._folder import Folder, read_folder
+from torchassess.io.sam._keys import Document, Keys
 from torchassess.io.sam._lowestoft import AgeTable, Survey
 from torchassess.io.tables._bytes import file_sha256
 
-Document = dict[str, Any]
-
-# Where SAM starts the parameters that each matrix of keys points to.
-_STARTS = {"keyLogFpar": -5.0, "keyVarF": -0.7, "keyVarLogN": -0.35, "keyVarObs": -0.35}
-_STARTS |= {"keyCorObs": 0.05, "keyQpow": 0.0, "predVarObsLink": 0.0, "keyParScaledYA": 0.0}
 _BIOLOGY = {"nm": "natural_mortality", "sw": "weight", "mo": "maturity"}
 _BIOLOGY |= {"pf": "f_before_spawning", "pm": "m_before_spawning"}
 _YIELD = {"cw": "weight", "lw": "landed_weight", "dw": "discard_weight", "lf": "landed_share"}
@@ -49,11 +45,11 @@ class _Translation:
         self.notes: list[str] = []
         self._files, self._settings = files, files.configuration
         self._fleets: list[AgeTable] = [files.tables["cn"], *files.surveys]
-        self._owners: dict[tuple[str, int], str] = {}
         at_age = [fleet.ages for fleet in self._fleets if fleet.ages[0] >= 0]
         (first,) = self._settings.integers("minAge", 1) or [min(ages[0] for ages in at_age)]
         (last,) = self._settings.integers("maxAge", 1) or [max(ages[-1] for ages in at_age)]
         self._ages = range(first, last + 1)
+        self._keys = Keys(self._settings, len(self._fleets), self._ages)
         spans = [fleet.years for fleet in self._fleets]
         self._years = range(min(one[0] for one in spans), max(one[-1] for one in spans) + 1)
         for fleet in self._fleets:
@@ -118,41 +114,6 @@ class _Translation:
             )
         return _at_age(self._years, values)
 
-    def _parameter(self, setting: str, key: int, path: str) -> Document:
-        """The first use of a key is a parameter, and later ones share it."""
-        owner = self._owners.setdefault((setting, key), path)
-        return {"value": _STARTS[setting]} if owner == path else {"relative_to": owner}
-
-    def _groups(
-        self, setting: str, keys: Sequence[int], ages: Sequence[int], path: str
-    ) -> Document:
-        groups: dict[int, list[int]] = {}
-        for age, key in zip(ages, keys, strict=True):
-            if key != NONE:
-                groups.setdefault(int(key), []).append(age)
-            elif setting in ("keyVarF", "keyVarLogN", "keyVarObs", "keyCorObs"):
-                raise self._settings.error(
-                    setting, f"has no key for age {age} of {path}. Give it one."
-                )
-        names = {key: group_name(own) for key, own in groups.items()}
-        return {
-            name: self._parameter(setting, key, f"{path}.{name}") for key, name in names.items()
-        }
-
-    def _keys(self, setting: str, row: int, ages: Sequence[int]) -> list[int] | None:
-        columns = len(self._ages) - (setting == "keyCorObs")
-        matrix = self._settings.keys(setting, len(self._fleets), columns)
-        return None if matrix is None else [int(matrix[row, age - self._ages[0]]) for age in ages]
-
-    def _by_age(self, path: str, row: int, ages: Sequence[int], **settings: str) -> Document:
-        """Each field, from its setting's row; one that is not set keeps its default."""
-        found = {name: self._keys(setting, row, ages) for name, setting in settings.items()}
-        return {
-            name: self._groups(settings[name], keys, ages, f"{path}.{name}")
-            for name, keys in found.items()
-            if keys is not None
-        }
-
     def _numbers(self) -> Document:
         settings = self._settings
         (code,) = settings.integers("stockRecruitmentModelCode", 1, allowed=(*_CURVES,)) or [0]
@@ -168,15 +129,15 @@ class _Translation:
             return {"recruitment": recruitment}
         if keys[0] == NONE:
             raise settings.error("keyVarLogN", "has no key for recruitment. Give it one.")
-        recruitment["log_sd"] = self._parameter("keyVarLogN", keys[0], "recruitment.log_sd")
-        older = self._groups("keyVarLogN", keys[1:], self._ages[1:], "survival.log_sd")
+        recruitment["log_sd"] = self._keys.parameter("keyVarLogN", keys[0], "recruitment.log_sd")
+        older = self._keys.groups("keyVarLogN", keys[1:], self._ages[1:], "survival.log_sd")
         return {"recruitment": recruitment, "survival": {"log_sd": older}}
 
     def _fishing(self) -> tuple[Document, list[int]]:
         """The part, and the ages that are fished."""
         (flag,) = self._settings.integers("corFlag", 1, allowed=(*_F_CORRELATIONS,)) or [2]
         fishing: Document = {"correlation": _F_CORRELATIONS[flag]}
-        if (keys := self._keys("keyLogFsta", 0, self._ages)) is None:
+        if (keys := self._keys.row("keyLogFsta", 0, self._ages)) is None:
             catches = self._fleets[0]
             caught = np.array(catches.ages)[(catches.values > 0).any(0)].tolist()
             keys = [min(age, max(caught) - 1) + 1 if age in caught else NONE for age in self._ages]
@@ -187,8 +148,8 @@ class _Translation:
             raise self._settings.error("keyLogFsta", "gives no age an F, or no age has a catch.")
         fishing["ages"] = [group_name(ages) for ages in states]
         youngest = {age: ages[0] for ages in states for age in ages}
-        if (spreads := self._keys("keyVarF", 0, [*youngest.values()])) is not None:
-            fishing["log_sd"] = self._groups("keyVarF", spreads, [*youngest], "fishing.log_sd")
+        if (spreads := self._keys.row("keyVarF", 0, [*youngest.values()])) is not None:
+            fishing["log_sd"] = self._keys.groups("keyVarF", spreads, [*youngest], "fishing.log_sd")
         return fishing, sorted(youngest)
 
     def _catches(self, fished: list[int]) -> Document:
@@ -231,7 +192,7 @@ class _Translation:
                 alike.setdefault(tuple(row), []).append(year)
         names = {row: group_name(own) for row, own in alike.items()}
         return {
-            name: self._groups("keyParScaledYA", row, ages, f"fleets.catch.log_scale.{name}")
+            name: self._keys.groups("keyParScaledYA", row, ages, f"fleets.catch.log_scale.{name}")
             for row, name in names.items()
         }
 
@@ -243,7 +204,9 @@ class _Translation:
         data = {"year": list(table.years), "values": _positive(table.values[:, columns])}
         if weights is not None and (given := _positive(weights.values[:, columns])).any():
             data["variances" if self._weights_are_variances(row) else "weights"] = given
-        spreads = self._by_age(path, row, ages, log_sd="keyVarObs", variance_link="predVarObsLink")
+        spreads = self._keys.by_age(
+            path, row, ages, log_sd="keyVarObs", variance_link="predVarObsLink"
+        )
         correlation = self._correlation(f"{path}.correlation", row, ages)
         return {"data": data, "first_age": ages[0], "correlation": correlation, **spreads}
 
@@ -258,10 +221,10 @@ class _Translation:
                 "obsCorStruct",
                 f"needs one of ID, AR and US for each of {len(self._fleets)} fleets.",
             )
-        keys = self._keys("keyCorObs", row, ages[:-1]) or []
+        keys = self._keys.row("keyCorObs", row, ages[:-1]) or []
         has_gaps = any(key != NONE for key in keys)
         if words[row] == "AR" and has_gaps:
-            gaps = self._groups("keyCorObs", keys, ages[:-1], f"{path}.log_gap")
+            gaps = self._keys.groups("keyCorObs", keys, ages[:-1], f"{path}.log_gap")
             return {"kind": "spaced", "log_gap": gaps}
         if has_gaps or (words[row] == "AR" and len(ages) > 1):
             self.notes.append(
@@ -277,7 +240,7 @@ class _Translation:
             "time": survey.time,
             "plus_group": self._plus_groups()[row],
             **self._at_age_fleet(path, row, survey.ages, weights[row - 1] if weights else None),
-            **self._by_age(path, row, survey.ages, log_q="keyLogFpar", log_power="keyQpow"),
+            **self._keys.by_age(path, row, survey.ages, log_q="keyLogFpar", log_power="keyQpow"),
         }
 
     def _total(self, path: str, row: int, survey: Survey) -> Document:
@@ -295,17 +258,19 @@ class _Translation:
         fleet = {"kind": "index", "data": data, "measure": _MEASURES[treat], "time": survey.time}
         fields = {"log_q": "keyLogFpar", "log_power": "keyQpow", "log_sd": "keyVarObs"}
         for name, setting in fields.items():
-            (key,) = self._keys(setting, row, self._ages[:1]) or [None]
+            if (keys := self._keys.row(setting, row, self._ages[:1])) is None:
+                continue
+            (key,) = keys
             if key == NONE and name == "log_q":
                 fleet[name] = 0.0
             elif (
                 key == NONE and name == "log_sd" and np.any((values > 0) & (data.get("sd", 0) == 0))
             ):
                 raise settings.error(setting, f"needs a key in the first column for {path}.")
-            elif key not in (None, NONE) and name == "log_power" and treat:
+            elif key != NONE and name == "log_power" and treat:
                 self.notes.append(f"keyQpow is not used for {path}, which is not of spawners.")
-            elif key is not None and key != NONE:
-                fleet[name] = self._parameter(setting, key, f"{path}.{name}")
+            elif key != NONE:
+                fleet[name] = self._keys.parameter(setting, key, f"{path}.{name}")
         return fleet
 
 

@@ -1,5 +1,7 @@
 """A state-space fit's states and residuals as tables."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -22,7 +24,12 @@ def state_table(estimate: StateSpaceEstimate, *, errors: bool) -> pd.DataFrame:
     of_n, of_f, _ = np.split(found, np.cumsum(sizes))
     of_f = of_f.reshape(module.log_f.shape) @ module.dynamics.f_at_age.numpy(force=True)
     year, age = np.meshgrid(model.years, model.ages, indexing="ij")
-    columns = {"year": year, "age": age, "numbers": model.states.numbers, "numbers_log_se": of_n}
+    columns: dict[str, Any] = {
+        "year": year,
+        "age": age,
+        "numbers": model.states.numbers,
+        "numbers_log_se": of_n,
+    }
     columns |= {"f": model.states.f, "f_log_se": np.where(of_f > 0, of_f, np.nan)}
     return pd.DataFrame({name: np.ravel(column) for name, column in columns.items()})
 
