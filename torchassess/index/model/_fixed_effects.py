@@ -26,6 +26,10 @@ _REMEDIES = {
         "If a level has no catch at all, merge it with another, or leave out its hauls and its "
         "cells. For an area, factor(year):region gives its density as zero."
     ),
+    "weighed catches": (
+        "They alone inform the weight part. Give that part a simpler formula of its own, with "
+        "--second-formula (in Python, parts=)."
+    ),
 }
 
 
@@ -153,8 +157,7 @@ def _weight_columns(survey: Survey, matrices: Matrices, kept: Integers) -> Integ
     needed = np.flatnonzero(follows(survey.years) | ~follows(np.asarray(survey.kind)))
     needed = np.union1d(needed, _independent_columns(design[weighed]))
     names = [matrices.names[column] for column in kept[needed]]
-    among = "weighed catches, which alone inform the weight part (see --second-formula)"
-    _refuse_collinear(design[np.ix_(weighed, needed)], names, among)
+    _refuse_collinear(design[np.ix_(weighed, needed)], names, "weighed catches")
     return kept[needed]
 
 
