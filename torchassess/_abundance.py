@@ -38,6 +38,8 @@ class AbundanceIndex:
     level_warning: str | None = None
 
     def __post_init__(self) -> None:
+        if np.ndim(self.years) != 1 or np.asarray(self.years).dtype.kind in "US":
+            raise InputError("An index's years must be a list or an array of numbers.")
         count = len(self.years)
         if np.shape(self.estimate) != (count,) or np.shape(self.log_covariance) != (count, count):
             raise InputError(

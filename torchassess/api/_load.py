@@ -1,11 +1,11 @@
 """Opening a saved fit of either kind."""
 
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 
+from torchassess._arguments import as_path
 from torchassess._device import resolve_device
 from torchassess._errors import InputError
 from torchassess.io import POSTERIOR_RECORD, load_posterior, read_json
@@ -23,7 +23,7 @@ def load(
 
     A folder that holds a posterior and no fit gives the posterior.
     """
-    folder = Path(folder).expanduser()
+    folder = as_path("folder", folder)
     if (folder / POSTERIOR_RECORD).is_file() and not (folder / "fit.json").exists():
         return load_posterior(folder)
     kind = read_json(folder / "fit.json").get("kind")

@@ -16,6 +16,7 @@ from torchassess._errors import InputError
 from torchassess._units import conversion_factor, parse_unit
 from torchassess._wording import listed, quoted, suggest
 from torchassess.assessment.checks._scale import is_scaled
+from torchassess.assessment.checks._sense import require_possible
 from torchassess.assessment.parts._observations import Index, IndexData
 from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._priors import NormalPrior
@@ -63,7 +64,9 @@ def feed(
     )
     dropped = before is not None and (before.error != part.error or before.mean_q)
     note = "Its error is lognormal: the old index's error and mean_q are not kept."
-    return edit(model, {f"fleets.{fleet}.index": part}), [*fed.notes, *[note] * bool(dropped)]
+    model = edit(model, {f"fleets.{fleet}.index": part})
+    require_possible(model, "The index")
+    return model, [*fed.notes, *[note] * bool(dropped)]
 
 
 def fed_series(
@@ -111,6 +114,11 @@ def _catchability(
             raise InputError(
                 "A prior on q is its median and the SD of its logarithm, both above zero, and "
                 "makes the index absolute."
+            )
+        if given.min() >= 5:
+            raise InputError(
+                f"A prior on q with a median of {given[0]:g} and a log SD of {given[1]:g} looks "
+                "like percentages. Write 80% and 20% as 0.8 and 0.2."
             )
         centre = float(np.log(given[0]))
         return Parameter(value=centre, prior=NormalPrior(mean=centre, sd=given[1]))

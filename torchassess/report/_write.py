@@ -12,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from torchassess._arguments import as_path, refuse_argument
 from torchassess._errors import InputError, caller_level
 from torchassess.io import POSTERIOR_RECORD, load_posterior, output_folder, saved_fit_kind
 from torchassess.report._page import Page, render
@@ -59,7 +60,7 @@ def write_report(
     leave_out, catch_options, one_step_residuals
         The same, for a state-space assessment.
     """
-    file = _report_file(path)
+    file = _report_file(as_path("path", path))
     given = {
         "retrospective": retrospective,
         "profile": profile,
@@ -70,6 +71,11 @@ def write_report(
         "one_step_residuals": one_step_residuals,
     }
     analyses = {name: value for name, value in given.items() if value is not None}
+    marks = {"retrospective": "rho", "posterior": "draws"}
+    for name, value in (analyses | {"posterior": posterior}).items():
+        if value is not None and not hasattr(value, marks.get(name, "columns")):
+            verb = "sample" if name == "posterior" else name
+            refuse_argument(name, f"what the fit's {verb}() gives", value)
     return _publish(_page(result, analyses, posterior, None), file, result)
 
 

@@ -15,6 +15,7 @@ from torchassess.assessment import Penalized
 from torchassess.assessment.parts._biology import LogisticMaturity
 from torchassess.batch import fit_assessments
 from torchassess.cli._app import build_app
+from torchassess.studies import analyse_steepness
 
 INDEX = "fleets.survey.index"
 
@@ -219,6 +220,18 @@ def test_what_was_plainly_meant_is_done():
         (lambda stock, fit: stock.with_index("survey", series(), q_prior=0.8), "prior on q"),
         (lambda stock, fit: stock.with_index("survey", series(), absolute="no"), "absolute must"),
         (lambda stock, fit: stock.with_index("survey", series(), years="2010:2022"), "years must"),
+        (lambda stock, fit: stock.with_index("survey", series(), q_prior=(80, 20)), "percentages"),
+        (
+            lambda stock, fit: stock.with_index("survey", series(log_covariance=400 * np.eye(20))),
+            "log scale",
+        ),
+        (lambda stock, fit: series(years=2005), "years must be"),
+        (lambda stock, fit: fit.forecast(None, catch=100), "years must be"),
+        (lambda stock, fit: fit.forecast(rule={"threshold": 40, "limit": 10}), "40% as 0.4"),
+        (lambda stock, fit: analyse_steepness(fit, years=2010), "years must be"),
+        (lambda stock, fit: load(fit), "folder must be"),
+        (lambda stock, fit: report.write_report(fit, "r.html", forecast=10), "forecast must be"),
+        (lambda stock, fit: report.write_report(fit, "r.html", posterior=fit), "posterior must be"),
         (lambda stock, fit: Assessment.from_file(None), "path must be"),
         (lambda stock, fit: fit_assessments("stock.toml"), "assessments must be"),
         (lambda stock, fit: fit_assessments([fit]), "must be an Assessment"),

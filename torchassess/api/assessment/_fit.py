@@ -198,6 +198,8 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         rule
             Lowers `f` as the stock falls.
         """
+        if catch is not None:  # The plan checks the years too, but the catches need them first.
+            years = as_count("years", years)
         catches = catches_by_fleet(catch, list(self.model.fisheries), years)
         return self._forecast({"years": years, "f": f, "catch": catches, "rule": rule})
 

@@ -71,6 +71,10 @@ class ControlRule(Part):
     def _check_order(self) -> Self:
         if not isinstance(self.threshold, str) and self.limit >= self.threshold:
             raise ValueError("limit must be below threshold")
+        threshold = 0.0 if isinstance(self.threshold, str) else self.threshold
+        buffers = self.buffer if isinstance(self.buffer, tuple) else (self.buffer,)
+        if max(threshold, self.limit, self.closure, *buffers) >= 5:
+            raise ValueError("threshold, limit, closure and buffer are shares: write 40% as 0.4")
         return self
 
     def buffer_in(self, ahead: int) -> float:

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from torchassess._arguments import as_numbers, as_progress, refuse_argument
 from torchassess._errors import FitError, InputError
 from torchassess._progress import shows_progress
 from torchassess.api import AssessmentFit, stock_record
@@ -60,6 +61,7 @@ def analyse_steepness(
         A folder that keeps finished simulations. A later run with it does only those it lacks.
     """
     _validate(fit, simulations, resamples, estimator, seed)
+    progress = as_progress(progress)
     free, span = with_free_steepness(fit.model), _years(fit.model, years)
     estimate = fit.method.fit(free, Context(stock_record(fit).device, progress), warm=True)
     calibration = Calibration(estimate.model, fit.method, span)
@@ -114,6 +116,11 @@ def _years(model: StockModel, given: tuple[int, int] | None) -> range:
     if main is None or main.fixed:
         raise InputError("This analysis needs recruitment.deviations to be estimated.")
     earliest = model.first_year + model.first_age
+    if given is not None:
+        ends = as_numbers("years", given)
+        if len(ends) < 2 or (len(ends) > 2 and (np.diff(ends) != 1).any()):
+            refuse_argument("years", "a first and a last year, such as (1990, 2020)", given)
+        given = (int(ends[0]), int(ends[-1]))
     first, last = given or (max(earliest, main.first_year), min(model.last_year, main.last_year))
     if first < earliest or last > model.last_year or last - first + 1 < _FEWEST_PAIRS:
         raise InputError(
