@@ -10,6 +10,9 @@ from ._errors import InputError as InputError
 from .api._load import load as load
 from .api.assessment._fit import AssessmentFit as AssessmentFit
 from .api.assessment._model import Assessment as Assessment
+from .api.categories._fit import CategoryFit as CategoryFit
+from .api.categories._model import CategoryModel as CategoryModel
+from .api.categories._result import CategoryIndex as CategoryIndex
 from .api.example._write import write_example as write_example
 from .api.index._comparison import compare_models as compare_models
 from .api.index._fit import IndexFit as IndexFit

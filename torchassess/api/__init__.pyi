@@ -14,6 +14,14 @@ from .assessment._model import MethodLike as MethodLike
 from .assessment._model import as_fit as as_fit
 from .assessment._model import stock_content as stock_content
 from .assessment._record import StockRecord as StockRecord
+from .categories._fit import CategoryFit as CategoryFit
+from .categories._fit import category_fit_parts as category_fit_parts
+from .categories._fit import write_category_fit as write_category_fit
+from .categories._model import CategoryModel as CategoryModel
+from .categories._model import first_setup as first_setup
+from .categories._result import CategoryIndex as CategoryIndex
+from .categories._result import category_index_parts as category_index_parts
+from .categories._result import proportions_by_year as proportions_by_year
 from .example._write import write_example as write_example
 from .index._fit import IndexFit as IndexFit
 from .index._fit import fit_record as fit_record

@@ -26,7 +26,12 @@ def load(
     folder = as_path("folder", folder)
     if (folder / POSTERIOR_RECORD).is_file() and not (folder / "fit.json").exists():
         return load_posterior(folder)
-    kind = read_json(folder / "fit.json").get("kind")
+    document = read_json(folder / "fit.json")
+    kind = document.get("kind")
+    if kind == "index" and "category" in document:
+        from torchassess.api.categories._fit import load_category_fit
+
+        return load_category_fit(folder, resolve_device(device))
     if kind == "index":
         from torchassess.api.index._fit import load_survey_fit
 

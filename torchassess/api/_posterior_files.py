@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchassess._errors import caller_level
 from torchassess.api.assessment._any_fit import write_stock_fit
+from torchassess.api.categories._fit import CategoryFit, write_category_fit
 from torchassess.api.index._fit import IndexFit, write_survey_fit
 from torchassess.inference import Posterior
 from torchassess.io import read_csv, read_json, write_csv, write_json, write_posterior_tables
@@ -33,6 +34,8 @@ def write_posterior(
     """
     if isinstance(fit, IndexFit):
         write_survey_fit(folder, fit)
+    elif isinstance(fit, CategoryFit):
+        write_category_fit(folder, fit)
     else:
         write_stock_fit(folder, fit)
     summary = posterior.summary()
@@ -52,11 +55,18 @@ def write_posterior(
 
 def _extend_tables(folder: Path, added: pd.DataFrame, posterior: Posterior) -> None:
     """Give the fit's own tables the posterior's columns."""
-    table = read_csv(folder / "parameters.csv", text=("name",))
-    write_csv(table.join(added, on="name"), folder / "parameters.csv")
+    table = read_csv(folder / "parameters.csv", text=("name", "category"))
+    keys = table["name"] + ("[" + table["category"] + "]" if "category" in table else "")
+    write_csv(table.join(added.reindex(keys).reset_index(drop=True)), folder / "parameters.csv")
     if (path := folder / "index.csv").exists():
         rows = added.loc[posterior.labels["index"]].reset_index(drop=True)
         write_csv(read_csv(path, text=("stratum",)).join(rows), path)
+    if (path := folder / "composition.csv").exists():
+        table = read_csv(path, text=("category",))
+        for quantity, prefix in (("abundance", ""), ("proportion", "proportion_")):
+            rows = added.loc[posterior.labels[quantity][: len(table)]].reset_index(drop=True)
+            table = table.join(rows.add_prefix(prefix))
+        write_csv(table, path)
     if (path := folder / "timeseries.csv").exists():
         table = read_csv(path)
         for quantity in (name for name in _SERIES if name in table):

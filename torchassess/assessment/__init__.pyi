@@ -120,6 +120,7 @@ from .state_space.parts._stock import StateSpaceModel as StateSpaceModel
 # isort: split
 # For the other packages of torchassess.
 from ._feed import feed as feed
+from ._feed_compositions import feed_compositions as feed_compositions
 from ._intervals import lognormal_interval as lognormal_interval
 from ._refinement import Refined as Refined
 from ._refinement import refined_series as refined_series

@@ -17,7 +17,7 @@ from torchassess._units import conversion_factor, parse_unit
 from torchassess._wording import listed, quoted, suggest
 from torchassess.assessment.checks._scale import is_scaled
 from torchassess.assessment.checks._sense import require_possible
-from torchassess.assessment.parts._observations import Index, IndexData
+from torchassess.assessment.parts._observations import Compositions, Index, IndexData
 from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._priors import NormalPrior
 from torchassess.assessment.parts._stock import StockModel
@@ -49,14 +49,10 @@ def feed(
     years: Iterable[int] | None,
 ) -> tuple[StockModel, list[str]]:
     """The model with `index` as the fleet's, and notes on how it was taken."""
-    if fleet not in model.fleets:
-        raise InputError(
-            f"The model has no fleet {quoted(fleet)}.{suggest(fleet, model.fleets)} Its fleets are "
-            f"{listed(list(model.fleets))}; add one, with its selectivity, for this survey."
-        )
+    require_fleet(model, fleet)
     before = model.fleets[fleet].index
     fed = fed_series(model, fleet, before, index, absolute=absolute, q_prior=q_prior, years=years)
-    timing = {} if "month" in fed.columns else _timing(before, len(fed.columns["year"]))
+    timing = {} if "month" in fed.columns else sample_timing(before, len(fed.columns["year"]))
     data = IndexData.model_validate(fed.columns | timing)
     kept = {name: getattr(before, name) for name in ("extra_sd", "power", "emphasis") if before}
     part = Index(
@@ -67,6 +63,15 @@ def feed(
     model = edit(model, {f"fleets.{fleet}.index": part})
     require_possible(model, "The index")
     return model, [*fed.notes, *[note] * bool(dropped)]
+
+
+def require_fleet(model: StockModel, fleet: str) -> None:
+    """Refuse a fleet that the model lacks."""
+    if fleet not in model.fleets:
+        raise InputError(
+            f"The model has no fleet {quoted(fleet)}.{suggest(fleet, model.fleets)} Its fleets are "
+            f"{listed(list(model.fleets))}; add one, with its selectivity, for this survey."
+        )
 
 
 def fed_series(
@@ -82,7 +87,7 @@ def fed_series(
     """An index in the terms of either kind of model, to replace the fleet's present one."""
     log_q = _catchability(before, absolute, q_prior)
     scaled = is_scaled(log_q)
-    keep = _chosen_years(model, index, years)
+    keep = _positive_years(model, index, years)
     measure, factor, unit = _units(model, index, before, scaled)
     covariance = np.asarray(index.log_covariance)[np.ix_(keep, keep)]
     if not (np.isfinite(covariance).all() and (covariance.diagonal() > 0).all()):
@@ -127,10 +132,8 @@ def _catchability(
     return Parameter(value=0.0, fixed=True) if absolute else None
 
 
-def _chosen_years(
-    model: AnyModel, index: AbundanceIndex, years: Iterable[int] | None
-) -> np.ndarray:
-    have = np.asarray(index.years)
+def chosen_years(model: AnyModel, have: np.ndarray, years: Iterable[int] | None) -> np.ndarray:
+    """Which of a survey's times are in `years`, or all. They must lie within the model's."""
     wanted = list(years) if isinstance(years, Iterable) and not isinstance(years, str) else years
     if not len(have) or wanted == []:
         raise InputError("Choose at least one year of the index.")
@@ -144,6 +147,13 @@ def _chosen_years(
             f"{model.first_year}–{model.last_year}. Extend the model, or choose the index's years "
             "(years=, or --index-years)."
         )
+    return keep
+
+
+def _positive_years(
+    model: AnyModel, index: AbundanceIndex, years: Iterable[int] | None
+) -> np.ndarray:
+    keep = chosen_years(model, have := np.asarray(index.years), years)
     if (zero := keep & ~(np.asarray(index.estimate) > 0)).any():
         raise InputError(
             f"The index is zero or missing in {listed(have[zero].tolist())}, which a lognormal "
@@ -180,14 +190,15 @@ def _units(
     return measure, conversion_factor(unit, target), target
 
 
-def _timing(before: Index | None, rows: int) -> dict[str, Any]:
+def sample_timing(before: Index | Compositions | None, rows: int) -> dict[str, Any]:
     """The month or season of the rows that are replaced; otherwise the fleet's own applies."""
     for name in ("month", "season"):
         times = set(getattr(before.data, name) or ()) if before else set()
         if len(times) > 1:
             raise InputError(
-                f"The fleet's present index is taken in more than one {name}, so the time of the "
-                "new one is unclear. Remove the present index, and give the fleet a month."
+                f"The fleet's present {'index is' if isinstance(before, Index) else 'samples are'} "
+                f"taken in more than one {name}, so the time of the new rows is unclear. Remove "
+                "the present ones, and give the fleet a month."
             )
         if times:
             return {name: [times.pop()] * rows}

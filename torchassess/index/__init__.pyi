@@ -34,6 +34,9 @@ from .model._specification import specify as specify
 from .model._together import most_members as most_members
 from .model._together import search_together as search_together
 from .model._together import structure as structure
+from .predict._categories import CategoryPart as CategoryPart
+from .predict._categories import CategoryValues as CategoryValues
+from .predict._categories import join_categories as join_categories
 from .predict._cells import chunks as chunks
 from .predict._cells import code_cells as code_cells
 from .predict._distribution import distribution as distribution

@@ -72,6 +72,8 @@ from .laplace.latent._fitting import search_batch as search_batch
 from .laplace.latent._state import LatentState as LatentState
 from .laplace.latent._state import Modes as Modes
 from .laplace.latent._state import evaluate as evaluate
+from .laplace.latent._tied import Member as Member
+from .laplace.latent._tied import fit_tied as fit_tied
 from .laplace.module._fitting import minimise_joint as minimise_joint
 from .optimize._steps import blocked as blocked
 from .parameters._fixed_effect import FixedEffect as FixedEffect

@@ -1,6 +1,9 @@
 from ._write import write_report as write_report
 from .comparison._comparison import Comparison as Comparison
 from .comparison._comparison import compare as compare
+from .index._categories import plot_categories as plot_categories
+from .index._categories import plot_proportions as plot_proportions
+from .index._categories import plot_sample_sizes as plot_sample_sizes
 from .index._plots import plot_density as plot_density
 from .index._plots import plot_effect as plot_effect
 from .index._plots import plot_estimators as plot_estimators

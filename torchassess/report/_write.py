@@ -50,7 +50,7 @@ def write_report(
 
     Parameters
     ----------
-    result : Index, IndexFit, AssessmentFit or StateSpaceFit
+    result : Index, IndexFit, CategoryIndex, CategoryFit, AssessmentFit or StateSpaceFit
     path
         The file; or a folder, which then gets a ``report.html``.
     posterior
@@ -119,11 +119,16 @@ def _page(
         make: Any = state_space_page if hasattr(result, "states") else stock_page
         page = make(result, Analyses(**analyses), command)
     else:
+        from torchassess.api import CategoryFit, CategoryIndex
+        from torchassess.report.index._categories import category_page
         from torchassess.report.index._page import index_page
 
         if analyses:
             raise InputError(f"Only an assessment's report can show a {next(iter(analyses))}.")
-        page = index_page(*survey_result(result), command)
+        if isinstance(result, CategoryFit | CategoryIndex):
+            page = category_page(result, command)
+        else:
+            page = index_page(*survey_result(result), command)
     if posterior is None:
         return page
     sections = {"MCMC": posterior_blocks(posterior, page.series), **page.sections}

@@ -2,21 +2,22 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
-from torchassess._arguments import as_path, as_progress, as_switch, refuse_argument
+from torchassess._arguments import as_instance, as_path, as_progress, as_switch, refuse_argument
 from torchassess._device import resolve_device
 from torchassess._errors import FitError, FitWarning, InputError, caller_level
 from torchassess._progress import shows_progress
 from torchassess.api.assessment._any_stock import AnyStock, PathLike, simulation_seed
 from torchassess.api.assessment._fit import AssessmentFit
 from torchassess.api.assessment._record import StockRecord, checked_record, reopened_record
+from torchassess.api.assessment._series import chosen_composition
 from torchassess.api.state_space._fit import StateSpaceFit
 from torchassess.api.state_space._model import StateSpaceAssessment, reopened_state_space
 from torchassess.assessment import (
@@ -33,6 +34,7 @@ from torchassess.assessment import (
     edit,
     explained,
     feed,
+    feed_compositions,
     require_possible,
     simulate,
 )
@@ -43,6 +45,9 @@ from torchassess.io import (
     read_model_file,
     validate_document,
 )
+
+if TYPE_CHECKING:
+    from torchassess.api.categories._result import CategoryIndex
 
 MethodLike = str | Method | Mapping[str, Any]
 
@@ -121,6 +126,40 @@ class Assessment(AnyStock[StockModel]):
     def check(self) -> Check:
         """What looks like a slip in the model or its data, before any fit. A fit repeats these."""
         return check_levels(self.model, self._content.doubts) + check_sense(self.model)
+
+    def with_compositions(
+        self,
+        fleet: str,
+        index: "CategoryIndex | PathLike",
+        *,
+        kind: str | None = None,
+        stratum: str = "total",
+        years: Iterable[int] | None = None,
+        estimator: str | None = None,
+    ) -> "Assessment":
+        """Give a fleet a survey's proportions at age or length, with their effective sample sizes.
+
+        They replace the fleet's present ones, whose likelihood and ageing error are kept.
+
+        Parameters
+        ----------
+        index
+            The result of `CategoryFit.index`, or the folder it was saved in.
+        kind : {"ages", "lengths"}, optional
+            By default, what the category's name says.
+        stratum, years, estimator
+            As for `with_index`.
+        """
+        as_instance("fleet", fleet, str, "a fleet's name")
+        composition, inputs = chosen_composition(index, stratum, estimator or "epsilon")
+        with explained("The compositions"):
+            model, notes = feed_compositions(self.model, fleet, composition, kind=kind, years=years)
+        content = self._content
+        return Assessment(
+            replace(
+                content, model=model, notes=(*self.notes, *notes), inputs=content.inputs | inputs
+            )
+        )
 
     def edit(self, changes: Mapping[str, Any]) -> "Assessment":
         """Change settings by their dotted names, as in ``{"recruitment.curve.steepness": 0.8}``."""

@@ -368,7 +368,9 @@ def fit_setup(setup: Setup, progress: Callable[[str], None] | None = None) -> In
     if progress is not None and not callable(progress):
         refuse_argument("progress", "a function that takes a line of text, such as print", progress)
     started = time.perf_counter()
-    fitted = FittedGLMM.fit(setup.glmm, lambda step: progress(_line(step)) if progress else None)
+    fitted = FittedGLMM.fit(
+        setup.glmm, lambda step: progress(progress_line(step)) if progress else None
+    )
     fit = checked_fit(setup, fitted, started)
     if not fit.converged:
         warnings.warn(str(fit.check()), FitWarning, stacklevel=caller_level())
@@ -397,7 +399,8 @@ def load_survey_fit(folder: Path, device: torch.device) -> IndexFit:
     return IndexFit(record, saved=saved)
 
 
-def _line(step: Progress) -> str:
+def progress_line(step: Progress) -> str:
+    """How far a fit has come, in words."""
     line = f"{step.stage.capitalize()}: evaluation {step.evaluations}"
     if np.isfinite(step.value):
         line += f", objective {step.value:.4f}, largest gradient {step.max_gradient:.2g}"

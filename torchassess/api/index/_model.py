@@ -160,7 +160,7 @@ class IndexModel:
         records = RecordColumns(weights, trials, upper, record_type)
         records.require_suits(specification.family_name, effort)
         formulas = [parse_formula(str(part.formula)) for part in specification.parts]
-        response = _response([leading, *formulas])
+        response = formulas_response([leading, *formulas])
         knots_on = choice("knots_on", knots_on, ("grid", "hauls"))
         units, barrier = as_units(units), as_barrier(barrier)
         notes: list[str] = []
@@ -326,7 +326,8 @@ def model_setup(model: IndexModel) -> Setup:
     return model._setup
 
 
-def _response(formulas: Sequence[Formula]) -> str:
+def formulas_response(formulas: Sequence[Formula]) -> str:
+    """The one response that the parts' formulas name."""
     responses = list(dict.fromkeys(each.response for each in formulas if each.response))
     if not responses:
         raise InputError("The formula needs a response, as in 'catch ~ 0 + factor(year)'.")

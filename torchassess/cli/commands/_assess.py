@@ -34,6 +34,13 @@ def command(
     index: Annotated[
         list[str] | None, Option(metavar="FLEET=DIR", help="Give a fleet a saved index.")
     ] = None,
+    compositions: Annotated[
+        list[str] | None,
+        Option(metavar="FLEET=DIR", help="Give a fleet the ages or lengths of a --category index."),
+    ] = None,
+    composition_kind: Annotated[
+        _Text, Option(help="ages or lengths, if the category's name does not say.")
+    ] = None,
     absolute: Annotated[
         bool | None, Option("--absolute/--relative", help="Fix those indices' q at 1, or free it.")
     ] = None,
@@ -96,15 +103,20 @@ def command(
 
     check_writable(out, "assessment")
     stock = Assessment.from_file(model, use_estimates=no_fit)
-    if not index and (
-        absolute is not None or q_prior or index_years or estimator or stratum != "total"
-    ):
+    if composition_kind and not compositions:
+        raise InputError("--composition-kind needs --compositions FLEET=DIR.")
+    chooses_rows = index_years or estimator or stratum != "total"
+    if not index and (absolute is not None or q_prior or (chooses_rows and not compositions)):
         raise InputError("The options about an index need --index FLEET=DIR.")
     if forecast_f != "recent" and not forecast:
         raise InputError("--forecast-f needs --forecast YEARS.")
     feeding: dict[str, Any] = {"absolute": absolute, "q_prior": q_prior, "stratum": stratum}
     feeding |= {"years": parse_years(index_years), "estimator": estimator}
-    stock = _with_indices(stock, index or [], feeding)
+    stock = _fed(stock, "index", index or [], feeding)
+    if compositions and isinstance(stock, StateSpaceAssessment):
+        raise InputError("A state-space model takes numbers at age in its own tables.")
+    rows = {name: feeding[name] for name in ("stratum", "years", "estimator")}
+    stock = _fed(stock, "compositions", compositions or [], rows | {"kind": composition_kind})
     chosen = _method(stock, method, {"bias": bias, "sigma": sigma, "draws": draws}, seed)
     requests = StateSpaceRequests(one_step, leave_out, catch_option, interim, limit)
     if isinstance(stock, StateSpaceAssessment):
@@ -149,18 +161,18 @@ def command(
         raise typer.Exit(FAILED_CHECKS)
 
 
-def _with_indices(stock: "Assessment", items: list[str], options: dict[str, Any]) -> "Assessment":
+def _fed(stock: "Assessment", what: str, items: list[str], options: dict[str, Any]) -> "Assessment":
     fed = set()
     for item in items:
         fleet, _, folder = item.partition("=")
         if not folder:
-            raise InputError(f"--index takes a fleet and a folder, as in survey=index; got {item}.")
+            raise InputError(f"--{what} takes a fleet and a folder, as in survey=DIR; got {item}.")
         if fleet in fed:
-            raise InputError(f"--index names {fleet} twice, but a fleet has one index.")
+            raise InputError(f"--{what} names {fleet} twice, but a fleet takes one.")
         fed.add(fleet)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # The fit's checks say the same.
-            stock = stock.with_index(fleet, folder, **options)
+            stock = getattr(stock, f"with_{what}")(fleet, folder, **options)
     return stock
 
 

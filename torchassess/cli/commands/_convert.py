@@ -26,6 +26,11 @@ def command(
     month: Annotated[float, Option(help="For an index: the survey's month.")] = 7.0,
     stratum: Annotated[str, Option(help="For an index: its stratum.")] = "total",
     estimator: Annotated[str, Option(help="For an index: epsilon or calibrated.")] = "epsilon",
+    composition_kind: Annotated[
+        str | None, Option(help="For categories: ages or lengths, if their name does not say.")
+    ] = None,
+    sexes: Annotated[int, Option(help="For categories: the model's sexes, 1 or 2.")] = 1,
+    ageing_error: Annotated[int, Option(help="For ages: the ageing error's number.")] = 1,
     species: Annotated[str | None, Option(help="For DATRAS: an AphiaID or ITIS code.")] = None,
     plus_age: Annotated[int | None, Option(help="For DATRAS: the last age.")] = None,
     length_class: Annotated[float | None, Option(help="For DATRAS: a width in cm.")] = None,
@@ -34,7 +39,8 @@ def command(
     from torchassess.io import is_exchange_file
 
     for_index = {"fleet": fleet is not None, "month": month != 7, "stratum": stratum != "total"}
-    for_index["estimator"] = estimator != "epsilon"
+    for_index |= {"estimator": estimator != "epsilon", "composition-kind": bool(composition_kind)}
+    for_index |= {"sexes": sexes != 1, "ageing-error": ageing_error != 1}
     if is_exchange_file(source := source.expanduser()):
         _refuse(for_index | {"starting-values": not estimates}, "is not for a DATRAS file")
         _convert_datras(source, out, species, plus_age, length_class)
@@ -45,7 +51,8 @@ def command(
     if (source / "fit.json").is_file() and not is_model:
         if not estimates:
             raise InputError("--starting-values is for a Stock Synthesis model, not an index.")
-        _convert_index(source, out, fleet, month, stratum, estimator)
+        layout = {"kind": composition_kind, "sexes": sexes, "ageing_error": ageing_error}
+        _convert_index(source, out, fleet, month, stratum, estimator, layout)
         return
     _refuse(for_index, f"is for a saved index, and {source} has no fit.json")
     from torchassess.api import Assessment
@@ -73,16 +80,39 @@ def _convert_datras(
 
 
 def _convert_index(
-    source: Path, out: Path, fleet: int | None, month: float, stratum: str, estimator: str
+    source: Path,
+    out: Path,
+    fleet: int | None,
+    month: float,
+    stratum: str,
+    estimator: str,
+    layout: dict[str, Any],
 ) -> None:
-    from torchassess.io import output_folder, read_index, stock_synthesis_rows
+    from torchassess.io import (
+        composition_rows,
+        output_folder,
+        read_composition,
+        read_index,
+        read_json,
+        stock_synthesis_rows,
+    )
 
     index = read_index(source, stratum, estimator)
     if fleet is None:
         raise InputError("Give the survey's number in the Stock Synthesis data file: --fleet N.")
-    rows = stock_synthesis_rows(index, fleet=fleet, month=month)
+    files = {"index_rows.ss": stock_synthesis_rows(index, fleet=fleet, month=month)}
+    is_asked = layout != {"kind": None, "sexes": 1, "ageing_error": 1}
+    if is_asked or "category" in read_json(source / "fit.json"):
+        found = read_composition(source, stratum, estimator)
+        if is_asked or found.is_binned:
+            rows = composition_rows(found, fleet=fleet, month=month, **layout)
+            files["composition_rows.ss"] = rows
+        else:
+            typer.echo("The categories are not ages or lengths, so only their total is written.")
     with output_folder(out, kind="index rows") as folder:
-        (folder / "index_rows.ss").write_text(rows, encoding="utf-8")
+        for name, rows in files.items():
+            (folder / name).write_text(rows, encoding="utf-8")
     if index.level_warning:
         typer.echo(f"Warning: with q fixed, use --estimator calibrated. {index.level_warning}")
-    typer.echo(f"{rows}The rows are in {out / 'index_rows.ss'}.")
+    for name, rows in files.items():
+        typer.echo(f"{rows}The rows are in {out / name}.")

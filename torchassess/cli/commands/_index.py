@@ -1,13 +1,14 @@
 """``torchassess index``."""
 
 import warnings
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
 
-from torchassess._errors import FitWarning
+from torchassess._errors import FitWarning, InputError
 from torchassess.cli._app import FAILED_CHECKS
 from torchassess.cli._progress import early_warnings, progress_lines
 
@@ -26,6 +27,20 @@ def command(
     lonlat: Annotated[tuple[str, str] | None, Option(help="Columns of degrees.")] = None,
     area: Annotated[str, Option(help="The column of cell areas, or one number.")] = "area_km2",
     effort: Annotated[_Text, Option(help="The column of effort, on its natural scale.")] = None,
+    category: Annotated[
+        _Text,
+        Option(
+            help="Fit each age, length class or species: a long table's column; or a wide one's "
+            "columns, as 'age' for age_1, age_2, … or as 'cod,haddock'."
+        ),
+    ] = None,
+    shared: Annotated[
+        list[str] | None,
+        Option(help="What categories have in common: range, rho, sd, fields, dispersion, all, …"),
+    ] = None,
+    plus_group: Annotated[
+        float | None, Option(help="Add up the ages or lengths from this one on.")
+    ] = None,
     strata: Annotated[_Text, Option(help="The column of stratum names.")] = None,
     strata_polygons: Annotated[_Text, Option(help="Polygons that hold that column.")] = None,
     design: Annotated[
@@ -120,15 +135,18 @@ def command(
     """Fit survey hauls, and write a bias-corrected abundance index."""
     from torchassess.api import (
         Barrier,
+        CategoryModel,
         DesignOptions,
         IndexModel,
         choose_design,
         edge_axes,
+        first_setup,
         fit_record,
         model_setup,
         prepare_grid,
         sum_index,
         warn_of,
+        write_category_fit,
         write_survey_fit,
     )
     from torchassess.cli._index_options import parse_parts, parse_priors, parse_values, parse_years
@@ -139,8 +157,14 @@ def command(
     units = Units(catch=catch_units, effort=effort_units, area=area_units, coordinates=xy_units)
     scale, index_units = check_index_units(units, index_units)
     options = GridOptions(area, strata, strata_polygons, parse_values(at))
+    build: Any = IndexModel
+    if category is not None:
+        names = [name for text in shared or () for name in text.split(",")]
+        build = partial(CategoryModel, category=category, shared=names, plus_group=plus_group)
+    elif shared or plus_group is not None:
+        raise InputError("--shared and --plus-group go with --category.")
     with early_warnings():
-        model = IndexModel(
+        model = build(
             formula,
             hauls,
             time=time,
@@ -168,7 +192,7 @@ def command(
             drop_invalid=drop_invalid,
             device=device,
         )
-        setup = model_setup(model)
+        setup = model_setup(model) if category is None else first_setup(model)
         wanted = parse_years(years, setup.glmm.survey.calendar)
         ready = prepare_grid(setup.glmm, setup.conventions, setup.grid, options, wanted)
         edge_axes(edge_axis, ready.cells, setup.conventions, setup.grid)
@@ -182,9 +206,13 @@ def command(
         warnings.simplefilter("ignore", FitWarning)
         fit = model.fit(progress=show)
         show("Summing over the grid")
-        index = sum_index(fit_record(fit), ready, survey_design, scale, index_units)
+        index: Any
+        if category is None:
+            index = sum_index(fit_record(fit), ready, survey_design, scale, index_units)
+        else:
+            index = fit.index(**vars(options), **vars(asked), years=wanted, units=index_units)
         with output_folder(out, kind="index") as folder:
-            write_survey_fit(folder, fit, index)
+            (write_survey_fit if category is None else write_category_fit)(folder, fit, index)
             if report:
                 from torchassess.report import add_report
 

@@ -62,7 +62,7 @@ def index_page(fit: IndexFit, index: Index | None, command: str | None) -> Page:
             ],
             "Parameters": [_parameters(fit)],
             "To repeat this run": [
-                Listing("Settings", "", _settings(fit, index)),
+                Listing("Settings", "", index_settings(fit, index)),
                 *provenance(inputs, command),
             ],
         },
@@ -124,7 +124,8 @@ def _parameters(fit: IndexFit) -> Listing:
     return Listing("Parameters", caption, fit.summary()[list(names)].rename(columns=names))
 
 
-def _settings(fit: IndexFit, index: Index | None) -> dict[str, Any]:
+def index_settings(fit: IndexFit, index: Index | None) -> dict[str, Any]:
+    """What was chosen, by its name for a reader."""
     glmm, conventions = fit_record(fit).fitted.glmm, fit_record(fit).conventions
     specification = glmm.specification
     settings: dict[str, Any] = {"Family": specification.family_name}

@@ -1,0 +1,1 @@
+"""Abundance by age, length class or species: an index model of each, fitted together."""
