@@ -156,6 +156,25 @@ def test_the_constrained_dome():
     assert_allclose(selected(dome)[0, 0], [0, 0.5, 1, 1, 0.8, 0.6, 0.4])
 
 
+def test_the_dome_turns_at_its_estimated_transition():
+    def dome(transition):
+        limbs = {"ascending": {"initial": 0}, "descending": {"initial": 1, "final": 0.4}}
+        return selected({"kind": "constrained_dome", "transition": transition, **limbs})[0, 0]
+
+    assert_allclose(dome(2), [0, 0.5, 1, 1, 0.8, 0.6, 0.4])
+    assert_allclose(dome(2.5), [0, 0.4, 0.8, 1, 0.88, 0.64, 0.4])
+
+
+def test_the_plus_groups_spread_is_mixed_with_its_newcomers():
+    model = fine_model(
+        biology__all__growth__plus_group={"kind": "decaying", "rate": 0.3, "widen": "yearly"},
+        biology__all__growth__spread={"young": 3, "old": 3, "measure": "sd"},
+    )
+    sd, numbers = moments(model)[1], run(model).seasons.numbers[:, 0, 0, 0, -2:].numpy()
+    assert sd[0, -1] > 3.3
+    assert_allclose(sd[1:, -1], np.average(sd[:-1, -2:], 1, numbers[:-1]), rtol=1e-6)
+
+
 def test_the_male_ratio():
     ratio = {"kind": "male_ratio", "curve": logistic(2, 1), "start": 2, "ratio": 0.5, "power": 2}
     female, male = selected(ratio, two_sexes(age_model()))[0]
@@ -220,3 +239,16 @@ def test_retention_by_age():
         },
     )
     assert_allclose(comparison(model, "fleets.trawl.discards").expected, expit(-1))
+
+
+def test_a_predator_is_a_fleet_whose_effort_is_its_abundance():
+    abundance = np.linspace(1, 3, len(YEARS))
+    effort = {"year": list(YEARS), "effort": abundance}
+    seals = {
+        "fishing": {"kind": "from_effort", "data": effort, "log_q": math.log(0.1)},
+        "age_selectivity": {"kind": "by_age", "values": [1, 0.5, 0]},
+    }
+    known = {"fleets__trawl__fishing": {"kind": "constant", "f": 0.2}}
+    alone = run(age_model(**known)).seasons.total[:, 0, 0, 0]
+    eaten = run(age_model(**known, fleets__seals=seals)).seasons.total[:, 0, 0, 0]
+    assert_allclose(eaten - alone, 0.1 * np.outer(abundance, [1, 0.5, 0, 0, 0, 0, 0]), atol=1e-12)

@@ -43,12 +43,13 @@ class DecayingPlusGroup(Part):
     """The plus group starts as the mean of older ages, whose numbers fall at `rate` a year.
 
     With `widen`, the variance among those ages' means is added to its spread (Methot 2000,
-    eqs 50–58).
+    eqs 50–58). If that is "yearly", each later year's spread is then the mean of the group's and
+    its newcomers', by their numbers (eq 59).
     """
 
     kind: Literal["decaying"] = "decaying"
     rate: float
-    widen: bool = False
+    widen: bool | Literal["yearly"] = False
 
 
 class LinearPlusGroup(Part):

@@ -166,11 +166,19 @@ class ConstrainedLogistic(Part):
         return self
 
     def evaluate(self, points: Tensor, values: Values) -> Tensor:
+        return self.between(points, values, None, None)
+
+    def between(
+        self, points: Tensor, values: Values, first: Tensor | None, last: Tensor | None
+    ) -> Tensor:
+        """The curve with either end of its range given by the caller."""
         # σ(a) − σ(b) = σ(a) σ(−b) (1 − exp(b − a)), so the share of the rise reached at x is
         # σ(x)/σ(last) × expm1(−slope (x − first)) / expm1(−slope (last − first)). Writing
         # expm1(−t) = −t × decay(t) cancels the slope, which may then pass through zero.
-        first = points[0] if self.first is None else points.new_tensor(self.first)
-        last = points[-1] if self.last is None else points.new_tensor(self.last)
+        if first is None:
+            first = points[0] if self.first is None else points.new_tensor(self.first)
+        if last is None:
+            last = points[-1] if self.last is None else points.new_tensor(self.last)
         inside = points.clamp(first, last)
         slope, inflection = values(self.slope, 3), values(self.inflection, 3)
         log_sigmoid = torch.nn.functional.logsigmoid
@@ -194,20 +202,38 @@ def _log_decay(rate: Tensor) -> Tensor:
     return torch.where(small, square * (1 / 24 - square / 2880) - rate / 2, exact)
 
 
+# Each limb of a dome keeps at least this range.
+_ROOM = 1e-3
+
+
 class ConstrainedDome(Part):
-    """Two constrained logistics: one up to the `last` point of `ascending`, the other beyond."""
+    """Two constrained logistics: one up to the `last` point of `ascending`, the other beyond.
+
+    An estimated `transition` takes the place of that point, and the descending limb starts one
+    unit after it (Methot 2000, Table 1). The fit has a kink wherever either passes an age.
+    """
 
     kind: Literal["constrained_dome"] = "constrained_dome"
     ascending: ConstrainedLogistic
     descending: ConstrainedLogistic
+    transition: Parameter | None = None
 
     @model_validator(mode="after")
     def _check_transition(self) -> Self:
-        if self.ascending.last is None or self.descending.first is None:
-            raise ValueError("give the ascending limb's 'last' and the descending limb's 'first'")
+        given = [self.ascending.last is not None, self.descending.first is not None]
+        if given != [self.transition is None] * 2:
+            raise ValueError(
+                "give either 'transition', or the ascending limb's 'last' and the descending "
+                "limb's 'first'"
+            )
         return self
 
     def evaluate(self, points: Tensor, values: Values) -> Tensor:
+        if self.transition is not None:
+            turn = values(self.transition, 3).clamp(points[0] + _ROOM, points[-1] - 1 - _ROOM)
+            rise = self.ascending.between(points, values, None, turn)
+            fall = self.descending.between(points, values, turn + 1, None)
+            return rise + (fall - rise) * (points - turn).clamp(0, 1)
         assert self.ascending.last is not None
         rise, fall = (limb.evaluate(points, values) for limb in (self.ascending, self.descending))
         return torch.where(points <= self.ascending.last, rise, fall)

@@ -35,6 +35,7 @@ class ChangingGrowth:
         self._curves = split_years(life.curves(values), years)
         self._sizes = [group.first_year(values) for group in life.lengths.groups]
         self._start = self._end = [each.start for each in self._sizes]
+        self._means = [each.mean for each in self._sizes]
         self._potential = torch.ones_like(torch.stack(self._start)) if selective else None
         self._first = life.lengths.first_change or 0
         self._last_season: Tensor | None = None
@@ -51,6 +52,7 @@ class ChangingGrowth:
         means, self._end = [each[0] for each in grown], [each[1] for each in grown]
         if self._potential is not None:
             means = [mean * each for mean, each in zip(means, self._potential, strict=True)]
+        self._means = means
         body = self._life.body(self._curves[year], lengths.key(means, self._sizes))
         self._bodies[year] = body
         self._schedules[year] = self._schedules[year]._replace(
@@ -74,6 +76,12 @@ class ChangingGrowth:
             group.next_start(start, end, share)
             for group, start, end, share in zip(
                 self._life.lengths.groups, self._start, self._end, joining, strict=True
+            )
+        ]
+        self._sizes = [
+            group.next_sizes(mean, sizes, share)
+            for group, mean, sizes, share in zip(
+                self._life.lengths.groups, self._means, self._sizes, joining, strict=True
             )
         ]
         if self._potential is not None:

@@ -29,6 +29,7 @@ class Sizes(NamedTuple):
     mean: Tensor  # (S, K, A)
     spread: Tensor  # (S, K, A), in the growth curve's own measure
     extra_variance: Tensor | None  # (A,), of the plus group
+    plus_sd: Tensor | None = None  # (S, K, 1), once it is carried from year to year
 
 
 def _if_positive(value: Tensor) -> Tensor:
@@ -55,6 +56,7 @@ class GroupGrowth(nn.Module):
     def __init__(self, growth: Growth, timing: Timing, model: StockModel) -> None:
         super().__init__()
         self.growth, self.last_age = growth, model.last_age
+        self.carries_spread = getattr(growth.plus_group, "widen", None) == "yearly"
         self.smallest = model.length_bins[0] if model.length_bins else 0.0
         ages, spans = np.array(model.ages, dtype=float), season_spans(model)[:, None, None]
         starts = spans.cumsum(0) - spans
@@ -157,14 +159,27 @@ class GroupGrowth(nn.Module):
         low = values(growth.spread.young)
         return low + (values(growth.spread.old) - low) * position
 
-    def standardize(self, edges: Tensor, mean: Tensor, sizes: Sizes) -> Tensor:
-        """Return the normal scores (S, K, A, edges) of bin edges, for lengths of this mean."""
+    def next_sizes(self, mean: Tensor, sizes: Sizes, joining: Tensor) -> Sizes:
+        """Mix the plus group's SD with its newcomers', if the model asks for that."""
+        if not self.carries_spread:
+            return sizes
+        sd = self._sd(mean, sizes)
+        return sizes._replace(plus_sd=torch.lerp(sd[..., -1:], sd[..., -2:-1], joining))
+
+    def _sd(self, mean: Tensor, sizes: Sizes) -> Tensor:
         spread = self.growth.spread
         sd = (sizes.spread * mean if spread.measure == "cv" else sizes.spread) + spread.added
+        if sizes.plus_sd is not None:
+            return torch.cat([sd[..., :-1], sizes.plus_sd], -1)
         if sizes.extra_variance is not None:
             scale = mean.square() if spread.measure == "log_sd" else 1.0
             sd = (sd.square() + sizes.extra_variance / scale).sqrt()
-        if spread.measure == "log_sd":
+        return sd
+
+    def standardize(self, edges: Tensor, mean: Tensor, sizes: Sizes) -> Tensor:
+        """Return the normal scores (S, K, A, edges) of bin edges, for lengths of this mean."""
+        sd = self._sd(mean, sizes)
+        if self.growth.spread.measure == "log_sd":
             edges, mean = edges.log(), mean.clamp(min=NO_LENGTH).log() - 0.5 * sd.square()
         sd = sd.masked_fill(sd.detach().abs() < NO_LENGTH**2, NO_LENGTH**2)
         return (edges - mean[..., None]) * sd.reciprocal()[..., None]
@@ -195,8 +210,9 @@ class Lengths(nn.Module):
             for year in _change_years(part, model.first_year)
             if year <= model.last_year
         ]
+        carried = model.size_selective_survival or any(g.carries_spread for g in self.groups)
         #: The first year, counted from zero, whose lengths depend on the years before.
-        self.first_change = 0 if model.size_selective_survival else min(changes, default=None)
+        self.first_change = 0 if carried else min(changes, default=None)
 
     def key(self, means: list[Tensor], sizes: list[Sizes]) -> Tensor:
         """Return the share of each age in each length bin, (1, S, K, G, A, L)."""
