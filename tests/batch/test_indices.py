@@ -68,11 +68,11 @@ def test_the_batch_itself_reaches_the_estimates():
     models = species(2, "tweedie")
     glmms = [model._glmm for model in models]
     starts = torch.tensor([[p.start for p in glmm.parameters] for glmm in glmms], dtype=float)
-    theta, modes = _together.search_together(glmms, starts)
-    for glmm, row, own in zip(glmms, theta, modes, strict=True):
+    theta, found = _together.search_together(glmms, starts)
+    for glmm, row, (own,) in zip(glmms, theta, found, strict=True):
         state = evaluate(glmm.models[0], row)
         assert state.gradient.abs().max() < 3e-4
-        np.testing.assert_allclose(own[glmm.models[0]], state.mode, atol=1e-5)
+        np.testing.assert_allclose(own.mode, state.mode, atol=1e-5)
 
 
 def test_many_starts_and_one_that_is_hopeless():

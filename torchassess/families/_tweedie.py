@@ -31,9 +31,11 @@ class Tweedie:
         return (count + catch * torch.exp((1 - power) * log_mean) / (power - 1)) / scale
 
     def constant(self, catch: Tensor, dispersion: list[Tensor]) -> Tensor:
-        caught = torch.nonzero(catch > 0)[:, 0]
-        values = catch[caught].log() - _log_series(catch[caught], *dispersion)
-        return values.new_zeros(*values.shape[:-1], len(catch)).index_add(-1, caught, values)
+        caught = torch.nonzero(torch.atleast_2d(catch > 0).any(dim=0))[:, 0]
+        is_positive = catch[..., caught] > 0  # In a batch, only some members may have caught any.
+        amount = catch[..., caught].where(is_positive, 1.0)
+        values = (amount.log() - _log_series(amount, *dispersion)) * is_positive
+        return values.new_zeros(*values.shape[:-1], catch.shape[-1]).index_add(-1, caught, values)
 
     def cdf(self, catch: Array, mean: Array, dispersion: list[float]) -> Array:
         rate, shape, amount = _compound(mean, *dispersion)

@@ -70,7 +70,6 @@ from .laplace.latent._fitting import fit_models as fit_models
 from .laplace.latent._fitting import fitted_together as fitted_together
 from .laplace.latent._fitting import search_batch as search_batch
 from .laplace.latent._state import LatentState as LatentState
-from .laplace.latent._state import Modes as Modes
 from .laplace.latent._state import evaluate as evaluate
 from .laplace.latent._tied import Member as Member
 from .laplace.latent._tied import fit_tied as fit_tied

@@ -11,7 +11,7 @@ from torchassess._errors import FitError
 from torchassess.api.index._fit import IndexFit, checked_fit
 from torchassess.api.index._setup import Setup
 from torchassess.index import FittedGLMM, most_members, search_together, structure
-from torchassess.inference import Modes, batches, fit_models, grouped
+from torchassess.inference import LatentState, batches, fit_models, grouped
 
 
 def fit_setups(
@@ -27,24 +27,26 @@ def fit_setups(
         most = most_members(glmms[group[0]]) if batch_size is None else batch_size
         for members in batches(group, most):
             started, theta = time.perf_counter(), torch.stack([starts[at] for at in members])
-            modes: list[Modes] = [{}]
+            found: list[list[LatentState]] = [[]]
             if len(members) > 1:
-                theta, modes = search_together([glmms[at] for at in members], theta)
+                theta, found = search_together([glmms[at] for at in members], theta)
             share = (time.perf_counter() - started) / len(members)
-            for at, point, own in zip(members, theta, modes, strict=True):
+            for at, point, own in zip(members, theta, found, strict=True):
                 results[at] = _finish(setups[at], point, own, share)
                 if progress is not None:
                     progress(f"Fitted {len(results)} of {len(setups)} index models")
     return [results[at] for at in range(len(setups))]
 
 
-def _finish(setup: Setup, theta: Tensor, modes: Modes, seconds: float) -> IndexFit | FitError:
+def _finish(
+    setup: Setup, theta: Tensor, found: list[LatentState], seconds: float
+) -> IndexFit | FitError:
     """The single search, which has nothing left to do unless a variance is collapsing."""
     started, glmm = time.perf_counter() - seconds, setup.glmm
     pairs = zip(glmm.parameters, theta.tolist(), strict=True)
     parameters = [replace(parameter, start=value) for parameter, value in pairs]
     try:
-        estimate = fit_models(glmm.models, parameters, modes=modes)
+        estimate = fit_models(glmm.models, parameters, found=found)
         return checked_fit(setup, FittedGLMM(glmm, estimate), started)
     except FitError as error:
         return error

@@ -15,8 +15,8 @@ from torchassess.inference import (
     Indices,
     LatentModel,
     LatentProblem,
+    LatentState,
     Likelihood,
-    Modes,
     fitted_together,
     search_batch,
 )
@@ -48,24 +48,25 @@ def most_members(glmm: SpatialGLMM) -> int:
     return int(max(1, min(most, _MOST_MEMBERS)))
 
 
-def search_together(glmms: Sequence[SpatialGLMM], theta: Tensor) -> tuple[Tensor, list[Modes]]:
-    """From the starts `theta` (members, k), each member's estimates and its modes there."""
+def search_together(
+    glmms: Sequence[SpatialGLMM], theta: Tensor
+) -> tuple[Tensor, list[list[LatentState]]]:
+    """From the starts `theta` (members, k), each member's estimates and its states there."""
     lower, upper = (
         np.array([[getattr(each, name) for each in glmm.parameters] for glmm in glmms])
         for name in ("lower", "upper")
     )
     first = glmms[0]
-    modes: list[dict[LatentModel, Tensor]] = [{} for _ in glmms]
+    states: list[list[LatentState]] = [[] for _ in glmms]
     for group in fitted_together(first.models):
         if not any(model.size for model in group):  # A plain GLM has no factor to share.
             continue
         numbers = [first.models.index(model) for model in group]
         problems = [_problem(glmms, number) for number in numbers]
-        theta, found = search_batch(problems, theta, lower, upper)
-        for number, rows in zip(numbers, found, strict=True):
-            for own, glmm, mode in zip(modes, glmms, rows, strict=True):
-                own[glmm.models[number]] = mode
-    return theta, list(modes)
+        models = [[glmm.models[number] for number in numbers] for glmm in glmms]
+        theta, found = search_batch(problems, models, theta, (lower, upper))
+        states = [before + own for before, own in zip(states, found, strict=True)]
+    return theta, states
 
 
 def _problem(glmms: Sequence[SpatialGLMM], number: int) -> LatentProblem:
@@ -86,10 +87,16 @@ def _problem(glmms: Sequence[SpatialGLMM], number: int) -> LatentProblem:
     model = own
     if (seen[0] != rows).any():
         predictors = [first.haul_predictors[part].select(rows) for part in terms[0].parts]
-        layout, nothing = own.pattern.layout, np.empty((2, 0), dtype=np.int64)
+        layout, wanted = own.pattern.layout, own.pattern.pairs()
         model = LatentModel(
-            own.effects, predictors, own.likelihood, layout, own.coordinates, nothing, first.device
+            own.effects, predictors, own.likelihood, layout, own.coordinates, wanted, first.device
         )
+    penalties = [each for each in first.penalties if each.place in own.parameters]
+    dispersed = [t.rows & (False if t.dispersed is None else t.dispersed) for t in terms]
+    adds = (seen & np.array(dispersed))[:, rows]
+    some = np.asarray(adds.any(axis=0))
+    share = weight[:, some] * catch.new_tensor(adds[:, some])
+    amounts = catch[:, some].where(share > 0, 1.0)
 
     def likelihood_of(members: Indices) -> Likelihood:
         mask, weights = counted[members, None], weight[members]
@@ -99,8 +106,12 @@ def _problem(glmms: Sequence[SpatialGLMM], number: int) -> LatentProblem:
             return weights * terms[0].kernel(observed, predictors * mask, first.dispersion(theta))
 
         def constant(theta: Tensor) -> Tensor:
-            pairs = zip(members, theta.unbind(), strict=True)
-            return torch.stack([glmms[m].models[number].likelihood.constant(x) for m, x in pairs])
+            total = theta.new_zeros(len(theta))
+            if some.any():
+                own_amounts = replace(shared[some], catch=amounts[members])
+                values = terms[0].constant(own_amounts, first.dispersion(theta))
+                total = (share[members] * values).sum(-1)
+            return sum((each.density(theta) for each in penalties), total)
 
         return replace(own.likelihood, kernel=kernel, constant=constant)
 

@@ -63,6 +63,14 @@ class Pattern:
             raise KeyError("An entry lies outside the sparsity pattern.")
         return entry + np.where(entry < self.per_copy, copy, self.layout.copies - 1) * self.per_copy
 
+    def pairs(self) -> Indices:
+        """Return the (2, size) variables of every entry, in the order of the flat vector."""
+        local, copies, count = self.layout.local, self.layout.copies, self.per_copy
+        nodes = np.array([self.rows, self.columns])
+        whole = [np.tile(nodes[:, :count], copies), nodes[:, count:]]
+        nodes, copy = np.hstack(whole), np.arange(self.size) // max(count, 1)
+        return nodes + local * np.where(nodes < local, copy, copies - 1)
+
     def _locate(self, first: Indices, second: Indices) -> tuple[Indices, Indices]:
         copy, row = self.layout.split(np.minimum(first, second))
         _, column = self.layout.split(np.maximum(first, second))

@@ -115,10 +115,6 @@ class Objective:
         """Drop the correction, after a jump to where it does not hold."""
         self._correction[:] = 0.0
 
-    def modes(self) -> list[Tensor]:
-        """Each problem's modes at the best points."""
-        return [track.mode for track in self._tracks]
-
     def settled(self, members: Indices) -> list[Laplace]:
         """Each problem's approximation at these members' best points, with exact modes."""
         theta = self._like.new_tensor(self.theta[members])

@@ -1,7 +1,6 @@
 """Latent models at their estimates: the curvature of the objective there."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,24 +8,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchassess.inference.laplace._approximation import neighbours
 from torchassess.inference.laplace.latent._second_order import (
     Probes,
     coefficient_hessian,
     draw_probes,
 )
-from torchassess.inference.laplace.latent._state import LatentState
-
-_STEP = 1e-4
-
-
-@dataclass(frozen=True)
-class Drift:
-    """The derivatives of a state's members of these names in one parameter."""
-
-    gradient: Tensor
-    shift: Tensor
-    covariance: Tensor
+from torchassess.inference.laplace.latent._state import Drift, LatentState
 
 
 class Estimate:
@@ -64,7 +51,10 @@ class Estimate:
     @cached_property
     def drifts(self) -> list[dict[int, Drift]]:
         """For each model, the effect of each free parameter other than a coefficient."""
-        return [self._drifts(state) for state in self.states]
+        return [
+            state.drifts([at for at in state.model.variances if self.free[at]], self._on_evaluation)
+            for state in self.states
+        ]
 
     @cached_property
     def hessian(self) -> Tensor:
@@ -89,19 +79,3 @@ class Estimate:
         covariance = torch.zeros_like(self.hessian)
         covariance[block] = torch.nan if failed else torch.cholesky_inverse(factor)
         return covariance
-
-    def _drifts(self, state: LatentState) -> dict[int, Drift]:
-        others = state.model.parameters[len(state.model.coefficients) :]
-        places, drifts = [place for place in others if self.free[place]], {}
-        steps = self.theta.new_full((1, len(places)), _STEP)
-        moved = neighbours(state.laplace, places, steps)
-        for place in places:
-            near = next(moved)
-            drifts[place] = Drift(
-                (near.gradient[0] - state.gradient) / _STEP,
-                (near.shift[0] - state.shift) / _STEP,
-                (near.covariance[0] - state.covariance) / _STEP,
-            )
-            del near  # Its factor must go before the next is made.
-            self._on_evaluation()
-        return drifts

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchassess.inference.laplace._objective import Objective
 from torchassess.inference.laplace.latent._estimate import Estimate
-from torchassess.inference.laplace.latent._state import LatentState, Modes, NoMode
+from torchassess.inference.laplace.latent._state import Drift, LatentState, Modes, NoMode, drifts_of
 from torchassess.inference.optimize._search import Step, minimise
-from torchassess.inference.optimize._steps import Array
+from torchassess.inference.optimize._steps import Array, blocked
 from torchassess.inference.parameters._fixed_effect import FixedEffect
 from torchassess.inference.problems.latent._effect import Effect
 from torchassess.inference.problems.latent._model import LatentModel
@@ -47,28 +47,42 @@ def fit_models(
     models: Sequence[LatentModel],
     parameters: Sequence[FixedEffect],
     progress: Callable[[Progress], None] = lambda _: None,
-    modes: Modes | None = None,
+    found: Sequence[LatentState] = (),
 ) -> Estimate:
-    """Estimate the parameters. Models that share none are fitted apart, which is quicker."""
+    """Estimate the parameters. Models that share none are fitted apart, which is quicker.
+
+    States that a batch has `found` at the starting values are kept, if they are the estimates.
+    """
     search = _Search(models, parameters, progress)
-    estimate = search.run(modes or {})
+    estimate = search.run({state.model: state.mode for state in found}, found)
     while (simpler := _simplified(search, estimate)) is not None:
         estimate = simpler
     return estimate
 
 
 def search_batch(
-    problems: Sequence[LatentProblem], theta: Tensor, lower: Array, upper: Array
-) -> tuple[Tensor, list[Tensor]]:
+    problems: Sequence[LatentProblem],
+    models: Sequence[Sequence[LatentModel]],
+    theta: Tensor,
+    box: tuple[Array, Array],
+) -> tuple[Tensor, list[list[LatentState]]]:
     """Minimise each member's summed objective over the problems' parameters, from (members, k).
 
-    Returns the best points and each problem's modes there. A member that could not be evaluated
-    is where it started, with modes of zero.
+    Returns the best points, and the states there of each member's `models`, one for each problem.
+    A member that could not be evaluated is where it started, and has no state.
     """
     modes = [theta.new_zeros(len(theta), problem.size) for problem in problems]
     objective = Objective(problems, theta.numpy(force=True), modes)
-    _minimise(objective, problems, lower, upper, _BATCH_STEPS, None)
-    return theta.new_tensor(objective.theta), objective.modes()
+    _minimise(objective, problems, *box, _BATCH_STEPS, None)
+    alive = np.flatnonzero(np.isfinite(objective.value))
+    states: list[list[LatentState]] = [[] for _ in models]
+    for number, whole in enumerate(objective.settled(alive) if len(alive) else ()):
+        drifts = drifts_of(whole, problems[number].model.variances)
+        for row in np.flatnonzero(whole.value.isfinite().numpy(force=True)):
+            rows, member = slice(row, row + 1), alive[row]
+            own = {at: Drift._make(each[rows] for each in drift) for at, drift in drifts.items()}
+            states[member].append(LatentState(models[member][number], whole.select(rows), own))
+    return theta.new_tensor(objective.theta), states
 
 
 def _minimise(
@@ -150,9 +164,13 @@ class _Search:
         )
         self._models, self._progress, self._evaluations = models, progress, 0
 
-    def run(self, modes: Modes) -> Estimate:
-        groups = fitted_together(self._models)
-        states = [state for group in groups for state in self._fit(group, modes)]
+    def run(self, modes: Modes, found: Sequence[LatentState] = ()) -> Estimate:
+        states = []
+        for group in fitted_together(self._models):
+            own = [state for state in found if state.model in group]
+            states += (
+                own if len(own) == len(group) and self._ended(own) else self._fit(group, modes)
+            )
         theta = torch.tensor(self.theta, device=self._models[0].device)
         for state in states:
             # Each was last evaluated before the other models' parameters, which it ignores, moved.
@@ -172,6 +190,15 @@ class _Search:
         self.theta[effect.log_sd] = COLLAPSED_LOG_SD
         needed = {place for other in self.alive() for place in other.parameters}
         self.hold(sorted(set(effect.parameters) - needed))
+
+    def _ended(self, states: Sequence[LatentState]) -> bool:
+        """Whether these states are at a minimum, at which no variance is close to collapse."""
+        gradient = torch.stack([state.gradient for state in states]).sum(dim=0).numpy(force=True)
+        steep = ~blocked(self.theta, gradient, self.lower, self.upper) & (
+            abs(gradient) >= _TOLERANCE
+        )
+        log_sds = [effect.log_sd for state in states for effect in state.model.effects]
+        return not steep.any() and bool((self.theta[log_sds] >= _SUSPECT_LOG_SD).all())
 
     def _fit(self, models: list[LatentModel], modes: Modes) -> list[LatentState]:
         problems, only = [LatentProblem(model) for model in models], np.zeros(1, dtype=np.int64)

@@ -97,7 +97,8 @@ class LatentModel:
         self.shape = (len(predictors), len(predictors[0].offset))
         self.coefficients = [place for each in predictors for place in each.coefficients]
         self.hyperparameters = sorted({place for each in effects for place in each.parameters})
-        self.parameters = [*self.coefficients, *likelihood.parameters, *self.hyperparameters]
+        self.variances = [*likelihood.parameters, *self.hyperparameters]
+        self.parameters = [*self.coefficients, *self.variances]
         precisions = [likelihood.precisions.get(place, 0.0) for place in self.coefficients]
         self.coefficient_precision = self._tensor(np.diag(precisions))
         self.offset = self._tensor(np.array([each.offset for each in predictors]))

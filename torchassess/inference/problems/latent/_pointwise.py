@@ -2,18 +2,14 @@
 
 Predictors have shape (predictors, rows). Since rows do not interact, the gradient of a sum over
 rows holds every row's own derivative. Symmetric second derivatives are stored by `pairs`.
-
-Only scalars are differentiated, with `torch.autograd`: `torch.func` and explicit output
-gradients each import seconds' worth of modules, more than a small fit takes.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-Pointwise = Callable[[Tensor], Tensor]
+from torchassess.inference._derivatives import gradient
 
 
 def pairs(predictors: int) -> list[tuple[int, int]]:
@@ -24,15 +20,10 @@ def pairs(predictors: int) -> list[tuple[int, int]]:
 def derivative(output: Tensor, variable: Tensor, *, further: bool = False) -> Tensor:
     """Differentiate the sum of `output`; with `further`, the result can be differentiated too."""
     assert torch.is_grad_enabled(), "without autograd, every derivative would pass for zero"
-    if not output.requires_grad:
-        return torch.zeros_like(variable)
-    (result,) = torch.autograd.grad(
-        output.sum(), variable, create_graph=further, retain_graph=True, allow_unused=True
-    )
-    return torch.zeros_like(variable) if result is None else result
+    return gradient(output, variable, graph=further)
 
 
-class Expansion(NamedTuple):
+class RowTerms(NamedTuple):
     """A function's values (rows,), slopes (predictors, rows) and curvatures (pairs, rows)."""
 
     value: Tensor
@@ -47,13 +38,13 @@ class Expansion(NamedTuple):
         return self.value + (shift * self.slope).sum(0) + (spread * self.curvature).sum(0) / 2
 
 
-def expand(value: Tensor, predictors: Tensor, *, further: bool = False) -> Expansion:
+def expand(value: Tensor, predictors: Tensor, *, further: bool = False) -> RowTerms:
     """Differentiate `value`, computed from `predictors`, twice."""
     slope = derivative(value, predictors, further=True)
     rows = [derivative(slope[i], predictors, further=further)[i:] for i in range(len(slope))]
     if further:
-        return Expansion(value, slope, torch.cat(rows))
-    return Expansion(value.detach(), slope.detach(), torch.cat(rows))
+        return RowTerms(value, slope, torch.cat(rows))
+    return RowTerms(value.detach(), slope.detach(), torch.cat(rows))
 
 
 def curvature_times(curvature: Tensor, vectors: Tensor) -> Tensor:

@@ -118,8 +118,7 @@ class Structure:
 
     def places(self, pattern: Pattern) -> Tensor:
         """Return where the entries of a smaller pattern lie among these."""
-        found = self.pattern.positions(pattern.rows, pattern.columns)
-        return torch.as_tensor(found, device=self.device)
+        return torch.as_tensor(self.pattern.positions(*pattern.pairs()), device=self.device)
 
     def embed(self, entries: Tensor, pattern: Pattern) -> Tensor:
         """Return the entries on this pattern of matrices given on a smaller one."""

@@ -1,0 +1,64 @@
+"""Ready for a GPU, by count: kernels and host waits do not grow with the members."""
+
+from collections import Counter
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+
+from tests.batch.test_indices import species
+from tests.inference.test_batches import model
+from torchassess.index.model import _together
+from torchassess.inference._batches import stacks
+from torchassess.inference._torch import intercepting, reads_a_value
+from torchassess.inference.laplace._approximation import neighbours
+from torchassess.inference.laplace._objective import Objective
+from torchassess.inference.problems.module._problem import ModuleProblem
+
+
+def indices(count):
+    glmm = species(1)[0]._glmm
+    theta = np.array([each.start for each in glmm.parameters])
+    return _together._problem([glmm] * count, 1), np.tile(theta, (count, 1))
+
+
+def modules(count):
+    ((_, stack),) = stacks([model(0, counts=True)] * count, None)
+    stack.uses_func = False
+    return ModuleProblem(stack, stack.start), stack.start[:, stack.fixed].numpy()
+
+
+def counted(work):
+    counts, to_numpy = Counter(), torch.Tensor.numpy
+
+    def kernel(function, args, kwargs):
+        counts["waits" if reads_a_value(function) else "kernels"] += 1
+        return function(*args, **kwargs)
+
+    def transfer(tensor, **options):
+        counts["waits"] += 1
+        return to_numpy(tensor, **options)
+
+    with intercepting(kernel), mock.patch.object(torch.Tensor, "numpy", transfer):
+        work()
+    return counts
+
+
+def costs(problem, theta):
+    """Of an evaluation near the last, as most of a search's are; and of one for the errors."""
+    members, modes = np.arange(len(theta)), torch.zeros(len(theta), problem.size).double()
+    objective = Objective([problem], theta, [modes])
+    objective(theta, members)
+    objective.accept(members)
+    step = counted(lambda: objective(theta + 1e-3, members))
+    (centre,) = objective.settled(members)
+    steps = torch.full((len(theta), 1), 1e-4).double()
+    return step, counted(lambda: list(neighbours(centre, problem.parameters[-1:], steps)))
+
+
+@pytest.mark.parametrize("build", [indices, modules])
+def test_kernels_and_waits_do_not_grow_with_the_members(build):
+    few, many = costs(*build(2)), costs(*build(6))
+    assert few == many
+    assert few[0]["waits"] < 10 and few[0]["kernels"] > 100
