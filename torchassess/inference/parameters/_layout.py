@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from itertools import product
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -53,8 +54,7 @@ class Parameter:
     log_sd_of: str | None = None
 
 
-@dataclass(frozen=True)
-class Element:
+class Element(NamedTuple):
     """One free number: the element at flat `position` of the module's `parameter`."""
 
     parameter: str
@@ -187,7 +187,9 @@ def element_labels(name: str, shape: Sequence[int]) -> list[str]:
     """``name`` for a scalar; else ``name[0]`` or ``name[0, 1]`` and so on, in flat order."""
     if not shape:
         return [name]
-    return [f"{name}[{', '.join(map(str, index))}]" for index in np.ndindex(*shape)]
+    return [
+        f"{name}[{', '.join(index)}]" for index in product(*(map(str, range(n)) for n in shape))
+    ]
 
 
 def _require_known(names: Sequence[str], held: Mapping[str, Tensor]) -> None:
@@ -230,7 +232,7 @@ def _per_element(name: str, what: str, given: ArrayLike | Tensor, shape: torch.S
 
 def _one_each(name: str, what: str, given: Any, count: int, kind: type) -> list[Any]:
     options = list(given) if isinstance(given, list | tuple) else [given] * count
-    if len(options) != count or not all(o is None or isinstance(o, kind) for o in options):
+    if len(options) != count or not all(isinstance(o, kind) for o in options if o is not None):
         raise InputError(
             f"The {what} of {name} must be one {kind.__name__} or a list of {count}; got {given!r}."
         )
@@ -243,20 +245,21 @@ def _free_elements(name: str, held: Tensor, options: Parameter) -> list[Element]
     if len(labels) != count:
         raise InputError(f"{name} has {count} elements but {len(labels)} labels.")
     fixed = _per_element(name, "fixed mask", options.fixed, held.shape)
-    lower = _per_element(name, "lower bound", options.lower, held.shape)
-    upper = _per_element(name, "upper bound", options.upper, held.shape)
+    lower = _per_element(name, "lower bound", options.lower, held.shape).tolist()
+    upper = _per_element(name, "upper bound", options.upper, held.shape).tolist()
     transforms = _one_each(name, "transform", options.transform, count, Transform)
     priors = _one_each(name, "prior", options.prior, count, Prior)
     elements = []
     for at in np.flatnonzero(fixed == 0).tolist() if held.requires_grad else []:
-        ranges = [(lower[at], upper[at])]
-        ranges += [transforms[at].limits] if transforms[at] else []
-        ranges += [priors[at].support] if priors[at] else []
-        low, high = float(max(r[0] for r in ranges)), float(min(r[1] for r in ranges))
+        low, high, transform, prior = lower[at], upper[at], transforms[at], priors[at]
+        if transform:
+            low, high = max(low, transform.limits[0]), min(high, transform.limits[1])
+        if prior:
+            low, high = max(low, prior.support[0]), min(high, prior.support[1])
         if not low < high:
             raise InputError(
                 f"{labels[at]} has no room between its bounds, {low:g} and {high:g}. Widen them, "
                 "or fix it."
             )
-        elements.append(Element(name, at, str(labels[at]), low, high, transforms[at], priors[at]))
+        elements.append(Element(name, at, str(labels[at]), low, high, transform, prior))
     return elements
