@@ -10,7 +10,7 @@ _SHARE_OF_MEMORY = 0.25
 # Third derivatives hold about this many times what a forward pass saves for its backward pass.
 _GRAPH_GROWTH = 12
 # A CPU gains nothing once a pass has outgrown its caches; a GPU wants all that it can hold.
-_CPU_PASS_BYTES, _MOST_MEMBERS = 100e6, 4096
+_CPU_PASS_BYTES, _MOST_MEMBERS = 50e6, 4096
 # The matrices that a member keeps, and the most random effects that are likely to be dense.
 _MATRICES, _WIDEST = 20, 300
 
