@@ -28,7 +28,7 @@ class Matrices:
         is_shared = node >= local
         near &= (copy[:, None] == copy) | is_shared[:, None] | is_shared
         dense = np.triu(near * rng.normal(size=(3, *near.shape)), 1)
-        dense += dense.mT
+        dense += dense.swapaxes(-1, -2)
         self.dense = dense + (np.abs(dense).sum(axis=2) + 0.1)[:, None] * np.eye(layout.size)
         self.first, self.second = np.nonzero(np.triu(near))
         self.pattern = Pattern(layout, self.first, self.second)
@@ -46,7 +46,7 @@ class Matrices:
         assert_allclose(factor.solve(right), solved, atol=1e-11)
         assert_allclose(factor.solve(right[..., 0]), solved[..., 0], atol=1e-11)
         coloured = factor.colour(right).numpy()
-        assert_allclose(coloured.mT @ dense @ coloured, right.mT @ right, atol=1e-9)
+        assert_allclose(coloured.swapaxes(-1, -2) @ dense @ coloured, right.mT @ right, atol=1e-9)
         assert_allclose(factor.colour(factor.colour_transposed(right)), solved, atol=1e-11)
         selected = factor.selected_inverse()[..., self.places]
         assert_allclose(selected, inverse[..., self.first, self.second], atol=1e-11)
