@@ -76,7 +76,10 @@ def _graph_cut(graph: sparse.csr_array) -> tuple[Indices, ...] | None:
     """Part what is not connected; else take out the hubs; else cut at a distance from some node."""
     weighted, degree = graph.astype(float), np.diff(graph.indptr)
     # SciPy 1.13 takes only 32-bit indices.
-    weighted.indices, weighted.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+    weighted.indices, weighted.indptr = (
+        graph.indices.astype(np.int32),
+        graph.indptr.astype(np.int32),
+    )
     count, part = csgraph.connected_components(weighted, connection="strong")
     if count > 1:
         return np.flatnonzero(part < count // 2), np.flatnonzero(part >= count // 2)
