@@ -111,6 +111,7 @@ _RANGES: dict[tuple[type[Part], str], Range] = {
     (Deviations, "sd"): Range((0, inf), _ANY, "An SD is not below zero."),
 }
 _EXTRA_LOG_SD = Range((-5, 5), (-5, 2), "It is on the log scale, such as 0.1, not a percentage.")
+_NEGATED_SLOPE = Range(_ANY, (-inf, 0), "With 'negated', maturity rises with a slope below zero.")
 _DEPLETION = Range((0, 5), (0, 1.5), "Depletion is a share of unfished: write 40% as 0.4.")
 
 
@@ -138,6 +139,8 @@ def _ranges(model: StockModel, place: str, part: Part) -> Iterator[tuple[str, Ra
         found["slope"] = Range(_ANY, (-inf, 0), "With negated, maturity rises if it is below zero.")
     if isinstance(part, Spread) and part.measure != "sd":
         found |= dict.fromkeys(("young", "old"), _CV)
+    if isinstance(part, LogisticMaturity) and part.negated:
+        found["slope"] = _NEGATED_SLOPE
     if isinstance(part, Index) and part.error.scale == "log":
         found["extra_sd"] = _EXTRA_LOG_SD
     if isinstance(part, ConstantF | InitialFishing) and isinstance(model.removals, Pope):

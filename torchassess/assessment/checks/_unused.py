@@ -40,7 +40,7 @@ def _idle(part: Part) -> Iterator[tuple[str, str]]:
         yield "log_sd", "the table has a log_sd column"
     if isinstance(part, AgeCompositions | SizeAtAge) and part.data.ageing:
         yield "ageing", "the table has an ageing column"
-    if isinstance(part, Index) and part.log_q is not None:
+    if isinstance(part, Index) and part.log_q is not None and not part.floating:
         yield "mean_q", "log_q is given"
     if isinstance(part, Parameter) and part.relative_to is None:
         yield "effect", "the parameter is not relative_to another"

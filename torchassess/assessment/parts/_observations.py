@@ -254,8 +254,9 @@ class Compositions(Observations):
         This many of the last bins are gathered into the one before them.
     unsexed_bins
         In split rows, the males of this many first bins are counted with the females.
-    added
-        Added to every observed and expected proportion.
+    added, added_to_unused
+        Added to every observed and expected proportion. With `added_to_unused` the observed ones
+        are then scaled as if a row of one sex, or of both together, had the other's bins too.
     mis_sexing
         The share of fish recorded as the other sex.
     """
@@ -266,6 +267,7 @@ class Compositions(Observations):
     top_bins: Annotated[int, Field(ge=0)] = 0
     unsexed_bins: Annotated[int, Field(ge=0)] = 0
     added: NonNegative = 0.0
+    added_to_unused: bool = False
     mis_sexing: Parameter | None = None
 
 

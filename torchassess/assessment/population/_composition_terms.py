@@ -58,10 +58,11 @@ class _CompositionTerm(nn.Module):
         np.add.at(observed, places, counts.reshape(target.shape))
         np.maximum.at(used, places, counted)
         observed = observed / observed.sum(1, keepdims=True) + part.added * used
+        unused = part.added * part.added_to_unused * (1 - used).sum(1, keepdims=True)
         self.gathers = not used.all()
         register(
             self,
-            observed=observed / observed.sum(1, keepdims=True),
+            observed=observed / (observed.sum(1, keepdims=True) + unused),
             sample_size=np.array(data.sample_size) * part.sample_size_multiplier,
             target=target,
             counted=counted.astype(float),

@@ -15,6 +15,7 @@ from torchassess.assessment.parts._biology import (
     MortalityByAge,
     WeightAtLength,
 )
+from torchassess.assessment.parts._growth import NO_LENGTH
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._structure import Group, Timing
 from torchassess.assessment.population._arrays import (
@@ -120,7 +121,8 @@ class _Group(nn.Module):
             return (rates @ self.interpolation).reshape(shape)
         assert self.growth is not None
         mean, curve = self.growth.first_year(values).mean, self.growth.shape(values, 0)
-        loss = torch.log1p(curve.asymptote * torch.expm1(curve.rate) / mean[:, mean.shape[1] // 2])
+        middle = mean[:, mean.shape[1] // 2].clamp(min=NO_LENGTH)
+        loss = torch.log1p(curve.asymptote * torch.expm1(curve.rate) / middle)
         reference = loss[0, mortality.reference_age - self.growth.last_age - 1]
         return values(mortality.rate, 3) * (loss / reference)[None]
 

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from torchassess._errors import InputError
 from torchassess.assessment import StockModel
-from torchassess.io.ss3.files._data import BYCATCH, Fleet
+from torchassess.io.ss3.files._data import Fleet
 from torchassess.io.ss3.files._folder import ModelFiles
 from torchassess.io.ss3.translation import (
     _biology,
@@ -162,18 +162,8 @@ def _fleet(context: Context, timing: Timing, fleet: Fleet) -> Fields:
     if sampled and special and fields["length_selectivity"]:
         context.refuse(f"size selectivity in {fleet.name}, which has special index units")
     if context.empirical:
-        size = context.size
-        sexes = list(range(1, size.sexes + 1))
-        fields["weight"] = _weights.weight_table(context, fleet.number, sexes, range(size.seasons))
-        if (
-            size.seasons > 1
-            and (fields["index"] or {}).get("measure") == "biomass"
-            and context.older_than(22)
-        ):
-            context.refuse("a biomass index with seasons and wtatage.ss, which 3.30.22 corrected")
-        weighs = fleet.kind <= BYCATCH or (fields["index"] or {}).get("measure") == "biomass"
-        if weighs and fields["weight"] is None:
-            context.refuse(f"missing or negative weights for {fleet.name} in wtatage.ss")
+        indexed = (fields["index"] or {}).get("measure") == "biomass"
+        fields["weight"] = _weights.fleet_weights(context, fleet, indexed=indexed)
     return fields
 
 

@@ -191,6 +191,10 @@ class DataCharts:
         return f"{kind.capitalize()} from {fleet}" + f" (set {int(number) + 1})" * several
 
     def _axis(self, name: str) -> str:
+        *_, kind, number = name.split(".")
+        fleet = self._model.fleets[self._comparisons[name].fleet]
+        if kind == "lengths" and fleet.lengths[int(number)].by == "weight":
+            return "Body weight (the model's unit)"
         return _BIN_AXES.get(self._comparisons[name].component, _LENGTH)
 
 

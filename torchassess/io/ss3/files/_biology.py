@@ -51,6 +51,7 @@ class Structure:
     platoons: int
     platoon_ratio_is_parameter: bool
     apportionment_method: int
+    has_interactions: bool
     settlements: Rows
     first_moving_age: float
     movements: Rows
@@ -156,7 +157,7 @@ def read_structure(tokens: Tokens, size: Dimensions) -> Structure:
     if tokens.layout >= 4:
         tokens.integer("the spawner-recruit area option")
     count = tokens.count("the number of settlements", 1 if method == 4 else 1000)
-    tokens.integer("the unused settlement option")
+    interactions = tokens.integer("the switch for settlement interactions") == 1
     settlements = tokens.table(
         "the settlements", ["pattern:i", "month", "area:i", "age:i"], count=count
     )
@@ -171,7 +172,15 @@ def read_structure(tokens: Tokens, size: Dimensions) -> Structure:
                 outside = (rows[name] < 1) | (rows[name] > most)
                 rows.refuse(outside, f"the {name} must be from 1 to {most}")
     return Structure(
-        empirical, patterns, platoons, ratio < 0, method, settlements, first_age, movements
+        empirical,
+        patterns,
+        platoons,
+        ratio < 0,
+        method,
+        interactions,
+        settlements,
+        first_age,
+        movements,
     )
 
 

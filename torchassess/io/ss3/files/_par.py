@@ -41,6 +41,8 @@ def read_par(name: str, text: str) -> Par:
             labels.append(match[1])
         block = _OTHER_NAMES.get(labels[-1], labels[-1])
         counts[block] = counts.get(block, 0) + len(line.partition("#")[0].split())
+    if not any(counts.values()):
+        raise InputError(f"{name} is empty. Run Stock Synthesis again, or remove the file.")
     numbers = Tokens(name, text, Findings()).numbers(sum(counts.values()), "a parameter")
     blocks = dict(zip(counts, np.split(numbers, np.cumsum(list(counts.values()))), strict=False))
     objective = _OBJECTIVE.search(text)

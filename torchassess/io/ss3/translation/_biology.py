@@ -54,7 +54,7 @@ def _check_options(context: Context, with_lengths: bool) -> None:
         context.refuse(f"growth model {options.growth_type} (K by age)")
     if given.cohort_growth.variation is not None:
         context.refuse("cohort growth deviations", given.cohort_growth.place)
-    if options.growth_type != 1 and (options.plus_group_decay > 0 or options.mortality_type == 2):
+    if options.growth_type != 1 and (_plus_group_decays(context) or options.mortality_type == 2):
         context.refuse("plus-group decay or Lorenzen M with growth other than von Bertalanffy")
     if options.growth_type == 8 and size.seasons > 1:
         context.refuse("growth cessation in a model with seasons")
@@ -165,7 +165,7 @@ def _growth(context: Context, sex: int, pattern: int) -> Fields:
     measure, linear_in = _SPREADS[options.spread_type]
     spread = dict(zip(("young", "old"), _linked(context, sex, pattern, "spread"), strict=True))
     decay, plus_group = options.plus_group_decay, None
-    if decay > 1e-4 or (decay > -997 and context.older_than(25)):
+    if _plus_group_decays(context):
         plus_group = {"kind": "decaying", "rate": decay}
     elif decay == -999:
         plus_group = {"kind": "linear"}
@@ -193,6 +193,12 @@ def _growth(context: Context, sex: int, pattern: int) -> Fields:
     }
 
 
+def _plus_group_decays(context: Context) -> bool:
+    """Before 3.30.25 a rate of zero is a rate like any other."""
+    decay = context.control.biology.options.plus_group_decay
+    return decay > 1e-4 or (decay > -997 and context.older_than(25))
+
+
 def _plus_group_mixing(context: Context) -> bool | str:
     """With seasons, older releases weight the two ages by numbers that are still zero."""
     size = context.size
@@ -211,7 +217,9 @@ def _weight(context: Context, morph: Morph, sex: int) -> Fields | None:
             "seasonal_coefficient": effects.get(f"{letter}-WL1", []),
             "seasonal_exponent": effects.get(f"{letter}-WL2", []),
         }
-    table = weight_table(context, START_OF_SEASON, [sex], range(context.size.seasons))
+    table = weight_table(
+        context, context.files.weights[START_OF_SEASON], [sex], range(context.size.seasons)
+    )
     if table is None:
         context.refuse("missing or negative start-of-season weights (fleet 0) in wtatage.ss")
     return table
@@ -230,7 +238,9 @@ def _reproduction(context: Context, morph: Morph, pattern: int) -> Fields:
         table = None
         if context.empirical:
             season = season_of(context, size.spawning_month)
-            table = weight_table(context, FECUNDITY, [1], range(season, season + 1))
+            table = weight_table(
+                context, context.files.weights[FECUNDITY], [1], range(season, season + 1)
+            )
         elif option == 4:
             table = {"kind": "at_age", "values": [options.maturity_table[pattern - 1].tolist()]}
         if table is None:

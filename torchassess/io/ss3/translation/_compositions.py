@@ -106,14 +106,9 @@ def lengths(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]:
         emphasis = context.emphasis(SIZE_FREQUENCY, fleet, number)
         used = fitted_rows(context, method.samples, fleet, "size frequencies", emphasis)
         for rows, times in timing.groups(used):
-            if (
-                context.size.sexes == 2
-                and method.settings.added_constant > 1e-7
-                and (rows["sex"] != _SPLIT).any()
-            ):
-                context.refuse("size frequencies with an added constant and not split by sex")
             fields = _compositions(context, rows, method.settings, context.adjustment(7, fleet), 0)
             fields["data"] |= times
+            fields["added_to_unused"] = context.size.sexes == 2
             found.append(fields | _size_bins(context, method) | {"emphasis": emphasis})
     return found
 

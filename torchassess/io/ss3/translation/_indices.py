@@ -7,6 +7,7 @@ from torchassess.io.ss3.files._fishing import Catchability
 from torchassess.io.ss3.translation._context import DISCARD, INDEX, MEAN_SIZE, Context, Fields
 from torchassess.io.ss3.translation._fishing import catch_measure
 from torchassess.io.ss3.translation._parameters import Offset
+from torchassess.io.ss3.translation._settlement import season_of
 from torchassess.io.ss3.translation._timing import Timing, fitted_rows
 
 PARTITIONS = ("all", "discarded", "retained")
@@ -22,6 +23,8 @@ _MEASURES = {
     36: "recruitment_deviation",
 }
 _LINK_FIELDS = {3: ("power",), 5: ("offset",), 6: ("offset", "power")}
+# Before the spawning season, Stock Synthesis compares these with the year before.
+_OF_SPAWNING = (30, 32, 33, 34)
 _NORMAL = -1
 _LEAST_SD = 0.001
 
@@ -42,6 +45,9 @@ def index(context: Context, timing: Timing, fleet: Fleet) -> Fields | None:
     if units not in _MEASURES or error < _NORMAL:
         context.refuse(f"index units {units} with error type {error}, in {fleet.name}")
     times = [timing.seasons(rows)] if units > 1 else [each for _, each in timing.groups(rows)]
+    spawning_season = season_of(context, context.size.spawning_month) + 1
+    if units in _OF_SPAWNING and min(times[0]["season"] or [1]) < spawning_season:
+        context.refuse(f"an index of {fleet.name} in units {units}, before the spawning season")
     if len(times) > 1:
         context.refuse(f"an index of {fleet.name} that mixes instants and whole seasons")
     sd = rows["se"] + context.adjustment(1, fleet)

@@ -36,6 +36,8 @@ def settlements(context: Context) -> list[Fields]:
         context.size.areas,
         structure.settlement_times,
     )
+    if structure.apportionment_method == _MAIN_EFFECTS and structure.has_interactions:
+        context.refuse("interactions in recruitment distribution method 2")
     if len({row[0] for row in rows}) < patterns:
         context.refuse("a growth pattern with no settlement")
     if areas == len(rows) == context.size.spawning_month == 1 and not settles_late(context):

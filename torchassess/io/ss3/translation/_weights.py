@@ -1,15 +1,35 @@
 """The rows of ``wtatage.ss``."""
 
+import numpy as np
+
+from torchassess.io.ss3.files._data import BYCATCH, Fleet
 from torchassess.io.ss3.files._tokens import Floats
 from torchassess.io.ss3.translation._context import Context, Fields
 
 _SEXES = ("female", "male")
 
 
-def weight_table(context: Context, code: int, sexes: list[int], seasons: range) -> Fields | None:
+def fleet_weights(context: Context, fleet: Fleet, *, indexed: bool) -> Fields | None:
+    """Return a fleet's weights. `indexed` says that it has an index of biomass."""
+    size, weights = context.size, context.files.weights[fleet.number]
+    if indexed and size.seasons > 1 and context.older_than(22):
+        # Those releases give the index of the n-th year the weights of the n-th season.
+        misread = weights.reshape(-1, 1, *weights.shape[2:])[: len(weights)].repeat(size.seasons, 1)
+        if fleet.kind <= BYCATCH and not np.array_equal(misread, weights, equal_nan=True):
+            context.refuse(f"seasonal weights in the biomass index of the fishery {fleet.name}")
+        weights = misread
+    table = weight_table(context, weights, list(range(1, size.sexes + 1)), range(size.seasons))
+    if table is None and (indexed or fleet.kind <= BYCATCH):
+        context.refuse(f"missing or negative weights for {fleet.name} in wtatage.ss")
+    return table
+
+
+def weight_table(
+    context: Context, weights: Floats, sexes: list[int], seasons: range
+) -> Fields | None:
     """Return a fleet's rows of wtatage.ss, less those that repeat; None if it has gaps."""
     size, times = context.size, len(context.control.structure.settlement_times)
-    morphs: Floats = context.files.weights[code][:, seasons]
+    morphs = weights[:, seasons]
     weights = morphs[:, :, [(sex - 1) * times for sex in sexes]]
     given = (weights >= 0).all((1, 2, 3))
     if not given[: size.end_year - size.start_year + 1].all():
