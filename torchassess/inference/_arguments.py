@@ -83,7 +83,7 @@ def check_search(start: Any, tolerance: Any, max_iterations: Any, progress: Any)
 def as_derive(function: Any, module: Any) -> Callable[[Any], Mapping[str, Tensor]]:
     """A function of the module. None stands for its ``derived()``, and names for part of that."""
     if callable(function):
-        return function  # type: ignore[no-any-return]
+        return function
     names = [function] if isinstance(function, str) else function
     named = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
     if not (named or names is None):

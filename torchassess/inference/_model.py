@@ -35,7 +35,7 @@ from torchassess.inference.laplace.module._importance import (
 )
 from torchassess.inference.laplace.module._solution import COLUMNS, Solution
 from torchassess.inference.optimize._steps import Array
-from torchassess.inference.parameters._layout import Layout, Parameter, Values
+from torchassess.inference.parameters._layout import Parameter, ParameterLayout, Values
 from torchassess.inference.problems.module._joint import Derive, Joint, Quantities, Result
 
 
@@ -305,7 +305,9 @@ class Fit:
 
 def joint_of(model: Model, values: Values | None = None) -> Joint:
     """Return the model's joint density, with these values in place of its module's."""
-    return Joint(model.module, Layout(model.module, model.random, model.parameters, values or {}))
+    return Joint(
+        model.module, ParameterLayout(model.module, model.random, model.parameters, values or {})
+    )
 
 
 def solution_of(fit: Fit) -> Solution:

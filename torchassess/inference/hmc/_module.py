@@ -21,7 +21,12 @@ from torchassess.inference.hmc._whitening import Rescaling, covariance_root, ind
 from torchassess.inference.laplace.module._fitting import solve
 from torchassess.inference.laplace.module._importance import ImportanceMarginal
 from torchassess.inference.laplace.module._solution import Solution
-from torchassess.inference.parameters._layout import Layout, Parameter, Spread, element_labels
+from torchassess.inference.parameters._layout import (
+    Parameter,
+    ParameterLayout,
+    Spread,
+    element_labels,
+)
 from torchassess.inference.problems.module._joint import Derive, Joint, Quantities
 
 # The most coordinates whose covariance warm-up refines.
@@ -140,7 +145,7 @@ class FullTarget(ModuleTarget):
             "outer": Parameter(labels=names[:outer]),
             "inner": Parameter(labels=names[outer:]),
         }
-        whole = Joint(self._module, Layout(self._module, ["inner"], options, {}))
+        whole = Joint(self._module, ParameterLayout(self._module, ["inner"], options, {}))
         centre = self._centre = Solution(*solve(whole, 1e-2, 50))
         point, self._axes, self._tangents = centre.point, centre.axes, centre.marginal.tangents[0]
         hessian = point.new_tensor(centre.hessian)

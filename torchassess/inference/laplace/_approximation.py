@@ -32,7 +32,7 @@ TIGHT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Laplace:
+class Approximation:
     """The approximation for some members of a problem. Every tensor has a row for each.
 
     Attributes
@@ -66,7 +66,7 @@ class Laplace:
     sensitivity: Tensor
     information: Tensor
 
-    def select(self, rows: Indices | slice) -> "Laplace":
+    def select(self, rows: Indices | slice) -> "Approximation":
         """Return the approximation for some of the members."""
         own = {each.name: getattr(self, each.name) for each in fields(self)}
         arrays = {k: v[rows] for k, v in own.items() if isinstance(v, Tensor | np.ndarray)}
@@ -81,7 +81,7 @@ def approximate(
     *,
     curvature: bool = True,
     density: Density | None = None,
-) -> Laplace:
+) -> Approximation:
     """Expand at `mode`. Without `curvature`, leave out the sensitivity and the information."""
     expansion = (density or problem.given(theta, members)).expand(mode)
     factor, slope = expansion.plan.factorise(expansion.hessian), expansion.slope
@@ -93,7 +93,7 @@ def approximate(
     explained, unexplained = expansion.gradients(covariance, shift, newton)
     gradient = explained + unexplained
     value = expansion.value + factor.log_determinant / 2 + vecdot(shift + newton / 2, slope)
-    return Laplace(
+    return Approximation(
         problem=problem,
         members=members,
         plan=expansion.plan,
@@ -121,7 +121,7 @@ def approximate_at_mode(
     tolerance: float | Tensor = TIGHT,
     curvature: bool = True,
     search: ModeSearch | None = None,
-) -> Laplace:
+) -> Approximation:
     """Find the modes from `start`, or by a `search` that is ready to run, and expand there."""
     search = search or ModeSearch(problem, theta, members, start)
     search.run(tolerance + start.new_zeros(len(start)))
@@ -131,7 +131,9 @@ def approximate_at_mode(
     return replace(found, value=found.value.where(search.found, torch.inf))
 
 
-def neighbours(centre: Laplace, places: Sequence[int], steps: Tensor) -> Iterator[Laplace]:
+def neighbours(
+    centre: Approximation, places: Sequence[int], steps: Tensor
+) -> Iterator[Approximation]:
     """For each of these fixed effects, the approximation a short step along it, for differences.
 
     `steps` has shape (members, places). The sensitivity gives the modes with no search: its error

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchassess.inference.factors._factor import Factor
 from torchassess.inference.factors._pattern import Indices
-from torchassess.inference.laplace._approximation import TIGHT, Laplace, approximate_at_mode
+from torchassess.inference.laplace._approximation import TIGHT, Approximation, approximate_at_mode
 from torchassess.inference.laplace._mode import ModeSearch, unit_of
 from torchassess.inference.optimize._steps import Array, rank_one_update, secant_update, times
 from torchassess.inference.problems._problem import Problem
@@ -22,7 +22,7 @@ _SETTLED, _SCORING_GAIN = 1e-7, 5.0
 
 
 class _Points(NamedTuple):
-    """The fields of `Laplace` that the search needs, on the host, over all k fixed effects."""
+    """What the search needs of an `Approximation`, on the host, over all k fixed effects."""
 
     theta: Array
     value: Array
@@ -33,7 +33,8 @@ class _Points(NamedTuple):
     @classmethod
     def zeros(cls, theta: Array) -> "_Points":
         count, k = theta.shape
-        return cls(theta.copy(), np.zeros(count), *np.zeros((2, count, k)), np.zeros((count, k, k)))
+        gradient, information = np.zeros((count, k)), np.zeros((count, k, k))
+        return cls(theta.copy(), np.zeros(count), gradient, gradient.copy(), information)
 
     def select(self, rows: Indices) -> "_Points":
         return _Points._make(each[rows] for each in self)
@@ -115,7 +116,11 @@ class Objective:
         """Drop the correction, after a jump to where it does not hold."""
         self._correction[:] = 0.0
 
-    def settled(self, members: Indices) -> list[Laplace]:
+    def modes(self) -> list[Tensor]:
+        """Each problem's modes at the best points."""
+        return [track.mode for track in self._tracks]
+
+    def settled(self, members: Indices) -> list[Approximation]:
         """Each problem's approximation at these members' best points, with exact modes."""
         theta = self._like.new_tensor(self.theta[members])
         return [track.settled(theta, members) for track in self._tracks]
@@ -127,7 +132,7 @@ class _Track:
     def __init__(self, problem: Problem, mode: Tensor) -> None:
         self.problem, self.mode = problem, mode.clone()
         self._sensitivity = mode.new_zeros(*mode.shape, len(problem.parameters))
-        self._latest: Laplace | None = None
+        self._latest: Approximation | None = None
         self._usable = np.zeros(0, dtype=np.int64)  # The members for which it is finite.
 
     def evaluate(
@@ -157,7 +162,7 @@ class _Track:
         self.mode[members] = (self._latest.mode + self._latest.newton)[rows]
         self._sensitivity[members] = self._latest.sensitivity[rows].nan_to_num()
 
-    def settled(self, theta: Tensor, members: Indices) -> Laplace:
+    def settled(self, theta: Tensor, members: Indices) -> Approximation:
         latest = self._latest
         if latest is not None and np.array_equal(latest.members, members):
             exact = (

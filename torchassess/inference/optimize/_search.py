@@ -102,8 +102,8 @@ def minimise(
         search.renew(np.flatnonzero(search.active & due))
         search.advance(np.flatnonzero(search.active))
         if progress is not None and search.iterations[0] > before:
-            figures = float(search.value[0]), float(search.max_gradient()[0])
-            progress(Step(int(search.iterations[0]), search.evaluations, *figures))
+            value, steepest = float(search.value[0]), float(search.max_gradient()[0])
+            progress(Step(int(search.iterations[0]), search.evaluations, value, steepest))
 
 
 class _Search:
@@ -167,8 +167,8 @@ class _Search:
         self._give_up(at[~useful])
         if useful.any():
             trial = np.where(move <= low, lower, np.where(move >= high, upper, x + step))
-            length = np.linalg.norm(move, axis=1)
-            self._attempt(*(each[useful] for each in (at, trial, step, predicted, length)))
+            length = np.linalg.norm(move[useful], axis=1)
+            self._attempt(at[useful], trial[useful], step[useful], predicted[useful], length)
 
     def _give_up(self, at: Indices) -> None:
         """With no step to offer, a true Hessian ends the search, and an old model is replaced."""

@@ -70,9 +70,9 @@ def trust_step(
 
 def _solve(matrix: Array, vector: Array) -> Array:
     try:
-        return np.linalg.solve(matrix, vector[..., None])[..., 0]
+        return np.linalg.solve(matrix, vector[..., None])[..., 0].astype(float)
     except np.linalg.LinAlgError:
-        return times(np.linalg.pinv(matrix), vector)
+        return times(np.linalg.pinv(matrix).astype(float), vector)
 
 
 def _within(model: Array, free: Mask) -> Array:

@@ -75,7 +75,7 @@ class Spread:
     members: tuple[int, ...]
 
 
-class Layout:
+class ParameterLayout:
     """The map between a module's parameters and a *point*.
 
     A point is one vector of the free elements on their working scales: `fixed_count` fixed

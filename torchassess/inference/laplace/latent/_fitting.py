@@ -47,6 +47,7 @@ def fit_models(
     models: Sequence[LatentModel],
     parameters: Sequence[FixedEffect],
     progress: Callable[[Progress], None] = lambda _: None,
+    modes: Modes | None = None,
     found: Sequence[LatentState] = (),
 ) -> Estimate:
     """Estimate the parameters. Models that share none are fitted apart, which is quicker.
@@ -54,7 +55,7 @@ def fit_models(
     States that a batch has `found` at the starting values are kept, if they are the estimates.
     """
     search = _Search(models, parameters, progress)
-    estimate = search.run({state.model: state.mode for state in found}, found)
+    estimate = search.run(modes or {state.model: state.mode for state in found}, found)
     while (simpler := _simplified(search, estimate)) is not None:
         estimate = simpler
     return estimate

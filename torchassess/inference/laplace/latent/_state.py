@@ -8,7 +8,11 @@ from torch import Tensor
 
 from torchassess._errors import FitError
 from torchassess.inference.factors._pattern import Indices
-from torchassess.inference.laplace._approximation import Laplace, approximate_at_mode, neighbours
+from torchassess.inference.laplace._approximation import (
+    Approximation,
+    approximate_at_mode,
+    neighbours,
+)
 from torchassess.inference.problems.latent._model import LatentModel
 from torchassess.inference.problems.latent._problem import LatentProblem
 
@@ -38,7 +42,7 @@ class Drift(NamedTuple):
 
 
 def drifts_of(
-    centre: Laplace, places: Sequence[int], on_evaluation: Callable[[], None] = lambda: None
+    centre: Approximation, places: Sequence[int], on_evaluation: Callable[[], None] = lambda: None
 ) -> dict[int, Drift]:
     """Return the drifts of all members, along a first axis, in each of these parameters."""
     steps, drifts = centre.theta.new_full((len(centre.theta), len(places)), _STEP), {}
@@ -54,13 +58,13 @@ def drifts_of(
 
 
 class LatentState:
-    """A model, and the fields of the same names of a `Laplace` that has it as its one member.
+    """A model, with the fields of an `Approximation` that has it as its one member.
 
     The approximation may be on the wider pattern of a batch, which may have found its `drifts`.
     """
 
     def __init__(
-        self, model: LatentModel, laplace: Laplace, drifts: Mapping[int, Drift] | None = None
+        self, model: LatentModel, laplace: Approximation, drifts: Mapping[int, Drift] | None = None
     ) -> None:
         self.model, self.laplace, self.value = model, laplace, float(laplace.value)
         if not np.isfinite(self.value):

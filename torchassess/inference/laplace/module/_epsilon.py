@@ -26,7 +26,7 @@ from torchassess.inference._derivatives import (
     push_forward_rows,
 )
 from torchassess.inference.factors._factor import Plan
-from torchassess.inference.laplace._approximation import Laplace
+from torchassess.inference.laplace._approximation import Approximation
 from torchassess.inference.problems.module._problem import ModuleProblem
 from torchassess.inference.problems.module._structure import Structure
 
@@ -39,7 +39,7 @@ _MOST_SOLVES = 1000
 
 
 class Moments(NamedTuple):
-    """What the epsilon estimator needs of a `Laplace`: all but its factor, which is large."""
+    """What the epsilon estimator needs of an `Approximation`: all but its large factor."""
 
     point: Tensor
     shift: Tensor
@@ -48,7 +48,7 @@ class Moments(NamedTuple):
     covariance: Tensor
 
     @classmethod
-    def of(cls, own: Laplace) -> "Moments":
+    def of(cls, own: Approximation) -> "Moments":
         point = torch.cat([own.theta, own.mode], dim=1)
         return cls(point, own.shift, own.plan, own.hessian, own.covariance)
 
@@ -69,7 +69,7 @@ class Derived:
     """
 
     def __init__(
-        self, problem: ModuleProblem, laplace: Laplace, function: Callable[[Any], Tensor]
+        self, problem: ModuleProblem, laplace: Approximation, function: Callable[[Any], Tensor]
     ) -> None:
         self.problem, self.laplace, self.function = problem, laplace, function
         self._stack, self._point = problem.stack, Moments.of(laplace).point

@@ -22,7 +22,7 @@ from torchassess.inference._batching import Batched
 from torchassess.inference._checks import Check, Severity, report
 from torchassess.inference._derivatives import gradient
 from torchassess.inference.factors._pattern import Indices
-from torchassess.inference.laplace._approximation import Laplace
+from torchassess.inference.laplace._approximation import Approximation
 from torchassess.inference.laplace.module._epsilon import Derived
 from torchassess.inference.laplace.module._fitting import Reporter, marginal_at
 from torchassess.inference.laplace.module._marginal import Marginal
@@ -38,7 +38,7 @@ _MAX_ROUNDS, _STEPS_PER_ROUND, _RADIUS = 30, 9, 0.5
 class ImportanceMarginal(Marginal):
     """One member's importance-sampled likelihood, with draws ``mode + shift + R⁻¹ normals``."""
 
-    def __init__(self, problem: ModuleProblem, laplace: Laplace, normals: Tensor) -> None:
+    def __init__(self, problem: ModuleProblem, laplace: Approximation, normals: Tensor) -> None:
         super().__init__(problem, laplace)
         joint = self._joint = self.stack.joints[laplace.members[0]]
         self._density, self._chunk = Batched(joint), max(self.stack.lanes, _LEAST_CHUNK)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchassess.inference._checks import Check
-from torchassess.inference.laplace._approximation import Laplace, approximate, neighbours
+from torchassess.inference.laplace._approximation import Approximation, approximate, neighbours
 from torchassess.inference.laplace.module._epsilon import Derived, Moments
 from torchassess.inference.laplace.module._variance import DensityChanges, epsilon_variance
 from torchassess.inference.problems.module._problem import ModuleProblem
@@ -21,7 +21,7 @@ class Marginal:
     value, gradient, point : (members,), (members, p), (members, p + n)
     """
 
-    def __init__(self, problem: ModuleProblem, laplace: Laplace) -> None:
+    def __init__(self, problem: ModuleProblem, laplace: Approximation) -> None:
         self.problem, self.stack, self.laplace = problem, problem.stack, laplace
         self.value, self.gradient = laplace.value, laplace.gradient
         self.moments = Moments.of(laplace)
@@ -79,7 +79,7 @@ class Marginal:
         return Check()
 
     @cached_property
-    def _curved(self) -> Laplace:
+    def _curved(self) -> Approximation:
         """The same approximation with its curvature, which may have been left for later."""
         own = self.laplace
         if own.information.shape[1] == len(self.problem.parameters):

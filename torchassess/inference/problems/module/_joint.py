@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchassess._errors import InputError
 from torchassess.inference._arguments import as_derive
-from torchassess.inference.parameters._layout import Layout
+from torchassess.inference.parameters._layout import ParameterLayout
 
 Derive = Callable[[Any], Mapping[str, Tensor]]
 #: Values, by name, that replace those of a module's buffers and of its fixed elements.
@@ -45,7 +45,7 @@ class Joint:
         Parameters in which no derivative is wanted, so that autograd need not follow them.
     """
 
-    def __init__(self, module: torch.nn.Module, layout: Layout) -> None:
+    def __init__(self, module: torch.nn.Module, layout: ParameterLayout) -> None:
         self.module, self.layout = module, layout
         self.fixed = slice(0, layout.fixed_count)
         self.random = slice(layout.fixed_count, len(layout.elements))
