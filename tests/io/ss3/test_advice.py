@@ -18,7 +18,7 @@ from torchassess.io.ss3.advice._settings import read_settings
 from torchassess.io.ss3.files._folder import read_files
 from torchassess.io.ss3.files._par import read_par
 
-PUBLISHED = ("alaska_skate_2023", "flathead_sole_2020", "mako_north_atlantic")
+PUBLISHED = ("alaska_skate_2023", "flathead_sole_2020", "mako_north_atlantic", "vendace")
 ADVICE = r"SSB_(?!Initial|for)|Recr_\d|SPR|annF|F_\d|Bratio|Dead_|Ret_|ForeCatch|OFL|.*_unfished"
 # Where Stock Synthesis departs from its own definitions: see docs/validation/stock-synthesis.md.
 DEPARTURES = {
@@ -52,6 +52,18 @@ def test_advice_and_the_par_file_are_stock_synthesiss(shared, tmp_path, name):
     path = next(folder.glob("*.par"))
     given, written = (read_par("", (each / path.name).read_text()) for each in (folder, tmp_path))
     assert written.numbers[1:-1] == pytest.approx(given.numbers[1:-1], rel=1e-7, abs=1e-7)
+
+
+def test_the_cods_forecast_is_the_published_one_with_the_catch_of_its_report(shared):
+    folder = shared / "reference/ss3-published/aleutian_cod_2024"
+    stock = Assessment.from_file(folder, use_estimates=True)
+    catches = [*stock.model.fleets["FshComb"].catches.data.catch[:-1], 3533.98]
+    table = stock.edit({"fleets.FshComb.catches.data.catch": catches}).evaluate().advice()
+    theirs = json.loads((folder / "expected.json").read_text())["derived"]
+    for name, label in {"ofl": "OFLCatch", "catch": "ForeCatch", "spawning_biomass": "SSB"}.items():
+        assert list(table[name]) == pytest.approx(
+            [theirs[f"{label}_{y}"] for y in table.year], 1e-4
+        )
 
 
 def test_a_fit_goes_back_to_its_folder_with_stock_synthesiss_errors(shared, tmp_path):

@@ -250,8 +250,8 @@ class Recruitment(Part):
         1 January.
     age_zero_spawns
         Count the spawning output of fish of age 0, as Stock Synthesis does. Recruits cannot be
-        their own parents, so in the year of their birth they count only in an equilibrium, and in
-        the first year, which starts from one.
+        their own parents, so in the year of their birth they count only in an equilibrium, in
+        the first year, which starts from one, and in a forecast, which tends to one.
     added_spawning
         Added to spawning output where it enters the curve. Stock Synthesis adds 0.1.
     """

@@ -10,11 +10,13 @@ from torch import Tensor
 from torchassess.assessment.population._arrays import map_tensors, split_years
 from torchassess.assessment.population._changing_growth import ChangingGrowth
 from torchassess.assessment.population._dynamics import Dynamics, Run
+from torchassess.assessment.population._equilibrium import spawning_by_area
 from torchassess.assessment.population._harvest import Seasons
 from torchassess.assessment.population._outlook import Reference, Tally, Traits, averaged, tally
 from torchassess.assessment.population._recruits import Drivers
+from torchassess.assessment.population._timeline import History
 from torchassess.assessment.population._values import Resolver
-from torchassess.assessment.population._year_loop import GivenConditions, Orders
+from torchassess.assessment.population._year_loop import GivenConditions, Orders, Start
 
 
 class Harvest(NamedTuple):
@@ -76,13 +78,20 @@ class Future:
             solved = catch.detach() > 0
             return Orders(f * ~solved, catch, np.array(solved.tolist()))
 
-        year = self._loop.run(
-            GivenConditions([given.schedule]),
-            self._start,
-            self._drivers._replace(level=cohort.level[None]),
-            np.array([cohort.follows_curve]),
-            orders,
-        )
+        def run(start: Start) -> History:
+            drivers = self._drivers._replace(level=cohort.level[None])
+            follows = np.array([cohort.follows_curve])
+            return self._loop.run(
+                GivenConditions([given.schedule]), start, drivers, follows, orders
+            )
+
+        year = run(self._start)
+        if (unborn := self._loop.arrivals.unborn) is not None:
+            # Recruits that spawn in their own year count, as they do in the equilibria.
+            own = spawning_by_area(
+                year.seasons, given.schedule.output * unborn, self._loop.spawning
+            )
+            year = run(self._start._replace(added_spawning=own[0]))
         counts = tally(fisheries, year.seasons, given)
         return Outcome(year.spawning.sum(-1), year.recruits, year.seasons, counts)
 
