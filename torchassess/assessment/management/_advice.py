@@ -150,11 +150,11 @@ class Adviser:
             free[place], rate[place], catch[place] = 0, one.f or 0, one.catch or 0
             dead[place] = (one.counts or plan.counts) == "dead"
         measures = [fleet.catches and fleet.catches.measure for fleet in model.fisheries.values()]
-        killed = [
+        takes = [
             given.takes["dead", measure or "biomass"][:, :, column]
             for column, measure in enumerate(measures)
         ]
-        killed = torch.stack(torch.broadcast_tensors(*killed), 2)
+        killed = torch.stack(torch.broadcast_tensors(*takes), 2)
         landed = torch.where(dead[..., None, None] > 0, killed, given.schedule.landed)
         return _counting(given, landed), Harvest(f * free + rate, catch)
 

@@ -130,8 +130,8 @@ class Outlook:
             unfished = self.run.drivers.unfished[0] if first else self.unfished.spawning
             return lambda x: self.at(x).spawning / unfished - self.basis.biomass_target
         if target == "f01":
-            first = self._slope_per_recruit(_FIRST_F)
-            return lambda x: self._slope_per_recruit(x) / first - 0.1
+            origin = self._slope_per_recruit(_FIRST_F)
+            return lambda x: self._slope_per_recruit(x) / origin - 0.1
         scale = self.unfished.biomass.detach()
 
         def slope(x: Tensor | float) -> Tensor:
