@@ -222,6 +222,11 @@ def test_market_categories_divide_the_retained_catch():
     assert_allclose(lengths, parts / parts.sum(1, keepdims=True), atol=1e-12)
     markets = comparison(model, "fleets.trawl.markets.0").expected[0]
     assert_allclose(markets, parts[:3].sum(1) / parts[3].sum())
+    by_weight = changed(model, fleets__trawl__markets__0__measure="biomass")
+    weighed = parts[:3] @ result.body.weight_at_length.flatten().numpy()
+    assert_allclose(
+        comparison(by_weight, "fleets.trawl.markets.0").expected[0], weighed / weighed.sum()
+    )
     dead = result.gears["trawl"].shares["dead"].length[0, 0]
     assert_allclose(dead, chosen * (kept + 0.4 * (1 - kept)))
 

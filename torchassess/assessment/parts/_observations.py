@@ -331,9 +331,13 @@ class LengthCompositions(Compositions):
 
 
 class MarketCompositions(Compositions):
-    """Numbers of retained fish in each of the fleet's market categories."""
+    """The retained fish in each of the fleet's market categories, by number or by weight.
+
+    Methot (2000, eq 68) has them by weight, which is a `measure` of "biomass".
+    """
 
     data: CompositionData
+    measure: Literal["numbers", "biomass"] = "numbers"
 
 
 class SizeAtAgeData(SampleTable):

@@ -168,20 +168,20 @@ class LengthTerm(_CompositionTerm):
 
 
 class MarketTerm(_CompositionTerm):
-    """Numbers by market category."""
+    """Numbers or weight by market category."""
 
     component = "market_comp"
 
     def __init__(self, model: StockModel, fleet: str, part: MarketCompositions) -> None:
         super().__init__(model, fleet, part)
         self.bins = tuple(float(number + 1) for number in range(len(part.data.values[0])))
-        rows = part.data.model_copy(update={"partition": None})
+        self.measure, rows = part.measure, part.data.model_copy(update={"partition": None})
         self.categories = nn.ModuleList(
             Sampler(model, fleet, rows, f"market_{number:.0f}") for number in self.bins
         )
 
     def _numbers(self, scene: Scene) -> Tensor:
-        totals = [category(scene).at_age().sum(-1) for category in self.categories]
+        totals = [category(scene).by_group(self.measure) for category in self.categories]
         return self.sampler.by_sex(stack(totals, -1))
 
 

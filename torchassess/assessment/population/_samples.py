@@ -217,6 +217,10 @@ class Sample:
 
     def total(self, measure: str) -> Tensor:
         """Return the "numbers", "biomass" or summed "length" of each row's fish, (R,)."""
+        return self.by_group(measure).sum(-1)
+
+    def by_group(self, measure: str) -> Tensor:
+        """Return each group's part of `total`, (R, G)."""
         sampler, body, given = self._sampler, self._scene.run.body, self._gear.weight
         if measure == "numbers":
             amount = self.at_age()
@@ -229,4 +233,4 @@ class Sample:
             last = weight.shape[2] - 1
             options = [weight[:, each.season, min(each.step, last)] for each in sampler.moments]
             amount = self.at_age() * sampler.rows(options, sampler.moment)
-        return amount.sum((-2, -1))
+        return amount.sum(-1)
