@@ -119,8 +119,12 @@ def _links(parts: dict[str, Part]) -> Problems:
                 yield f"{name}: 'relative_to' leads round in a circle"
                 break
             chain.append(target)
-    constant = ("recruitment.sigma", "recruitment.autocorrelation", "initial.log_offset")
-    constant += ("initial.slope",)
+    constant = (
+        "recruitment.sigma",
+        "recruitment.autocorrelation",
+        "initial.log_offset",
+        "initial.slope",
+    )
     for name, part in parts.items():
         steady = name in constant or name == "tagging" or name.endswith(".growth.spread")
         if steady and _varying(part, parts):

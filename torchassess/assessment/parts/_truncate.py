@@ -80,8 +80,8 @@ def _shorter_tagging(tagging: Tagging, last_year: int) -> Tagging | None:
         each if each.year <= last_year else each.model_copy(update=idle)
         for each in tagging.releases
     ]
-    return Tagging(
-        **dict(tagging) | {"data": select_rows(tagging.data, rows), "releases": releases}
+    return Tagging.model_validate(
+        dict(tagging) | {"data": select_rows(tagging.data, rows), "releases": releases}
     )
 
 

@@ -122,7 +122,7 @@ class TagTerms(nn.Module):
         retained = self._met(fisheries.per_fish(run.gears, run.body, "retained", "numbers"))
         caught = run.seasons.f[self.year, self.season] * (exposed * retained).sum(-1)
         reporting = [part.reporting.get(name) for name in self.fisheries]
-        share = self._shares(scene, [each and each.logit for each in reporting], 1)
+        share = self._shares(scene, [each.logit if each else None for each in reporting], 1)
         none = share.new_zeros(())
         decay = torch.stack([scene.values(each.decay) if each else none for each in reporting])
         return (

@@ -333,12 +333,10 @@ def _observations(
     if "partition" in rows.columns:
         rows.refuse(~np.isin(rows["partition"], range(3)), "the partition must be 0, 1 or 2")
     if "sample_size" in rows.columns:
-        used, values = rows["used"], rows["values"]
+        used, bins = rows["used"], rows["values"]
         rows.refuse(used & (rows["sample_size"] <= 0), "the sample size must be above 0")
-        rows.refuse(
-            used & (values.min(axis=1, initial=0) < 0), "a composition has a negative value"
-        )
-        rows.refuse(used & (values.sum(axis=1) <= 0), "a composition is empty; remove the row")
+        rows.refuse(used & (bins.min(axis=1, initial=0) < 0), "a composition has a negative value")
+        rows.refuse(used & (bins.sum(axis=1) <= 0), "a composition is empty; remove the row")
     return rows
 
 

@@ -188,8 +188,8 @@ def _retention(context: Context, by_size: Selectivity, by_age: Selectivity) -> F
     if by_size.discard < 0:
         # Only the share kept is mirrored: all of the discards die.
         source = context.control.size_selectivity[-by_size.discard - 1]
-        fields = _retention(context, source, by_age) or {}
-        return {name: fields[name] for name in ("by", "kept", "dome") if name in fields} or None
+        theirs = _retention(context, source, by_age) or {}
+        return {name: theirs[name] for name in ("by", "kept", "dome") if name in theirs} or None
     if _DISCARD_ALL in (by_size.discard, by_age.discard):
         return {"by": "age"}
     if by_size.discard <= 0:

@@ -1,5 +1,7 @@
 """Tag releases and recaptures."""
 
+import numpy as np
+
 from torchassess.io.ss3.files._data import BYCATCH
 from torchassess.io.ss3.files._parameters import ParameterLine
 from torchassess.io.ss3.files._tags import COPY, Tags
@@ -25,9 +27,7 @@ def tagging(context: Context) -> Fields | None:
     if context.control.biology.sex_change and tags.releases["sex"].any():
         context.refuse("tags released in one sex of a hermaphrodite")
     groups = _fitted_groups(context, tags)
-    rows = tags.recaptures.select(
-        sum(tags.recaptures["group"] == group for group in [0, *groups]) > 0
-    )
+    rows = tags.recaptures.select(np.isin(tags.recaptures["group"], [0, *groups]))
     if not len(rows):
         context.refuse("tag releases with no recaptures that are fitted")
     initial, chronic = _copied(context, lines.initial_loss), _copied(context, lines.chronic_loss)

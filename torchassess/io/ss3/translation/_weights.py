@@ -31,7 +31,7 @@ def weight_table(
     size, times = context.size, len(context.control.structure.settlement_times)
     morphs = weights[:, seasons]
     weights = morphs[:, :, [(sex - 1) * times for sex in sexes]]
-    given = (weights >= 0).all((1, 2, 3))
+    given = np.asarray((weights >= 0).all((1, 2, 3)))
     if not given[: size.end_year - size.start_year + 1].all():
         return None
     kept = given.cumprod().astype(bool)  # with the forecast's years, up to any gap
