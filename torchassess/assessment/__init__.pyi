@@ -188,6 +188,7 @@ from .state_space._advice import require_forecast_years as require_forecast_year
 from .state_space._feed import feed_state_space as feed_state_space
 from .state_space._forecast import Assumptions as Assumptions
 from .state_space._forecast import Forecaster as Forecaster
+from .state_space._sampling import sample_state_space as sample_state_space
 from .state_space.fitting._checks import check_inputs as check_inputs
 from .state_space.fitting._checks import check_state_space as check_state_space
 from .state_space.fitting._estimate import StateSpaceEstimate as StateSpaceEstimate

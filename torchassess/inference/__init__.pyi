@@ -42,6 +42,7 @@ from ._torch import standard_gamma as standard_gamma
 from .factors._pattern import Indices as Indices
 from .factors._pattern import Layout as Layout
 from .factors._sparse import compressed_rows as compressed_rows
+from .hmc._funnels import FunnelTarget as FunnelTarget
 from .hmc._kernel import Chains as Chains
 from .hmc._kernel import transition as transition
 from .hmc._latent import LatentPosterior as LatentPosterior

@@ -13,7 +13,6 @@ from torchassess.api._notebook import readable
 from torchassess.api.assessment._any_fit import AnyFit, Progress
 from torchassess.api.state_space._record import StateSpaceRecord
 from torchassess.assessment import (
-    SERIES,
     Assumptions,
     Context,
     Forecaster,
@@ -202,6 +201,8 @@ class StateSpaceFit(AnyFit[StateSpaceModel, StateSpaceRecord]):
     def sample(self, *, random_only: bool = False, **options: "Unpack[Options]") -> "Posterior":
         """Draw from the posterior by Hamiltonian Monte Carlo.
 
+        An SD or a correlation that has no prior is uniform on its natural scale.
+
         Parameters
         ----------
         random_only
@@ -209,13 +210,11 @@ class StateSpaceFit(AnyFit[StateSpaceModel, StateSpaceRecord]):
         **options
             As for `torchassess.inference.Fit.sample`.
         """
-        from torchassess.inference import Sampler, sample_fit, solution_of
+        from torchassess.assessment import sample_state_space
+        from torchassess.inference import Sampler
 
-        solution, years = (
-            solution_of(self._record.estimate.fit),
-            dict.fromkeys(SERIES, self.model.years),
-        )
-        return sample_fit(solution, None, random_only, Sampler(**options), years)
+        sampler, held = Sampler(**options), as_switch("random_only", random_only)
+        return sample_state_space(self._record.estimate, sampler, random_only=held)
 
     def _tables(self, years: int, conditions: ForecastConditions) -> ForecastTables:
         with explained("The forecast", dict(conditions)):
