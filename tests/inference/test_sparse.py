@@ -112,6 +112,20 @@ def test_a_sparse_fit_equals_the_dense_one(density, more, monkeypatch):
     pd.testing.assert_frame_equal(fit.derived(quantities), dense.derived(quantities), rtol=5e-5)
 
 
+def test_a_module_may_use_torch_distributions_and_torch_func(walked):
+    def density(module):
+        rate = torch.func.grad(lambda x: x.exp().sum())(module.mean + module.u)
+        steps = torch.distributions.Normal(0.0, module.sd).log_prob(
+            module.u.diff(prepend=ONE[None] * 0)
+        )
+        return (rate - COUNTS * rate.log() - steps).sum()
+
+    values = {"mean": walked.values["mean"], "u": np.zeros(SIZE)}
+    found = Model(Density(density, **values, sd=walked.values["log_sd"].exp()), random="u").at()
+    assert found.nll == pytest.approx(walked.nll, abs=1e-7)
+    assert Model(Density(density, **values, sd=0.01), random="u").at().nll > found.nll
+
+
 def test_a_gaussian_walk_has_its_closed_form_at_any_scale():
     for unit in (1e-5, 1.0, 1e6):
         y = unit * COUNTS

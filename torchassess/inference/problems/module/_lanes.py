@@ -28,8 +28,12 @@ def lanes(joint: Joint, kept: float = 0.0) -> int:
         return tensor.detach()
 
     point = joint.start.clone().requires_grad_()
-    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda t: t):
-        joint(point)
+    try:
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda t: t):
+            joint(point)
+    except RuntimeError as error:  # A module that itself uses `torch.func` refuses such hooks.
+        if "saved tensor hooks" not in str(error):
+            raise
     each = _GRAPH_GROWTH * (sum(saved.values()) + 8 * len(point)) + kept + 1
     room = _SHARE_OF_MEMORY * memory_at_hand(point.device)
     if point.device.type == "cpu":

@@ -5,6 +5,7 @@ Hessian is checked against one more product, with a random vector. If that shows
 the pattern is found again at that point and grows.
 """
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -65,8 +66,9 @@ class ModuleProblem:
         box = [points.new_tensor(bound[members]) for bound in (stack.lower, stack.upper)]
         for reach in (0.1, 1e-3, 1e-5, 0.0):
             near = (points[members] + reach * noise).clamp(*box)
-            if stack.density(near, members, 0).isfinite().all():
-                break
+            with suppress(ValueError, torch.linalg.LinAlgError):  # As `torch.distributions` raises.
+                if stack.density(near, members, 0).isfinite().all():
+                    break
         return self._find(near, members, None)
 
     def _find(self, points: Tensor, members: Indices, beside: Structure | None) -> Structure | None:
