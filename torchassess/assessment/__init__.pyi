@@ -5,6 +5,8 @@ from .fitting._methods import Penalized as Penalized
 from .management._basis import Bycatch as Bycatch
 from .management._basis import ReferenceBasis as ReferenceBasis
 from .management._plan import ControlRule as ControlRule
+from .parts._age_deviations import AgeDeviations as AgeDeviations
+from .parts._age_deviations import SurvivalDeviations as SurvivalDeviations
 from .parts._ageing import AgeingMatrix as AgeingMatrix
 from .parts._ageing import CurvedAgeing as CurvedAgeing
 from .parts._ageing import NormalAgeing as NormalAgeing
@@ -152,10 +154,12 @@ from .fitting._residuals import suggested_weights as suggested_weights
 from .fitting._search import approach as approach
 from .fitting._search import with_cause as with_cause
 from .fitting._tables import SERIES as SERIES
+from .fitting._tables import age_deviation_table as age_deviation_table
 from .fitting._tables import derived_quantities as derived_quantities
 from .fitting._tables import deviation_table as deviation_table
 from .fitting._tables import parameter_table as parameter_table
 from .fitting._tables import timeseries_table as timeseries_table
+from .fitting._year_ahead import year_ahead_table as year_ahead_table
 from .management._closure import closure_notes as closure_notes
 from .management._forecast import catch_option_table as catch_option_table
 from .management._forecast import forecast_table as forecast_table

@@ -41,7 +41,7 @@ def refined_series(estimate: Estimate, derived: pd.DataFrame, *, always: bool = 
     if not (always or large or estimate.model.recruitment.sigma.value > _MILD_SIGMA):
         return Refined(epsilon)
     try:
-        means, trusted = refine(AssessmentTarget(estimate, random_only=True), SERIES)
+        means, trusted = refine(AssessmentTarget(estimate, random_only=True, states=True), SERIES)
     except FitError:
         means, trusted = {}, False
     if not trusted:

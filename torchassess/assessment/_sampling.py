@@ -45,9 +45,11 @@ class AssessmentTarget(Target):
 
     A catch that drives F has no misfit until the stock cannot give it, and then a very steep one.
     Most of that wall is made the target's `excess`.
+
+    `states` is as for `inference_model`. Only derived quantities then keep their meaning.
     """
 
-    def __init__(self, estimate: Estimate, *, random_only: bool) -> None:
+    def __init__(self, estimate: Estimate, *, random_only: bool, states: bool = False) -> None:
         prepared, _ = Laplace().prepare(estimate.model)
         holds_sigma = random_only or prepared.recruitment.sigma.fixed
         runs = {
@@ -59,6 +61,7 @@ class AssessmentTarget(Target):
             as_direct(_with_true_medians(prepared), list(runs)),
             integrate=random_only or not holds_sigma or bool(estimate.fit.model.random),
             device=solution_of(estimate.fit).point.device,
+            states=states,
         )
         module = inferred.module
         assert isinstance(module, Population)

@@ -29,6 +29,7 @@ from torchassess.assessment import (
     PlannedCatch,
     Refitter,
     StockModel,
+    age_deviation_table,
     catch_option_table,
     catches_by_fleet,
     derived_quantities,
@@ -41,6 +42,7 @@ from torchassess.assessment import (
     residual_table,
     suggested_weights,
     timeseries_table,
+    year_ahead_table,
     yield_curve,
 )
 
@@ -124,9 +126,27 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         """By year: ``estimate``, ``se``, the ``bias_adjustment`` used and the one ``suggested``."""
         return deviation_table(self._record.estimate, self._record.derived)
 
+    def age_deviations(self) -> pd.DataFrame:
+        """Random survival, mortality and selectivity: ``estimate`` and ``se`` by year and age.
+
+        ``part`` is the name in the model. They are modes, on the log scale.
+        """
+        return age_deviation_table(self._record.estimate, errors=self._record.stored.fitted)
+
     def residuals(self) -> pd.DataFrame:
         """Each observation or bin, its expected value, and its standardized (Pearson) residual."""
         return residual_table(self._record.estimate)
+
+    @shows_progress("Finding residuals")
+    def one_step_residuals(self, *, seed: int = 0, progress: Progress = None) -> pd.DataFrame:
+        """The rows of `residuals`, with each one's standardized error given all before it.
+
+        They are independent and standard normal if the model is right, as Pearson residuals are
+        not once effects are random. The order is by year, and then as in the table. `seed` breaks
+        the ties of counts. A catch that sets F and a sample's last bin have none.
+        """
+        context = Context(self._record.device, as_progress(progress))
+        return year_ahead_table(self._record.estimate, context, as_count("seed", seed, least=0))
 
     def weights(self) -> pd.DataFrame:
         """What the residuals of each index and set of compositions say of its weight.

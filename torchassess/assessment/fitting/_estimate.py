@@ -14,6 +14,7 @@ from torchassess._errors import InputError
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.population._population import Population
 from torchassess.assessment.population._samples import Comparison
+from torchassess.assessment.population._states import StatePopulation, has_states
 from torchassess.inference import Fit, Model, Step
 
 Device = torch.device | str | None
@@ -48,8 +49,14 @@ def inference_model(
     integrate: bool,
     device: Device = None,
     module: type[Population] = Population,
+    states: bool = True,
 ) -> Model:
-    """The model with all its deviations as random effects or, unless `integrate`, with none."""
+    """The model with all its deviations as random effects or, unless `integrate`, with none.
+
+    With `states`, random survival is integrated through the log numbers at age where it can be.
+    """
+    if integrate and states and has_states(model):
+        module = StatePopulation
     population = module(model, device=device, derivative_order=3 if integrate else 2)
     declared = population.inference_parameters()
     if not declared:  # Everything is fixed, and the inference layer learns the device from this.

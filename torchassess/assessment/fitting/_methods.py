@@ -14,6 +14,7 @@ from torchassess.assessment.fitting._estimate import Context, Estimate, inferenc
 from torchassess.assessment.fitting._free_recruitment import FreeRecruitment
 from torchassess.assessment.fitting._requests import Recipe, Request, follow
 from torchassess.assessment.fitting._search import with_cause
+from torchassess.assessment.parts._age_deviations import AgeDeviations
 from torchassess.assessment.parts._base import Part
 from torchassess.assessment.parts._observations import Observations
 from torchassess.assessment.parts._parameters import Deviations, Parameter
@@ -54,6 +55,8 @@ class Method(Part):
 
     def recipe(self, model: StockModel, context: Context, *, warm: bool = False) -> Recipe:
         prepared, notes = self.prepare(model)
+        if not isinstance(self, _Marginal):
+            _require_held_densities(prepared)
         estimate = yield from self._search(prepared, context, warm)
         return replace(estimate, notes=notes + estimate.notes)
 
@@ -74,6 +77,25 @@ class Method(Part):
 
 def _runs(model: StockModel) -> dict[str, RecruitmentDeviations]:
     return {k: v for k, v in estimables(model).items() if isinstance(v, RecruitmentDeviations)}
+
+
+def _densities(model: StockModel) -> dict[str, Parameter]:
+    """The SDs and correlations of deviations over years and ages, by name."""
+    parts = {k: v for k, v in estimables(model).items() if isinstance(v, AgeDeviations)}
+    return {
+        f"{name}.{setting}": parameter
+        for name, part in parts.items()
+        for setting, parameter in part.parameters.items()
+    }
+
+
+def _require_held_densities(model: StockModel) -> None:
+    free = [name for name, one in _densities(model).items() if not one.fixed]
+    if free:
+        raise InputError(
+            f"Only a method that integrates the deviations out can estimate {listed(free)}. Use "
+            "the Laplace method, or fix each, as in sd = 0.2."
+        )
 
 
 def _freed(sigma: Parameter) -> dict[str, Any]:
@@ -115,7 +137,7 @@ class _Marginal(Method):
         others = {
             name: one
             for name, one in estimables(model).items()
-            if isinstance(one, Deviations) and not one.fixed
+            if isinstance(one, Deviations | AgeDeviations) and not one.fixed
         }
         for name in (*runs, *others):
             changes |= {f"{name}.lower": None, f"{name}.upper": None}
@@ -129,7 +151,9 @@ class _Marginal(Method):
             notes.append(f"Integrated out, without bounds: {listed(spans, most=12)}.")
         return edit(model, changes), tuple(notes)
 
-    def _sd_changes(self, others: dict[str, Deviations], notes: list[str]) -> dict[str, Any]:
+    def _sd_changes(
+        self, others: dict[str, Deviations | AgeDeviations], notes: list[str]
+    ) -> dict[str, Any]:
         own = {f"{name}.sd": one.sd for name, one in others.items() if one.sd.relative_to is None}
         if self.estimate_sds is False:
             return {f"{name}.fixed": True for name in own}
@@ -172,7 +196,7 @@ class _Marginal(Method):
             )
         parts = estimables(model).items()
         held = (_SIGMA, *(f"{name}.sd" for name, one in parts if isinstance(one, Deviations)))
-        return (yield Request(model, integrate=True, warm=warm, held=held))
+        return (yield Request(model, integrate=True, warm=warm, held=(*held, *_densities(model))))
 
 
 class Laplace(_Marginal):

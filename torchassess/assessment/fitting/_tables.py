@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from torchassess._errors import InputError
 from torchassess.assessment._intervals import lognormal_interval
 from torchassess.assessment.fitting._bias import suggested_shares
 from torchassess.assessment.fitting._estimate import Estimate
@@ -63,10 +64,31 @@ def deviation_table(estimate: Estimate, quantities: pd.DataFrame) -> pd.DataFram
     )
 
 
+def age_deviation_table(estimate: Estimate, *, errors: bool) -> pd.DataFrame:
+    """The modes and errors of the deviations over years and ages, a row for each year and age."""
+    model, effects = estimate.model, estimate.module.age_effects
+    if not effects:
+        raise InputError(
+            "The model has no survival_deviations, mortality_deviations or selectivity_deviations."
+        )
+    found = estimate.delta(lambda module: module.age_deviations(module.run()), errors=errors)
+    tables = []
+    for name, effect in effects.items():
+        ages = effect.part.ages(model.ages)
+        cells = pd.MultiIndex.from_product([[name], effect.part.years, ages])
+        values = found.loc[name].to_numpy().repeat(1 if effect.part.by_age else len(ages), 0)
+        tables.append(pd.DataFrame(values, cells, found.columns))
+    return pd.concat(tables).rename_axis(["part", "year", "age"]).reset_index()
+
+
 def parameter_table(estimate: Estimate, quantities: pd.DataFrame, *, errors: bool) -> pd.DataFrame:
     """The fixed effects, then other parameters' random deviations, then those of recruitment."""
     fit = estimate.fit
     table = pd.concat([fit.summary(), fit.random_effects()]) if errors else _values(estimate)
+    if estimate.module.holds_states:
+        rows = age_deviation_table(estimate, errors=errors).query("part == 'survival_deviations'")
+        stored = table["name"].str.startswith("survival_deviations[")
+        table.loc[stored, ["estimate", "se"]] = rows[["estimate", "se"]].to_numpy()
     # The stored deviations lack one that sums to zero, and may be log recruitments.
     deviations = deviation_table(estimate, quantities).set_index("year")
     tables, stems = [], []

@@ -108,6 +108,11 @@ def forecast_table(
         ends = lognormal_interval(value[name], error[name], median[name])
         columns |= dict(zip((f"{name}_lower", f"{name}_upper"), ends, strict=True))
     warnings = estimate.apply(forecast.shortfalls) + closure_notes(estimate, levels.basis, plan)
+    if effects := list(estimate.module.age_effects):
+        warnings.append(
+            f"The forecast draws no new {listed(effects)}, and their correlations carry none on. "
+            "Its errors leave out their future variation, so they are too small."
+        )
     return pd.DataFrame(columns), warnings
 
 

@@ -5,6 +5,7 @@ from itertools import accumulate
 from typing import Any
 
 from torchassess._wording import listed, suggest
+from torchassess.assessment.parts._age_deviations import AgeDeviations, SurvivalDeviations
 from torchassess.assessment.parts._ageing import AgeingMatrix, CurvedAgeing, NormalAgeing
 from torchassess.assessment.parts._base import Part, require_increasing
 from torchassess.assessment.parts._biology import (
@@ -127,6 +128,7 @@ def _links(parts: dict[str, Part]) -> Problems:
     )
     for name, part in parts.items():
         steady = name in constant or name == "tagging" or name.endswith(".growth.spread")
+        steady = steady or isinstance(part, AgeDeviations)
         if steady and _varying(part, parts):
             yield f"{name}: this cannot change over time"
         if name.endswith(".growth") and _varying(part, parts):
@@ -184,7 +186,7 @@ def _ranges(model: Structure, part: Part) -> Problems:
         years = part.year
     elif isinstance(part, Period):
         years = part.years
-    elif isinstance(part, Deviations):
+    elif isinstance(part, Deviations | AgeDeviations):
         years = (part.first_year, part.last_year)
     elif isinstance(part, DerivedPrior | Ballpark) and part.year is not None:
         years = (part.year,)
@@ -203,6 +205,22 @@ def _ranges(model: Structure, part: Part) -> Problems:
         yield from _settlement(model, part)
     if isinstance(part, Tagging):
         yield from _tagging(model, part)
+    if isinstance(part, AgeDeviations):
+        yield from _age_deviations(model, part)
+
+
+def _age_deviations(model: Structure, part: AgeDeviations) -> Problems:
+    ages, possible = part.ages(model.ages), model.ages
+    if isinstance(part, SurvivalDeviations):
+        possible = possible[1:]
+        if part.first_year == model.first_year:
+            yield f"the first year has no survivors: start in {model.first_year + 1}"
+        if model.tagging is not None:
+            yield "random survival cannot be combined with tagging"
+    if not ages or not set(ages) <= set(possible):
+        yield f"give first_age and last_age in order, within {possible.start}–{model.last_age}"
+    elif any(len(row) != part.width(model.ages) for row in part.values):
+        yield f"each row of 'values' needs {part.width(model.ages)} numbers"
 
 
 def _settlement(model: Structure, part: Settlement) -> Problems:

@@ -34,6 +34,8 @@ class StockModel(Structure):
     sampled_weights
         With "first_pattern", indices and samples weigh every fish by the first growth pattern's
         weight at length, as Stock Synthesis does. Catches never do.
+    survival_deviations, mortality_deviations
+        Random effects over years and ages, on the numbers that survive and on natural mortality.
     ageing_errors
         By the names that age data use.
     ballpark

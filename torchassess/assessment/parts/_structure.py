@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BeforeValidator, Field
 
+from torchassess.assessment.parts._age_deviations import AgeDeviations, SurvivalDeviations
 from torchassess.assessment.parts._ageing import AgeingError
 from torchassess.assessment.parts._base import (
     ONE_OR_MORE,
@@ -59,6 +60,8 @@ class Fleet(Part):
         Its fishing before the first year.
     age_selectivity, length_selectivity
         They multiply. One that is left out selects everything.
+    selectivity_deviations
+        Random effects on its selectivity at age, which a fleet that mirrors it has too.
     weight
         The body weights in its catch or index. By default they follow from growth and length
         selectivity, or are the stock's given weights.
@@ -74,6 +77,7 @@ class Fleet(Part):
     initial: Annotated[tuple[InitialFishing, ...], ONE_OR_MORE] = ()
     age_selectivity: Selectivity | None = None
     length_selectivity: Selectivity | None = None
+    selectivity_deviations: AgeDeviations | None = None
     retention: Retention | None = None
     market_categories: tuple[Curve, ...] = ()
     weight: Annotated[AtAge, ACCEPT_LIST] | None = None
@@ -129,6 +133,8 @@ class Structure(YearSpan):
     sex_change: SexChange | None = None
     sampled_weights: Literal["own", "first_pattern"] = "own"
     recruitment: Recruitment
+    survival_deviations: SurvivalDeviations | None = None
+    mortality_deviations: AgeDeviations | None = None
     initial: InitialState = Field(default_factory=InitialState)
     movement: Movement | None = None
     removals: Removals = Field(default_factory=Baranov)

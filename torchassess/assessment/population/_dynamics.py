@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchassess.assessment.parts._movement import Migration
 from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.population._age_effects import age_effect
 from torchassess.assessment.population._arrays import spawning_moment, split_years
 from torchassess.assessment.population._arrivals import Arrivals
 from torchassess.assessment.population._changing_growth import ChangingGrowth
@@ -14,6 +15,7 @@ from torchassess.assessment.population._equilibrium import per_recruit, spawning
 from torchassess.assessment.population._gear import Gear, Gears
 from torchassess.assessment.population._harvest import Fisheries, Schedule, Seasons
 from torchassess.assessment.population._jacobian import Forcing
+from torchassess.assessment.population._known_numbers import KnownNumbers
 from torchassess.assessment.population._life import Body, Life
 from torchassess.assessment.population._recruits import Drivers, Recruits
 from torchassess.assessment.population._sex_changes import SexChanges
@@ -49,9 +51,12 @@ class Run(NamedTuple):
 
 
 class Dynamics(nn.Module):
-    """Joins biology, fishing, recruitment and space."""
+    """Joins biology, fishing, recruitment and space.
 
-    def __init__(self, model: StockModel, store: Store) -> None:
+    With `states`, the numbers stored for the survival deviations are log(N / R0).
+    """
+
+    def __init__(self, model: StockModel, store: Store, *, states: bool = False) -> None:
         super().__init__()
         self.model = model
         self.life = Life(model, store)
@@ -61,29 +66,39 @@ class Dynamics(nn.Module):
         self.recruits = Recruits(model)
         self.arrivals = Arrivals(model)
         self.sex_changes = SexChanges(model)
+        self.survival = age_effect(model.survival_deviations, model)
+        self.mortality = age_effect(model.mortality_deviations, model)
+        self.states = states
         self.hybrid_steps: int | None = getattr(model.removals, "hybrid_steps", None)
         self.spawning = spawning_moment(model)
         self.lag = isinstance(model.movement, Migration) and model.movement.equilibrium_lag
         self.timeline: Timeline | None = None
         large = self.fisheries.solved.sum() > _MOST_UNKNOWNS
         stepwise = model.movement or model.sex_change or self.hybrid_steps or large
-        if not stepwise and self.life.lengths.first_change is None:
+        if states:
+            self.timeline = KnownNumbers(model, self.fisheries, self.recruits, self.arrivals)
+        elif not (stepwise or self.survival) and self.life.lengths.first_change is None:
             self.timeline = Timeline(model, self.fisheries, self.recruits, self.arrivals)
 
     def forward(self, values: Resolver, order: int, year_by_year: bool = False) -> Run:
         """Run the model, with derivatives exact up to `order`."""
         schedule, body, gears = self.steady(values)
         initial, forcing = self._start(values, schedule)
-        if self.timeline is not None and not year_by_year:
+        if self.mortality is not None:  # The equilibria before the first year have the mean rates.
+            natural = schedule.natural * self.mortality(values)[:, None, None]
+            schedule = schedule._replace(natural=natural)
+        if self.states:
+            forcing = forcing._replace(numbers=self._known_numbers(values, forcing))
+        if self.timeline is not None and (self.states or not year_by_year):
             history = self.timeline(schedule, forcing, order)
         elif self.life.lengths.first_change is None:
             given = GivenConditions(split_years(schedule, len(self.model.years)))
-            history = self._loop(given, forcing, order)
+            history = self._loop(given, forcing, values, order)
         else:
             selective = self.model.size_selective_survival
             steady = (schedule, body)
             growth = ChangingGrowth(self.life, self.fisheries, values, gears, steady, selective)
-            history = self._loop(growth, forcing, order)
+            history = self._loop(growth, forcing, values, order)
             schedule, body = growth.outcome()
         parents = self.recruits.parents(history.spawning.sum(-1), forcing.spawning)
         deviations = self.recruits.deviations(values, parents, forcing.drivers)
@@ -150,7 +165,14 @@ class Dynamics(nn.Module):
             added = (unborn * schedule.output[0]).sum((-2, -1))
         return numbers, waiting, added
 
-    def _loop(self, conditions: Conditions, forcing: Forcing, order: int) -> History:
+    def _known_numbers(self, values: Resolver, forcing: Forcing) -> Tensor:
+        assert self.survival is not None
+        later = values.stored(self.survival.part) + forcing.drivers.log_r0[1:, None]
+        return torch.cat([forcing.numbers[0, :, 1:], later.exp()])
+
+    def _loop(
+        self, conditions: Conditions, forcing: Forcing, values: Resolver, order: int
+    ) -> History:
         known = torch.zeros_like(forcing.catch) if forcing.known_f is None else forcing.known_f
         years = zip(known.unbind(), forcing.catch.unbind(), self.fisheries.solved, strict=True)
         orders = [Orders._make(year) for year in years]
@@ -162,4 +184,5 @@ class Dynamics(nn.Module):
             forcing.drivers,
             self.recruits.solved,
             lambda year, _: orders[year],
+            None if self.survival is None else self.survival(values),
         )

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchassess.assessment.parts._selectivity import Mirror
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._structure import Fleet
+from torchassess.assessment.population._age_effects import AgeEffect
 from torchassess.assessment.population._arrays import at_age, padded, register
 from torchassess.assessment.population._lengths import length_edges
 from torchassess.assessment.population._life import Body, by_season, over_lengths
@@ -61,6 +62,9 @@ class Gears(nn.Module):
         self.fleets = model.fleets
         sexes = [group.biology.sex for group in model.groups]
         self.groups_are_sexes = sexes == ["female", "male"]
+        parts = {name: fleet.selectivity_deviations for name, fleet in model.fleets.items()}
+        self.effects = {name: AgeEffect(part, model) for name, part in parts.items() if part}
+        self._registered = nn.ModuleList(self.effects.values())
         edges = length_edges(model)
         register(
             self,
@@ -92,6 +96,8 @@ class Gears(nn.Module):
                     result = (
                         None if curve is None else self._by_group(curve.evaluate(points, values))
                     )
+                if axis == "age" and name in self.effects:
+                    result = self.effects[name](values)[:, None] * (1 if result is None else result)
                 known[name, axis] = result
             return known[name, axis]
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchassess.assessment.parts._age_deviations import AgeDeviations
 from torchassess.assessment.parts._fishing import EstimatedF, Pope
 from torchassess.assessment.parts._observations import (
     AgeCompositions,
@@ -25,6 +26,7 @@ from torchassess.assessment.parts._recruitment import RecruitmentDeviations
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import walk, with_names, with_values
 from torchassess.assessment.population import _outlook
+from torchassess.assessment.population._age_effects import AgeEffect
 from torchassess.assessment.population._arrays import register
 from torchassess.assessment.population._ballpark import mean_f
 from torchassess.assessment.population._composition_terms import (
@@ -34,6 +36,7 @@ from torchassess.assessment.population._composition_terms import (
     SizeAtAgeTerm,
 )
 from torchassess.assessment.population._dynamics import Dynamics, Run
+from torchassess.assessment.population._known_numbers import log_survival_ratios
 from torchassess.assessment.population._outlook import Equilibrium, Reference, Years
 from torchassess.assessment.population._projection import Cohort, Future, Harvest, Outcome, joined
 from torchassess.assessment.population._samples import Comparison, Scene
@@ -87,6 +90,7 @@ class Population(nn.Module):
         1, which is meant for sampling, gradients are good to about five digits.
     """
 
+    holds_states = False
     _soft_limits: Tensor
 
     def __init__(
@@ -100,7 +104,9 @@ class Population(nn.Module):
         self.specification, self.derivative_order = model, derivative_order
         self.named_model = with_names(model)
         self._store = Store(self, self.named_model)
-        self.dynamics = Dynamics(self.named_model, self._store)
+        self.dynamics = Dynamics(self.named_model, self._store, states=self.holds_states)
+        effects = [each for each in self.dynamics.modules() if isinstance(each, AgeEffect)]
+        self.age_effects = {each.part.dotted_name: each for each in effects}
         self.terms: dict[str, Any] = dict(_terms(self.named_model))
         self._registered = nn.ModuleList(self.terms.values())
         tagging = self.named_model.tagging
@@ -141,7 +147,19 @@ class Population(nn.Module):
         if self.tags is not None:
             found |= self.tags(scene)
         found |= self.dynamics.recruits.penalties(run.values, run.deviations)
+        for name, deviations in self.age_deviations(run).items():
+            component = name.rpartition(".")[2]
+            penalty = self.age_effects[name].penalty(deviations, run.values)
+            found[component] = found.get(component, 0) + penalty
         return found | self._penalties(run)
+
+    def age_deviations(self, run: Run) -> dict[str, Tensor]:
+        """Return each set of deviations over years and ages, by its name in the model."""
+        found = {name: run.values.stored(each.part) for name, each in self.age_effects.items()}
+        if self.holds_states:
+            adjustment = self.age_effects["survival_deviations"].adjustment(run.values)
+            found["survival_deviations"] = log_survival_ratios(run.seasons) + adjustment
+        return found
 
     def comparisons(self, run: Run | None = None) -> dict[str, Comparison]:
         """Return each set of data beside its expected values, by its name in the model."""
@@ -220,8 +238,9 @@ class Population(nn.Module):
 
     @property
     def parameter_deviation_names(self) -> tuple[str, ...]:
-        """The torch parameters that hold other parameters' standardized deviations."""
-        return tuple(name for name, part in self._free().items() if isinstance(part, Deviations))
+        """The torch parameters that hold all other deviations."""
+        kinds = Deviations | AgeDeviations
+        return tuple(name for name, part in self._free().items() if isinstance(part, kinds))
 
     def phases(self) -> dict[str, int]:
         """Return the phase of each torch parameter."""
@@ -244,6 +263,9 @@ class Population(nn.Module):
         return declared
 
     def _labels(self, part: Estimable) -> list[str]:
+        if isinstance(part, AgeDeviations) and part.by_age:
+            ages = part.ages(self.named_model.ages)
+            return [f"{part.dotted_name}[{year}, {age}]" for year in part.years for age in ages]
         if isinstance(part, Series):
             return [f"{part.dotted_name}[{year}]" for year in part.years]
         if isinstance(part, EstimatedF):

@@ -56,6 +56,8 @@ def _with_new_deviations(model: StockModel, generator: torch.Generator) -> Stock
     runs = {name: parts[name] for name in _RUNS if name in parts}
     population = Population(model)
     draws = population.dynamics.recruits.draw(population.resolver(), generator)
+    for name, effect in population.age_effects.items():
+        changes[f"{name}.values"] = effect.draw(population.resolver(), generator)
     sizes = [len(run.years) for run in model.recruitment.runs]
     direct = {}
     for (name, run), drawn in zip(runs.items(), draws.split(sizes) if sizes else (), strict=True):

@@ -179,7 +179,7 @@ class IndexTerm(_ValueTerm):
             multiplier = multiplier * run.spawning.sum(-1)
         return multiplier[sampler.year]
 
-    def _factor(self, sd: Tensor) -> Tensor:
+    def factor(self, sd: Tensor) -> Tensor:
         """Return the Cholesky factor of the errors' covariance."""
         assert self.correlation is not None
         given = self._sd()
@@ -196,7 +196,7 @@ class IndexTerm(_ValueTerm):
             measured = (measured + TINY) ** (1 + values.in_year(part.power, year))
         if part.extra_sd is not None:
             sd = sd + values.in_year(part.extra_sd, year)
-        factor = None if self.correlation is None else self._factor(sd)
+        factor = None if self.correlation is None else self.factor(sd)
 
         def whiten(vector: Tensor) -> Tensor:
             if factor is None:
@@ -223,7 +223,7 @@ class IndexTerm(_ValueTerm):
     def _noise(self, fit: Comparison, generator: torch.Generator) -> Tensor:
         assert fit.sd is not None
         noise = self.error.noise(fit.sd, generator)
-        noise = fit.sd * noise if self.correlation is None else self._factor(fit.sd) @ noise
+        noise = fit.sd * noise if self.correlation is None else self.factor(fit.sd) @ noise
         return noise - 0.5 * fit.sd.square() if self.part.centre == "mean" else noise
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchassess._errors import InputError
+from torchassess.assessment.parts._age_deviations import AgeDeviations
 from torchassess.assessment.parts._fishing import EstimatedF
 from torchassess.assessment.parts._parameters import Estimable, Parameter, Series
 from torchassess.assessment.parts._stock import StockModel
@@ -26,6 +27,8 @@ def _starting_numbers(part: Estimable, model: StockModel) -> Any:
     if isinstance(part, EstimatedF):
         fleet = model.fleets[part.dotted_name.split(".")[1]]
         return part.values or [math.log(part.start)] * len(model.fished_times(fleet))
+    if isinstance(part, AgeDeviations):
+        return part.values or np.zeros((len(part.years), part.width(model.ages)))
     assert isinstance(part, Series)
     numbers = part.values or [0.0] * len(part.years)
     return numbers[:-1] if getattr(part, "sum_to_zero", False) else numbers

@@ -80,15 +80,19 @@ class YearLoop(NamedTuple):
         drivers: Drivers,
         follows_curve: np.ndarray,
         orders: Callable[[int, Tensor], Orders],
+        survival: Tensor | None = None,
     ) -> History:
         """Return the history.
 
         `orders` is given the year and the spawning output of the fish alive on 1 January.
+        `survival` (Y, A) multiplies those fish.
         """
         years, born, spawning, parents = [], [], [], list(start.parents)
         start = start._replace(numbers=start.numbers * self.arrivals.older)
         for year, fields in enumerate(zip(*(each.unbind() for each in drivers), strict=True)):
             schedule, driver = conditions.schedule(year), Drivers._make(fields)
+            if survival is not None:
+                start = start._replace(numbers=start.numbers * survival[year])
             known = None if follows_curve[year] else driver.level
             if known is None and self.recruits.lag:
                 known = self.recruits.log_recruits(parents[year], driver)
