@@ -28,11 +28,11 @@ def outcomes(part, stock, fit):
         module = Population(stock.model)
         true, drawn = module.derived(), module.age_deviations(module.run())[PARTS[part]]
     rows = summary[summary.index.str.startswith(f"{PARTS[part]}[")]
-    inside = (rows["estimate"] - drawn.flatten().numpy()).abs() < Z * rows["se"]
+    inside = (rows["estimate"] - drawn.flatten().numpy(force=True)).abs() < Z * rows["se"]
     yield "deviations", np.nan, inside.mean()
     series = fit.timeseries(refine=False)
     for name in ("spawning_biomass", "recruitment", "fishing_mortality"):
-        values = true[name].numpy()
+        values = true[name].numpy(force=True)
         inside = (series[f"{name}_lower"] < values) & (values < series[f"{name}_upper"])
         yield name, (series[name] / values).mean(), inside.mean()
 
