@@ -34,6 +34,7 @@ class Stock:
     catches: pd.DataFrame
     fishery_ages: pd.DataFrame
     survey_ages: pd.DataFrame
+    survey_numbers: pd.DataFrame
 
 
 def simulate_stock(rng: np.random.Generator) -> Stock:
@@ -59,6 +60,7 @@ def simulate_stock(rng: np.random.Generator) -> Stock:
         catches=pd.DataFrame({"year": YEARS, "catch": (np.array(caught) @ WEIGHT).round(1)}),
         fishery_ages=_sample_ages(np.array(caught), YEARS[5:], rng),
         survey_ages=_sample_ages(np.array(surveyed), SURVEY_YEARS, rng),
+        survey_numbers=pd.DataFrame(surveyed, YEARS, AGES),
     )
 
 

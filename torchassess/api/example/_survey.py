@@ -60,6 +60,24 @@ def simulate_hauls(
     return pd.concat(years, ignore_index=True)
 
 
+def split_by_age(
+    hauls: pd.DataFrame, numbers: pd.DataFrame, weight: Floats, rng: np.random.Generator
+) -> pd.DataFrame:
+    """The hauls with counts at age in place of `catch`. Older fish keep to deeper water.
+
+    `numbers` (years, ages) gives each year's proportions, and `weight` the kg of a fish at age.
+    """
+    ages, years, catch = numbers.columns.to_numpy(), hauls["year"], hauls[["catch"]].to_numpy()
+    liking = (hauls[["depth"]].to_numpy() / 150) ** (0.2 * (ages - ages.mean()))
+    expected = pd.DataFrame(catch * liking, hauls.index)
+    fish = numbers.loc[years].to_numpy()
+    per_kg, kg = fish / (fish @ weight)[:, None], hauls["catch"].groupby(years).transform("sum")
+    expected *= per_kg * kg.to_numpy()[:, None] / expected.groupby(years).transform("sum")
+    counts = rng.poisson(rng.gamma(_GAMMA_SHAPE, expected / _GAMMA_SHAPE))
+    by_age = {f"age_{age}": column for age, column in zip(ages, counts.T, strict=True)}
+    return hauls.drop(columns="catch").assign(**by_age)
+
+
 def _sites(east: Floats, north: Floats) -> pd.DataFrame:
     east, north = east.round(2), north.round(2)
     offshore = 105 + 10 * np.sin(north / 22) - east

@@ -10,7 +10,7 @@ import pandas as pd
 from torchassess._errors import InputError
 from torchassess.api.example import _stock as true_stock
 from torchassess.api.example._sam import write_sam_folder
-from torchassess.api.example._survey import make_grid, simulate_hauls
+from torchassess.api.example._survey import make_grid, simulate_hauls, split_by_age
 from torchassess.io import output_folder, write_csv
 
 
@@ -32,8 +32,10 @@ def write_example(folder: str | os.PathLike[str], *, seed: int = 1) -> list[Path
     stock, grid = true_stock.simulate_stock(rng), make_grid()
     biomass = stock.truth.set_index("year")["survey_biomass"].loc[true_stock.SURVEY_YEARS]
     hauls = simulate_hauls(grid, biomass, rng)
+    by_age = split_by_age(hauls, stock.survey_numbers, true_stock.WEIGHT, rng.spawn(1)[0])
     tables = {
         "hauls.csv": hauls,
+        "haul_ages.csv": by_age,
         "grid.csv": grid,
         "catches.csv": stock.catches,
         "fishery_ages.csv": stock.fishery_ages,
