@@ -126,7 +126,9 @@ def test_a_shared_coefficient_equals_one_model_of_the_long_table():
     np.testing.assert_allclose(own, pd.concat([depth, depth]), rtol=1e-3)
 
     # With the ages as strata, that model gives the covariance between them.
-    cells = pd.concat([make_grid(5).query("X > 60").assign(age=age, Y=make_grid(5)["Y"] + age) for age in (1, 2)])
+    cells = pd.concat(
+        [make_grid(5).query("X > 60").assign(age=age, Y=make_grid(5)["Y"] + age) for age in (1, 2)]
+    )
     index = whole.index(cells, strata="age", design=False)
     total = index.log_covariance().to_numpy().diagonal()
     joined = fit.index(make_grid(5).query("X > 60"), design=False)

@@ -93,6 +93,11 @@ def test_what_is_no_composition_is_refused(folder, names, units, message):
         ta.Assessment.from_file(folder / "stock.toml").with_compositions("survey", index)
 
 
+def test_compare_takes_the_total(folder):
+    table = ta.compare(folder / "ages", folder / "ages", names=["one", "two"]).table
+    assert table["name"].str.endswith("[3+]").any() and (table["name"] == "index").any()
+
+
 def test_rows_for_stock_synthesis(folder):
     table = pd.read_csv(folder / "ages" / "composition.csv")
     run("convert", folder / "ages", "--fleet", 2, "--sexes", 2, "--out", folder / "rows")

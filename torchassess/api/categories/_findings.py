@@ -1,12 +1,11 @@
-"""Errors, warnings and findings of single categories, as those of the whole fit."""
+"""Errors and findings of single categories, as those of the whole fit."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 
-from torchassess._errors import FitError, FitWarning, InputError
+from torchassess._errors import FitError, InputError
 from torchassess._wording import listed
 from torchassess.inference import Check, Finding
 
@@ -16,11 +15,9 @@ POOL = "If it is too rare to fit, pool it with others (--plus-group; plus_group=
 
 @contextmanager
 def about(name: str, label: str) -> Iterator[None]:
-    """Name the category in any error. Its warnings are left to the whole fit's check."""
+    """Name the category in any error."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
-            yield
+        yield
     except InputError as error:
         remedy = f" {POOL}" * ("hauls with a catch" in str(error))
         raise InputError(f"For {name} {label}: {error}{remedy}") from error

@@ -88,7 +88,8 @@ class CategoryModel:
             raise InputError("No haul caught any category, so there is no index.")
         models: dict[int, IndexModel] = {}
         for number in sorted(caught, key=lambda n: np.isnan(catches.catch[:, n]).sum()):
-            with about(self._name, self.categories[number]):
+            quietly = warnings.catch_warnings(action="ignore", category=FitWarning)  # Merged below.
+            with about(self._name, self.categories[number]), quietly:
                 model = models[number] = IndexModel(
                     formula, catches.of(number, response), **options
                 )

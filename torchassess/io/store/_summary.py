@@ -10,6 +10,7 @@ import pandas as pd
 from torchassess._errors import InputError
 from torchassess.inference import Check
 from torchassess.io._toml import read_toml
+from torchassess.io.store._categories import read_categories
 from torchassess.io.store._files import read_csv, read_json
 from torchassess.io.store._manifest import MANIFEST, read_manifest, saved_fit_kind
 from torchassess.io.tables._bytes import file_sha256
@@ -83,15 +84,22 @@ def read_summary(folder: Path) -> FitSummary:
 
 
 def _table(path: Path) -> pd.DataFrame:
-    table = read_csv(path, text=("name", "stratum"))
+    table = read_csv(path, text=("name", "stratum", "category"))
     for column in _TABLES[path.stem]:
         is_text = column in ("name", "stratum")
         if column not in table or not (is_text or pd.api.types.is_numeric_dtype(table[column])):
             raise InputError(f"{path} has lost its column {column}. Write it again from the fit.")
+    if path.stem == "parameters" and "category" in table:
+        table["name"] += "[" + table["category"] + "]"
     return table
 
 
 def _index_settings(folder: Path, document: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    if "category" in document:
+        yield from _flattened({key: document[key] for key in ("categories", "shared")}, "")
+        categories, _ = read_categories(folder)
+        folder /= categories.folder(next(iter(categories.loadings)))
+        document = read_json(folder / "fit.json")
     yield from _flattened(document["specification"], "")
     yield from _flattened(document["conventions"], "")
     yield from _flattened({key: document["index"][key] for key in ("units", "strata")}, "index")
