@@ -9,13 +9,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar, cast
 
 _PATIENCE, _TICK = 5.0, 0.5
 _IS_SHOWN = ContextVar("is_shown", default=False)
 
-_Arguments, _Value = ParamSpec("_Arguments"), TypeVar("_Value")
-_Call = Callable[_Arguments, _Value]
+_Call = TypeVar("_Call", bound=Callable[..., Any])
 
 
 @contextmanager
@@ -49,7 +48,7 @@ def shows_progress(title: str) -> Callable[[_Call], _Call]:
                     kwargs["progress"] = tell
                 return call(*args, **kwargs)
 
-        return run
+        return cast(_Call, run)
 
     return decorate
 
@@ -103,7 +102,7 @@ def _screen() -> Callable[[str], None] | None:
 
 
 def _notebook_line() -> Callable[[str], None]:
-    handles = []
+    handles: list[Any] = []
 
     def show(line: str) -> None:
         text = {"text/plain": line}

@@ -17,7 +17,12 @@ from torchassess._units import conversion_factor, parse_unit
 from torchassess._wording import listed, quoted, suggest
 from torchassess.assessment.checks._scale import is_scaled
 from torchassess.assessment.checks._sense import require_possible
-from torchassess.assessment.parts._observations import Compositions, Index, IndexData
+from torchassess.assessment.parts._observations import (
+    AgeCompositions,
+    Index,
+    IndexData,
+    LengthCompositions,
+)
 from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._priors import NormalPrior
 from torchassess.assessment.parts._stock import StockModel
@@ -190,7 +195,9 @@ def _units(
     return measure, conversion_factor(unit, target), target
 
 
-def sample_timing(before: Index | Compositions | None, rows: int) -> dict[str, Any]:
+def sample_timing(
+    before: Index | AgeCompositions | LengthCompositions | None, rows: int
+) -> dict[str, Any]:
     """The month or season of the rows that are replaced; otherwise the fleet's own applies."""
     for name in ("month", "season"):
         times = set(getattr(before.data, name) or ()) if before else set()

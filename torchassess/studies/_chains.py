@@ -78,7 +78,7 @@ class _Posteriors(Target):
         section, centre = Section(stack, self._centre, free), self._centre.numpy(force=True)
         hessian = np.nan_to_num(section.hessian(centre[:, free], stack.members))
         matrices = np.tile(np.eye(len(names)) / _LOG_SD_WIDTH**2, (len(modules), 1, 1))
-        matrices[np.ix_(stack.members, free, free)] = hessian
+        matrices[np.ix_(stack.members, np.array(free), np.array(free))] = hessian
         precision = self._centre.new_tensor(matrices)
         values, vectors = torch.linalg.eigh(precision)
         self._root = (vectors * values.abs().clamp(min=1e-2).rsqrt()[:, None]) @ vectors.mT

@@ -67,7 +67,7 @@ def test_the_example_has_no_finding(files):
 TABLES = [
     ("survey_index", lambda t: t.assign(sd=t.sd * t.value), "refused", "sd is on the log scale",
      lambda t: t.assign(sd=t.sd / t.value)),
-    ("survey_index", scaled("sd", 100), "refused", "sd is on the log scale", scaled("sd", 0.01)),
+    ("survey_index", scaled("sd", 100), "warned", "sd is on the log scale", scaled("sd", 0.01)),
     ("survey_index", scaled("sd", 15), "warned", "sd is on the log scale", scaled("sd", 0.01)),
     ("survey_index", in_year("sd", 2014, lambda sd: 100 * sd), "warned", "log scale.*in 2014",
      without(2014)),
@@ -94,7 +94,7 @@ TABLES = [
      in_year("catch", 2003, lambda c: c * 1000)),
     ("catches", lambda t: t.assign(catch=t.catch.where(t.year < 2020, t.catch * 1000)), "warned",
      "2020, 2021.*larger", lambda t: t.assign(catch=t.catch.where(t.year < 2020, t.catch / 1000))),
-    ("catches", lambda t: t.assign(log_sd=5), "refused", "log_sd is on the log scale",
+    ("catches", lambda t: t.assign(log_sd=5), "warned", "log_sd is on the log scale",
      scaled("log_sd", 0.01)),
     ("fishery_ages", twice, "warned", "repeated rows", pd.DataFrame.drop_duplicates),
     ("fishery_ages", in_year("sample_size", 2003, lambda _: 9999), "warned", "sample_size is 9999",

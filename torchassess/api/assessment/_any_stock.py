@@ -88,7 +88,7 @@ class AnyStock(Generic[AnyModel]):
         for finding in check_levels(model, doubt).findings:
             warnings.warn(str(finding), FitWarning, stacklevel=caller_level())
         doubts = {name: text for name, text in content.doubts.items() if name != fleet} | doubt
-        every_note, inputs = (*self.notes, *notes), content.inputs | inputs
+        every_note, inputs = (*content.notes, *notes), content.inputs | inputs
         return type(self)(ModelFile(model, content.settings, every_note, inputs, doubts))
 
     def write(self, folder: PathLike, *, name: str = "stock.toml") -> Path:

@@ -27,7 +27,8 @@ from torchassess.assessment.parts._stock import StockModel
 _LEAVE_OUT = "Remove the row: years without data need none."
 _FILL_IN = "Give the best estimate, or 0 where there was no fishing."
 # With a log SD of 3, a 95% interval spans five orders of magnitude.
-_LOG_SD_UNLIKELY, _LOG_SD_IMPOSSIBLE = 3.0, 5.0
+# An SD of 5, or 99, may be meant to take all weight from the data.
+_LOG_SD_UNLIKELY, _LOG_SD_IMPOSSIBLE = 3.0, 100.0
 _LOG_SD_TYPICAL = (0.005, 1.5)
 _LARGEST_SAMPLE = 20_000
 
@@ -81,7 +82,7 @@ def _log_errors(subject: str, years: np.ndarray, errors: np.ndarray) -> Findings
     )
     typical, wide = float(np.median(errors)), errors > _LOG_SD_UNLIKELY
     seen = f"{subject} is on the log scale, where 0.2 means about 20%, but it is"
-    if errors.min() >= _LOG_SD_IMPOSSIBLE:
+    if errors.min() > _LOG_SD_IMPOSSIBLE:
         yield impossible(f"{seen} typically {figure(typical)}.", remedy)
     elif typical > _LOG_SD_TYPICAL[1]:
         yield unlikely(f"{seen} typically {figure(typical)}.", remedy)

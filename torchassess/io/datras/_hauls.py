@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -126,7 +127,7 @@ def _of_species(records: Records, species: object) -> tuple[pd.DataFrame, pd.Dat
     how = f"Give species=, --species, or its code after the file's name: {records.name}#CODE."
     if species is None and len(present) != 1:
         raise InputError(f"{records.name} holds the species {listed(present, most=12)}. {how}")
-    words = re.split(r"[\s,+]+", species.strip()) if isinstance(species, str) else species
+    words: Any = re.split(r"[\s,+]+", species.strip()) if isinstance(species, str) else species
     try:
         given = present if species is None else [int(code) for code in np.ravel(words).tolist()]
     except (TypeError, ValueError):

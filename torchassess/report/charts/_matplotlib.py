@@ -127,7 +127,7 @@ def _patch(area: Area) -> Any:
     from matplotlib.path import Path
 
     points = np.column_stack([floats(area.x), floats(area.y)])
-    known = ~np.isnan(points).any(axis=1)
+    known = ~np.isnan(points.sum(axis=1))
     codes = np.where(np.r_[False, known[:-1]], Path.LINETO, Path.MOVETO)
     path = Path(points[known], codes[known])
     return PathPatch(path, facecolor=area.colour, edgecolor=area.edge, lw=0.4, zorder=2)

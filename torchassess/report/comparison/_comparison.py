@@ -97,9 +97,10 @@ def compare(*runs: Any, names: Iterable[str] | None = None) -> Comparison:
     names
         A name for each run. By default a folder's own, and otherwise its position.
     """
-    given = runs[0] if len(runs) == 1 and _is_collection(runs[0]) else runs
+    given: Any = runs[0] if len(runs) == 1 and _is_collection(runs[0]) else runs
     if isinstance(given, Mapping):
-        given, names = given.values(), given.keys() if names is None else names
+        names = list(given) if names is None else names
+        given = given.values()
     members = list(given)
     if not 2 <= len(members) <= MOST_RUNS:
         raise InputError(f"A comparison takes 2 to {MOST_RUNS} runs; got {len(members)}.")

@@ -51,10 +51,11 @@ def on_the_map(chart: Chart, projection: Projection | None) -> Chart:
     )
 
 
-def _joined(paths: list[Floats]) -> Floats:
+def _joined(paths: list[Floats]) -> tuple[Floats, Floats]:
     """Paths (n, 2) as one x and one y, broken by NaN between them."""
     gap = np.full((1, 2), np.nan)
-    return np.concatenate([gap, *(piece for path in paths for piece in (path, gap))]).T
+    x, y = np.concatenate([gap, *(piece for path in paths for piece in (path, gap))]).T
+    return x, y
 
 
 def _crossings(

@@ -63,7 +63,9 @@ def uncertainty_chart(index: Index, years: Iterable[float] | None = None) -> Cha
     return _rasters(index, errors, "Uncertainty of density", caption, "SE of log density")
 
 
-def _years_to_show(index: Index, years: Iterable[float] | None, most: int) -> tuple[list[int], str]:
+def _years_to_show(
+    index: Index, years: Iterable[float] | None, most: int
+) -> tuple[list[float], str]:
     """The years asked for, or some evenly spread; and a sentence if any are left out."""
     every = index.table["year"].unique()
     spread = np.unique(np.linspace(0, len(every) - 1, most).round().astype(int))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from torchassess.assessment import lognormal_interval, walk
+from torchassess.assessment import AgeCompositions, lognormal_interval, walk
 from torchassess.report.charts._chart import (
     BLUE,
     GREY,
@@ -99,7 +99,9 @@ def conditional_charts(fit: "AssessmentFit", residuals: pd.DataFrame) -> list[Ch
     """For each set of ages that are conditional on length, mean age against length by year."""
     parts, charts = dict(walk(fit.model)), []
     for name, rows in residuals[residuals["component"] == "age_comp"].groupby("data", sort=False):
-        data = parts[name].data
+        part = parts[name]
+        assert isinstance(part, AgeCompositions)
+        data = part.data
         if len(set(data.min_length or ())) < 2:
             continue
         length = np.array(data.min_length)[rows["row"]]

@@ -40,7 +40,7 @@ class UniformMean(YearByYear):
 
     def forward(self) -> Tensor:
         """Return the joint negative log density."""
-        return super().forward() - self.resolver()(self._model.recruitment.log_r0)
+        return super().forward() - self.resolver()(self.named_model.recruitment.log_r0)
 
 
 class _SameYearHeld(YearByYear, FreeRecruitment):
