@@ -59,7 +59,8 @@ def feed_state_space(
         changed = centred(started(changed), f"{path}.")
     if present is not None:
         return changed, fed.notes
-    what = f"{part.measure} of ages {part.ages}, at {part.time:g} of the year"
+    summed = "all ages" if part.ages == "all" else f"ages {part.ages}"
+    what = f"{part.measure} of {summed}, at {part.time:g} of the year"
     note = f"{quoted(fleet)} has lost its data at age, and is now an index of the {what}."
     if before is None:
         note = (
