@@ -37,6 +37,12 @@ def truth(part, *, years=20, ages=5, correlated=True):
         },
         "survey": {"month": 1, "index": {"data": index, "log_q": 0.0}, "ages": {"data": samples}},
     }
+    if part != "survival":  # Dense Hessians cost far less with no F or recruitment to solve for.
+        effort = {"year": year, "effort": catch / catch.max()}
+        fishing = {"kind": "from_effort", "data": effort, "log_q": {"value": -1.2}}
+        model["fleets"]["trawl"]["fishing"] = fishing
+        model["fleets"]["trawl"]["catches"]["log_sd"] = 0.05
+        model["recruitment"]["curve"] = {"kind": "mean"}
     given = {name: {"value": x} for name, x in TRUTH.items() if correlated or name == "sd"}
     span = {"first_year": 2001 + (part == "survival"), "last_year": year[-1]}
     return Assessment(model).edit({PARTS[part]: span | given})

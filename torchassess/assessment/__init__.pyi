@@ -159,6 +159,7 @@ from .fitting._tables import derived_quantities as derived_quantities
 from .fitting._tables import deviation_table as deviation_table
 from .fitting._tables import parameter_table as parameter_table
 from .fitting._tables import timeseries_table as timeseries_table
+from .fitting._year_ahead import require_one_step as require_one_step
 from .fitting._year_ahead import year_ahead_table as year_ahead_table
 from .management._closure import closure_notes as closure_notes
 from .management._forecast import catch_option_table as catch_option_table

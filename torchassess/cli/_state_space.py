@@ -27,9 +27,9 @@ class StateSpaceRequests:
     limit: float | None
 
     def refuse(self) -> None:
-        """Stop if any was given, for another kind of model."""
+        """Stop if any but `one_step` was given, for another kind of model."""
         for name, value in vars(self).items():
-            if value is not None and value is not False:
+            if name != "one_step" and value is not None and value is not False:
                 raise InputError(f"--{name.replace('_', '-')} is for a state-space model.")
 
     def tasks(

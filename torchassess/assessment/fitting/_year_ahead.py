@@ -21,6 +21,7 @@ from torchassess.assessment.fitting._filter import Count, Observed, Value, filte
 from torchassess.assessment.fitting._residuals import residual_table
 from torchassess.assessment.parts._likelihoods import TINY, DirichletMultinomial, RobustNormal
 from torchassess.assessment.parts._observations import Index
+from torchassess.assessment.parts._parameters import Series
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import edit, walk
 from torchassess.assessment.population._arrays import register
@@ -59,7 +60,7 @@ class _Cell(NamedTuple):
 
 def year_ahead_table(estimate: Estimate, context: Context, seed: int) -> pd.DataFrame:
     """The table of `residual_table`, with one-step-ahead residuals where there are any."""
-    _require_support(estimate)
+    require_one_step(estimate.model, integrated=bool(estimate.fit.model.random))
     table, compared = residual_table(estimate), estimate.comparisons
     inferred = inference_model(_with_known_q(estimate), integrate=True, device=context.device)
     whole = inferred.module
@@ -89,16 +90,17 @@ def year_ahead_table(estimate: Estimate, context: Context, seed: int) -> pd.Data
     return table.drop(columns=["expected", "sd"]).assign(residual=residuals)
 
 
-def _require_support(estimate: Estimate) -> None:
-    if not estimate.fit.model.random:
+def require_one_step(model: StockModel, *, integrated: bool) -> None:
+    """Stop unless a fit of this model, by a method that is `integrated` or not, has them."""
+    if not (integrated and any(isinstance(p, Series) and not p.fixed for _, p in walk(model))):
         raise InputError(
             "One-step residuals need a fit that integrates deviations out: use the Laplace method."
         )
-    if estimate.model.tagging is not None:
+    if model.tagging is not None:
         raise InputError("One-step residuals are not available for a model with tagging.")
     unordered = [
         name
-        for name, part in walk(estimate.model)
+        for name, part in walk(model)
         if isinstance(part, Index)
         and part.data.correlation
         and list(part.data.year) != sorted(part.data.year)

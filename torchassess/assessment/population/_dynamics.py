@@ -75,9 +75,11 @@ class Dynamics(nn.Module):
         self.timeline: Timeline | None = None
         large = self.fisheries.solved.sum() > _MOST_UNKNOWNS
         stepwise = model.movement or model.sex_change or self.hybrid_steps or large
+        #: Whether something other than random survival calls for the year loop.
+        self.stepwise = bool(stepwise) or self.life.lengths.first_change is not None
         if states:
             self.timeline = KnownNumbers(model, self.fisheries, self.recruits, self.arrivals)
-        elif not (stepwise or self.survival) and self.life.lengths.first_change is None:
+        elif not self.stepwise and self.survival is None:
             self.timeline = Timeline(model, self.fisheries, self.recruits, self.arrivals)
 
     def forward(self, values: Resolver, order: int, year_by_year: bool = False) -> Run:

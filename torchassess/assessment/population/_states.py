@@ -27,7 +27,7 @@ def has_states(model: StockModel) -> bool:
         and recruited.issuperset(model.years)
         and model.areas == len(model.seasons) == len(model.groups) == 1
         and model.groups[0].timing == (1, model.first_age, 0)
-        and Population(edit(model, {_SURVIVAL: None})).dynamics.timeline is not None
+        and not Population(model).dynamics.stepwise
     )
 
 

@@ -75,9 +75,7 @@ def command(
     leave_out: Annotated[
         bool, Option("--leave-out", help="State-space: fit again without each survey.")
     ] = False,
-    one_step: Annotated[
-        bool, Option("--one-step", help="State-space: write one-step-ahead residuals.")
-    ] = False,
+    one_step: Annotated[bool, Option("--one-step", help="Write one-step-ahead residuals.")] = False,
     catch_option: Annotated[
         list[str] | None,
         Option(metavar="BASIS=VALUE", help="State-space: f=0.3, catch=5000 or biomass=9000."),
@@ -126,6 +124,7 @@ def command(
     else:
         requests.refuse()
         tasks = _tasks(stock, forecast, forecast_f, retrospective, jitter, seed or 0)
+        tasks |= _one_step_task(stock, chosen["kind"], seed or 0) if one_step else {}
     tasks |= _profile_task(stock, profile)
     if no_fit and (reweight or reweight_indices or set(tasks) - {"forecast", "one-step residuals"}):
         raise InputError("Reweighting, retrospectives, profiles and jitter need a fit.")
@@ -218,6 +217,16 @@ def _tasks(
     if runs:
         tasks["jitter"] = lambda fit, show: {"jitter": fit.jitter(runs, seed=seed, progress=show)}
     return tasks
+
+
+def _one_step_task(stock: "Assessment", method: str, seed: int) -> dict[str, Any]:
+    from torchassess.assessment import require_one_step
+
+    def residuals(fit: "AssessmentFit", show: Any) -> dict[str, Any]:
+        return {"one_step_residuals": fit.one_step_residuals(seed=seed, progress=show)}
+
+    require_one_step(stock.model, integrated=method in ("laplace", "importance"))
+    return {"one-step residuals": residuals}
 
 
 def _profile_task(stock: "Assessment", text: _Text) -> dict[str, Any]:
