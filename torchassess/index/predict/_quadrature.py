@@ -27,7 +27,7 @@ def wild_part(quadrature: Tensor, epsilon: Tensor, plugin: Tensor) -> Tensor:
 
 
 def is_trusted(
-    quadrature: Array, epsilon: Array, wild: Array, surveyed: NDArray[np.bool_]
+    quadrature: Array, epsilon: Array, wild: Array, *, surveyed: NDArray[np.bool_]
 ) -> NDArray[np.bool_]:
     """Judge (series, years) sums. A series stands or falls as a whole in its surveyed years."""
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -86,7 +86,7 @@ def abundance_index(
         each[rows].reshape(-1, len(years))
         for each in (quadrature, estimate, sums.added(sums.totals.wild))
     )
-    trusted = is_trusted(*by_series, np.isin(years, fitted.glmm.survey_years)).ravel()
+    trusted = is_trusted(*by_series, surveyed=np.isin(years, fitted.glmm.survey_years)).ravel()
     columns = {
         "estimate": estimate,
         "log_se": log_se,

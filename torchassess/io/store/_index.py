@@ -121,7 +121,7 @@ def write_index_fit(folder: Path, record: FitRecord, index: IndexRecord | None) 
         "year_variables": survey.year_variables,
         "covariates": _put_frame(arrays, "hauls", survey.covariates),
         "yearly": None if survey.yearly is None else _put_frame(arrays, "yearly", survey.yearly),
-        "labels": _put_labels(arrays, record.hauls, index and index.design),
+        "labels": _put_labels(arrays, record.hauls, index.design if index else None),
         "index": index and put_index(folder, arrays, index),
         "designs": [design.to_json() for design in glmm.ingredients.designs],
     }
@@ -296,7 +296,8 @@ def _put_design(arrays: dict[str, Any], design: SurveyDesign) -> dict[str, Any]:
 
 def _get_design(arrays: dict[str, Any], document: dict[str, Any]) -> SurveyDesign:
     members = {name: arrays[f"design.{name}"] for name in _DESIGN_ARRAYS}
-    return SurveyDesign(**members | document | {"labels": tuple(document["labels"])})
+    members |= document | {"labels": tuple(document["labels"])}
+    return SurveyDesign(**members)
 
 
 def _put_labels(
