@@ -200,6 +200,8 @@ class Section:
 
     def __init__(self, stack: Stack, points: Tensor, indices: slice | list[int]) -> None:
         self._stack, self._points, self._indices = stack.moving(indices), points, indices
+        #: The last x, members, leaf and density, whose graph spares a Hessian its forward pass.
+        self._last: tuple[Array, Indices, Tensor, Tensor] | None = None
 
     def points(self, x: Array, members: Indices) -> Tensor:
         """The whole points, given the free elements."""
@@ -207,8 +209,11 @@ class Section:
         points[:, self._indices] = points.new_tensor(x)
         return points
 
+    @torch.enable_grad()
     def __call__(self, x: Array, members: Indices) -> tuple[Array, Array]:
-        value, slope = self._stack.slope(self.points(x, members), members)
+        self._last, source = None, self.points(x, members).requires_grad_()
+        value = self._stack.density(source, members, 2)
+        self._last, slope = (x, members, source, value), gradient(value, source)
         both = torch.cat([value[:, None], slope[:, self._indices]], dim=1).numpy(force=True)
         return both[:, 0], both[:, 1:]
 
@@ -218,8 +223,11 @@ class Section:
     @torch.no_grad()
     def hessian(self, x: Array, members: Indices) -> Array:
         """The exact Hessians at `x`."""
-        stack, points = self._stack, self.points(x, members)
+        stack, points, last = self._stack, self.points(x, members), self._last
         rows = identity(points.shape[1], points)[self._indices, None].expand(-1, len(x), -1)
-        times = stack.curvature(points, members, 2).times
+        if last and not stack.uses_func and all(map(np.array_equal, last[:2], (x, members))):
+            times = curvature_by_autograd(lambda _: last[3], last[2]).times
+        else:
+            times = stack.curvature(points, members, 2).times
         products = each_row(times, rows, stack.directions(len(x)))
         return products[..., self._indices].transpose(0, 1).numpy(force=True)
