@@ -183,14 +183,13 @@ def test_format_1_opens(tmp_path):
     np.testing.assert_allclose(table[columns], stored[columns], rtol=1e-2)
 
 
-def test_residuals_simulations_and_plots_cover_each_category(apart):
-    fit, index = apart
+def test_residuals_and_simulations_cover_each_category(apart):
+    fit, _ = apart
     assert fit.residuals(seed=0).groupby("category").size().to_dict() == dict.fromkeys(
         ["1", "2", "10"], 160
     )
     catches = fit.simulate(20, seed=0)
     assert catches.loc["1"].mean(axis=None) == pytest.approx(wide_hauls()["age_1"].mean(), rel=0.05)
-    assert [len(index.plot(what).axes) for what in ("proportions", "sample_sizes")] == [1, 1]
 
 
 def test_hmc_agrees_with_the_proportions(tied):

@@ -18,6 +18,7 @@ from matplotlib.image import imread
 from typer.testing import CliRunner
 
 import torchassess as ta
+from tests.api.test_categories import model_of, wide_hauls
 from tests.report.conftest import MARKUP, SCRIPT
 from torchassess import report
 from torchassess.api._notebook import verdict_html
@@ -136,6 +137,7 @@ def test_a_page_in_chromium(pages, kind, tmp_path):
     assert min(found["heights"]) > 100
 
 
+@pytest.mark.filterwarnings("ignore::torchassess.FitWarning")
 def test_every_plot_draws_with_labelled_axes(index, stock, analyses, posterior):
     arguments = {
         "plot_compositions": (stock, MARKUP),
@@ -144,6 +146,8 @@ def test_every_plot_draws_with_labelled_axes(index, stock, analyses, posterior):
         "plot_profile": (stock, analyses["profile"]),
         "plot_posterior": (posterior, "index"),
     }
+    by_age = model_of(wide_hauls(), spatial="off").fit().index()
+    arguments |= {f"plot_{n}": (by_age,) for n in ("proportions", "categories", "sample_sizes")}
     for name in (name for name in report.__all__ if name.startswith("plot_")):
         function = getattr(report, name)
         default = {"index": index, "stock": stock, "posterior": posterior}

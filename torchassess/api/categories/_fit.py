@@ -225,7 +225,7 @@ def load_category_fit(folder: Path, device: torch.device) -> CategoryFit:
     record, joined = read_categories(folder)
     fits = {each: load_survey_fit(folder / record.folder(each), device) for each in record.loadings}
     indices = {label: index for label, fit in fits.items() if (index := saved_index(fit))}
-    return CategoryFit(record, fits, joined and CategoryIndex(record, joined, indices))
+    return CategoryFit(record, fits, CategoryIndex(record, joined, indices) if joined else None)
 
 
 def _next_seed(rng: np.random.Generator) -> int:

@@ -83,8 +83,8 @@ class CategoryModel:
         self._name, self.categories = catches.name, catches.labels
         # Anything but zeros is the model's to judge, so that a bad value is not taken for absence.
         is_zero = np.nan_to_num(catches.catch, nan=0 if options.get("drop_invalid") else 1) == 0
-        caught = np.flatnonzero(~is_zero.all(axis=0))
-        if not len(caught):
+        caught = np.flatnonzero(~is_zero.all(axis=0)).tolist()
+        if not caught:
             raise InputError("No haul caught any category, so there is no index.")
         models: dict[int, IndexModel] = {}
         for number in sorted(caught, key=lambda n: np.isnan(catches.catch[:, n]).sum()):

@@ -63,7 +63,7 @@ def category_page(result: CategoryIndex | CategoryFit, command: str | None) -> P
         sizes = index.table["sample_size"]
         span = f"from {readable(sizes.min())} to {readable(sizes.max())} by year"
         headlines.insert(0, Headline("Effective sample size", readable(sizes.median()), span))
-    settings = index_settings(first, index and index.of(label)) | {
+    settings = index_settings(first, index.of(label) if index else None) | {
         "Categories": ", ".join(record.labels),
         "Shared parameters": ", ".join(record.shared) or "none",
         "Time to fit": f"{record.seconds:.1f} s",
@@ -169,8 +169,8 @@ def _residuals(fit: CategoryFit, name: str) -> Chart:
     normal, panels = ndtri(levels), []
     for label, rows in fit.residuals(seed=0).groupby("category", sort=False):
         found = rows["residual"].quantile(levels)
-        marks = [Line(normal, normal, dashed=True), Points(normal, found, radius=2.0)]
-        panels.append(Panel([*marks], f"{name} {label}"))
+        line, points = Line(normal, normal, dashed=True), Points(normal, found, radius=2.0)
+        panels.append(Panel([line, points], f"{name} {label}"))
     return Chart(
         "Residuals against the normal distribution",
         "Quantiles of the hauls' randomized residuals. They follow the line if the model is right.",

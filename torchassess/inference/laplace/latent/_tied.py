@@ -26,6 +26,7 @@ from torchassess.inference.problems.latent._model import LatentModel
 from torchassess.inference.problems.latent._problem import LatentProblem
 
 _ONLY = np.zeros(1, dtype=np.int64)
+_Key = tuple[bool, Hashable]  # Whether a parameter is tied, and which it is.
 
 
 @dataclass(frozen=True)
@@ -87,12 +88,12 @@ class _Joint:
     """The members' objectives, summed, as a function of one vector in which ties stand once."""
 
     def __init__(self, members: Sequence[Member], modes: Sequence[Mapping[LatentModel, Tensor]]):
-        self._members, numbers = members, dict[Hashable, int]()
+        self._members, numbers = members, dict[_Key, int]()
         self._places = [
             np.array([numbers.setdefault(key, len(numbers)) for key in _keys(number, member)])
             for number, member in enumerate(members)
         ]
-        self._tied = np.array([n for (is_tied, _), n in numbers.items() if is_tied], np.int64)  # type: ignore[misc]
+        self._tied = np.array([n for (is_tied, _), n in numbers.items() if is_tied], np.int64)
         self._uses = np.bincount(np.concatenate(self._places))
         self._x, self._lower, self._upper = (
             self._middle([[getattr(p, name) for p in member.parameters] for member in members])
@@ -183,7 +184,7 @@ class _Joint:
         return total
 
 
-def _keys(number: int, member: Member) -> list[Hashable]:
+def _keys(number: int, member: Member) -> list[_Key]:
     places = range(len(member.parameters))
     return [(True, member.ties[p]) if p in member.ties else (False, (number, p)) for p in places]
 
