@@ -20,7 +20,7 @@ SIDE_KM, CELL_KM, RANGE_KM, KNOTS = 100.0, 4.0, 50.0, 40
 YEARS, HAULS_A_YEAR = 5, 100
 ENCOUNTER, LOG_SIZE = np.array([0.5, 1.0, 0.5, -0.5]), np.array([3.0, 3.0, 2.0, 1.0])  # by age
 SPATIAL_SD, YEARLY_SD, COHORT_SD, GAMMA_SHAPE = (1.0, 0.7), (0.6, 0.5), 0.5, 1.5
-HEADER = ("Shared", "Surveys", "Failed", "Intervals", "Mean error", "Coverage, %", "± 1.96 SE, %")
+HEADER = ("Shared", "Surveys", "Failed", "Intervals", "Largest bias", "Coverage, %", "± 1.96 SE, %")
 
 
 def simulate(
