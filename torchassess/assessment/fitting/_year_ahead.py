@@ -128,7 +128,7 @@ def _cells(
 ) -> Iterator[_Cell]:
     start = 0
     for name, one in estimate.comparisons.items():
-        part, rows = parts[name], iter(np.flatnonzero(table["data"] == name))
+        part, rows = parts[name], iter(np.flatnonzero(table["data"] == name).tolist())
         is_exact = getattr(estimate.module.terms[name], "drives_f", False)
         if one.observed.dim() == 1 and not is_exact and one.component != "initial_catch":
             value = Value(part.error.degrees_of_freedom if hasattr(part, "error") else None)
@@ -158,7 +158,7 @@ def _counts(
 
         wholes = (estimate.apply(concentration)[:, None] * _from_here(one.expected)).tolist()
     for k, size in enumerate(sizes):
-        columns = np.flatnonzero(one.used[k].numpy(force=True))
+        columns = np.flatnonzero(one.used[k].numpy(force=True)).tolist()
         shares = _from_here(one.observed[k]).numpy(force=True)[columns]
         left = np.rint(max(1, round(size)) * shares).astype(int).tolist()
         for column, here, later in zip(columns, left, [*left[1:], None], strict=True):

@@ -55,7 +55,8 @@ class StatePopulation(Population):
         """Return the model with the parameters' present values."""
         with torch.no_grad():
             run = self.run()
-            changes = {f"{_SURVIVAL}.values": self.age_deviations(run)[_SURVIVAL].tolist()}
+            survival = self.age_deviations(run)[_SURVIVAL].tolist()
+        changes: dict[str, object] = {f"{_SURVIVAL}.values": survival}
         for name, part in self._runs.items():
             first = self.deviation_years.index(part.first_year)
             own = run.deviations[first : first + len(part.years)].tolist()
