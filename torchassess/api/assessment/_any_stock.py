@@ -79,11 +79,12 @@ class AnyStock(Generic[AnyModel]):
         as_instance("fleet", fleet, str, "a fleet's name")
         absolute = None if absolute is None else as_switch("absolute", absolute)
         series, inputs = chosen_series(index, stratum, estimator)
+        notes: list[str]
         with explained("The index"):
             model, notes = self._feed(
                 self.model, fleet, series, absolute=absolute, q_prior=q_prior, years=years
             )
-        content = self._content
+        content: ModelFile = self._content
         doubt = {fleet: series.level_warning} if series.level_warning else {}
         for finding in check_levels(model, doubt).findings:
             warnings.warn(str(finding), FitWarning, stacklevel=caller_level())
