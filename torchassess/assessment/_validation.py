@@ -61,7 +61,8 @@ def _describe(problem: Mapping[str, Any], given: Any, locate: Callable[[Path], s
         text = problem["msg"].removeprefix("Value error, ").replace("Input should", "this should")
         if kind != "value_error" and isinstance(problem["input"], str | int | float):
             text += f", not {quoted(problem['input'])}"
-        if isinstance(problem["input"], str) and re.fullmatch(r"[-+.e\d]+", problem["input"]):
+        is_text = isinstance(problem["input"], str) and kind != "literal_error"
+        if is_text and re.fullmatch(r"[-+.e\d]+", problem["input"]):
             text = f"write the number {problem['input']} without quotes"
         text = text.rstrip(".") + "."
     place = locate(path)

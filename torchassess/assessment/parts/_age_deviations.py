@@ -10,10 +10,10 @@ _LEAST_SD, _MOST_SD, _MOST_CORRELATION = 0.005, 5.0, 0.98
 
 
 class AgeDeviations(Series):
-    """A rate or number at each age is multiplied by exp(x − `sd`² / 2), whose mean is one.
+    """A rate or number at each age is multiplied by exp(x − sd² / 2), whose mean is one.
 
     The x are normal. Two that lie i years and j ages apart have the correlation
-    `year_correlation`ⁱ × `age_correlation`ʲ. All sexes, areas and seasons share them.
+    ``year_correlation**i * age_correlation**j``. All sexes, areas and seasons share them.
 
     Attributes
     ----------

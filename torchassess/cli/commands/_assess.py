@@ -141,7 +141,7 @@ def command(
         else:
             fit = stock.fit(chosen, device=device, progress=show)
         if reweight or reweight_indices:
-            fit = fit.reweight(reweight, indices=reweight_indices, progress=show)
+            fit = fit.reweight(reweight, indices=reweight_indices, progress=show)  # type: ignore[arg-type]
         tables: dict[str, Any] = {}
         for task in tasks.values() if fit.check().ok else ():
             tables |= task(fit, show)

@@ -140,7 +140,9 @@ def read_index_fit(folder: Path, device: torch.device) -> tuple[FitRecord, Index
             arrays["hauls.points"],
             _get_frame(arrays, "hauls", document["covariates"]),
             tuple(document["year_variables"]),
-            *(arrays.get(f"hauls.{name}") for name in ("weights", "upper", "kind")),
+            arrays.get("hauls.weights"),
+            arrays.get("hauls.upper"),
+            arrays.get("hauls.kind"),
             document.get("yearly") and _get_frame(arrays, "yearly", document["yearly"]),
         )
         geometry = None
