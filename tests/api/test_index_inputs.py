@@ -240,7 +240,10 @@ def test_catchability_terms_that_the_grid_lacks(family):
 def test_a_field_with_no_signal_is_named_and_left_out(family):
     one_year = make_hauls(family, years=[2001], hauls=90)
     hauls = pd.concat([one_year.assign(year=year) for year in (2001, 2002, 2003)])
-    fit, without = (build(hauls, family=family, spatiotemporal=s).fit() for s in ("iid", "off"))
+    # On a coarser mesh the range is undetermined, and the two fits end apart on its ridge.
+    fit, without = (
+        build(hauls, family=family, spatiotemporal=s, knots=20).fit() for s in ("iid", "off")
+    )
     assert fit.converged and "spatiotemporal went to zero" in said(fit.check(), "variance")
     assert fit.nll == pytest.approx(without.nll, abs=1e-5)
     assert_same(fit.index(GRID), without.index(GRID), 1e-3, ["estimate", "plugin_log_se"])

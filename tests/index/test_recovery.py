@@ -18,7 +18,8 @@ WORKING = {
 }
 CASES = {
     "poisson, ar1": (
-        {"family": "poisson", "spatiotemporal": "ar1"},
+        # Maximum likelihood puts this range a quarter too low, so a seed and mesh can miss it.
+        {"family": "poisson", "spatiotemporal": "ar1", "knots_on": "hauls"},
         {"range": 50, "spatial_sd": 0.8, "spatiotemporal_sd": 0.6, "spatiotemporal_rho": -0.5},
     ),
     "poisson-link lognormal, a walk in one part": (
@@ -136,7 +137,8 @@ def test_a_prior_has_the_tails_that_it_states_and_moves_the_fit():
 
     model = build(ta.MaternPrior(range_above=150, sd_below=0.4, tail=0.1))
     logs = torch.linspace(-15, 20, 350_001, dtype=torch.float64)
-    sd, distance = (torch.exp(logs - each.density(logs)) * 1e-4 for each in model._glmm.penalties)
+    thetas = logs[:, None].expand(-1, len(model._glmm.parameters))
+    sd, distance = (torch.exp(logs - each.density(thetas)) * 1e-4 for each in model._glmm.penalties)
     assert float(sd[logs > np.log(0.4)].sum()) == pytest.approx(0.1, abs=1e-3)
     assert float(distance[logs < np.log(150)].sum()) == pytest.approx(0.1, abs=1e-3)
     with_prior, without = (

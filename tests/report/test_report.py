@@ -19,6 +19,7 @@ from typer.testing import CliRunner
 
 import torchassess as ta
 from tests.api.test_categories import model_of, wide_hauls
+from tests.index.surveys import FORMULA, make_grid, make_hauls
 from tests.report.conftest import MARKUP, SCRIPT
 from torchassess import report
 from torchassess.api._notebook import verdict_html
@@ -148,6 +149,10 @@ def test_every_plot_draws_with_labelled_axes(index, stock, analyses, posterior):
     }
     by_age = model_of(wide_hauls(), spatial="off").fit().index()
     arguments |= {f"plot_{n}": (by_age,) for n in ("proportions", "categories", "sample_sizes")}
+    simple = {"effort": "swept", "knots": 10, "spatiotemporal": "off"}
+    by_depth = ta.IndexModel(f"{FORMULA} + depth", make_hauls(), **simple).fit()
+    arguments["plot_effect"] = (by_depth, "depth")
+    arguments["plot_range_edges"] = (by_depth.range_edges(make_grid(), draws=50),)
     for name in (name for name in report.__all__ if name.startswith("plot_")):
         function = getattr(report, name)
         default = {"index": index, "stock": stock, "posterior": posterior}
@@ -161,7 +166,10 @@ def test_every_plot_draws_with_labelled_axes(index, stock, analyses, posterior):
 
 
 def test_plots_show_the_numbers_of_the_fit(index, stock):
-    (line,) = report.plot_index(index).axes[0].lines
+    calibrated, line = report.plot_index(index).axes[0].lines
+    np.testing.assert_array_equal(
+        calibrated.get_ydata(), index["calibrated"][: len(line.get_ydata())]
+    )
     np.testing.assert_array_equal(line.get_ydata(), index.series().estimate)
     axes = report.plot_timeseries(stock).axes[0]
     np.testing.assert_array_equal(axes.lines[0].get_ydata(), stock.timeseries().spawning_biomass)

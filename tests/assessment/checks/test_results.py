@@ -222,7 +222,9 @@ def test_what_was_plainly_meant_is_done():
         (lambda stock, fit: stock.with_index("survey", series(), years="2010:2022"), "years must"),
         (lambda stock, fit: stock.with_index("survey", series(), q_prior=(80, 20)), "percentages"),
         (
-            lambda stock, fit: stock.with_index("survey", series(log_covariance=400 * np.eye(20))),
+            lambda stock, fit: stock.with_index(
+                "survey", series(log_covariance=400**2 * np.eye(20))
+            ),
             "log scale",
         ),
         (lambda stock, fit: series(years=2005), "years must be"),
