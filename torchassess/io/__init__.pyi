@@ -41,6 +41,7 @@ from .store._index import read_index_fit as read_index_fit
 from .store._index import select_series as select_series
 from .store._index import write_index_fit as write_index_fit
 from .store._manifest import saved_fit_kind as saved_fit_kind
+from .store._posterior import CHAINS as CHAINS
 from .store._posterior import POSTERIOR_RECORD as POSTERIOR_RECORD
 from .store._posterior import load_posterior as load_posterior
 from .store._posterior import save_posterior as save_posterior

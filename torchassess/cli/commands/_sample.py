@@ -15,7 +15,7 @@ from torchassess.cli._progress import progress_lines
 if TYPE_CHECKING:
     from torchassess.inference import SamplingProgress
 
-_UNFINISHED, _FINISHED = "checkpoint.npz", "chains.npz"
+_UNFINISHED = "checkpoint.npz"
 _INTERRUPTED = 130
 
 
@@ -42,7 +42,7 @@ def command(
     """Draw from a fit's posterior by HMC. Run it again to resume an interrupted run."""
     from torchassess.api import load, write_posterior
     from torchassess.inference import Options, Sampler
-    from torchassess.io import check_writable, output_folder
+    from torchassess.io import CHAINS, check_writable, output_folder
     from torchassess.report import add_report
 
     started, out = time.perf_counter(), out.expanduser()
@@ -58,9 +58,9 @@ def command(
         raise InputError(f"{fit_dir} holds a posterior alone. Give the folder of its fit.")
     reopened = extend and not checkpoint.exists()
     if reopened:
-        if not (out / _FINISHED).is_file():
+        if not (out / CHAINS).is_file():
             raise InputError(f"{out} holds no finished run to extend. Leave out --extend.")
-        shutil.copyfile(out / _FINISHED, checkpoint)
+        shutil.copyfile(out / CHAINS, checkpoint)
 
     try:
         with progress_lines(quiet=quiet) as show:
@@ -79,7 +79,7 @@ def command(
     with output_folder(out, kind="posterior", update=in_place) as folder:
         facts = settings | {"seconds": time.perf_counter() - started}
         shown = write_posterior(folder, fit, posterior, facts, in_place=in_place)
-        shutil.copyfile(checkpoint, folder / _FINISHED)
+        shutil.copyfile(checkpoint, folder / CHAINS)
         if report:
             add_report(folder, fit, posterior=posterior)
     checkpoint.unlink()

@@ -21,6 +21,7 @@ from torchassess.report.charts._chart import (
     Points,
     series_colour,
 )
+from torchassess.report.stock._charts import Z_95
 
 if TYPE_CHECKING:
     from torchassess.api import AssessmentFit
@@ -39,7 +40,7 @@ def biology_chart(fit: "AssessmentFit") -> Chart:
         for name, values in groups.items():
             colour = series_colour(list(model.biology).index(name))
             if label == _LENGTH and name in spread:
-                reach = 1.96 * spread[name]
+                reach = Z_95 * spread[name]
                 marks.append(Band(model.ages, (values - reach).clip(0), values + reach, colour))
             marks.append(Line(model.ages, values, colour, name if len(model.biology) > 1 else None))
         panels.append(Panel(marks, y_label=label))

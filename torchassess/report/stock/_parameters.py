@@ -21,6 +21,7 @@ from torchassess.report.charts._chart import (
     Points,
     Ticks,
 )
+from torchassess.report.stock._charts import Z_95
 
 if TYPE_CHECKING:
     from torchassess.api import AssessmentFit
@@ -64,7 +65,7 @@ class ParameterCharts:
         if rows.empty:
             return None
         width, places = rows["upper"] - rows["lower"], np.arange(len(rows), dtype=float)
-        share, reach = ((rows["estimate"] - rows["lower"]) / width), 1.96 * rows["se"] / width
+        share, reach = ((rows["estimate"] - rows["lower"]) / width), Z_95 * rows["se"] / width
         ends = np.column_stack([share - reach, share + reach, np.full(len(rows), np.nan)]).clip(
             0, 1
         )
