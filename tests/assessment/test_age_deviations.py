@@ -114,8 +114,10 @@ def test_random_survival_is_recovered_and_saved(tmp_path):
     assert summary.loc[f"{SURVIVAL}[2002, 3]", "estimate"] == pytest.approx(table["estimate"][1])
     fit.save(tmp_path / "fit")
     assert ta.load(tmp_path / "fit").nll == pytest.approx(fit.nll)
-    with pytest.warns(ta.FitWarning, match=f"draws no new {SURVIVAL}"):
-        fit.forecast(1)
+    # Next year's spawners have survived a deviation that nothing has yet shown.
+    now, ahead = fit.timeseries().iloc[-1], fit.forecast(1).iloc[0]
+    now, ahead = (row["spawning_biomass_se"] / row["spawning_biomass"] for row in (now, ahead))
+    assert ahead**2 > now**2 + estimate**2 / 5
 
 
 def test_one_step_residuals_are_standard_normal_where_pearson_residuals_shrink():

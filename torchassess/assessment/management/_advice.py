@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchassess.assessment.management._plan import Plan, Source
 from torchassess.assessment.management._reference import Levels, Outlook
+from torchassess.assessment.population._drift import Logs, at_mean_rates, carried_on, deviating
 from torchassess.assessment.population._outlook import Reference, Traits, combine, traits_over
 from torchassess.assessment.population._projection import (
     Cohort,
@@ -33,6 +34,14 @@ class Path(NamedTuple):
     conditions: list[Reference]
 
 
+class Surprises(NamedTuple):
+    """Shifts in the logs of each year's recruitment, catch taken, and multipliers at age."""
+
+    recruitment: Tensor
+    catch: Tensor
+    at_age: Logs
+
+
 class Adviser:
     """One plan, at the parameter values of an outlook."""
 
@@ -49,31 +58,36 @@ class Adviser:
             self._f = torch.lerp(self._f, plan.most_f * self._pattern / self._pattern.sum(), beyond)
         self._anchor, self._threshold = self._rule_scale()
         self._sources = self._source_of_each()
+        mean = at_mean_rates(outlook.module.dynamics, self._run)
         self._traits: dict[Source, Traits] = {
-            span: traits_over(outlook.module.dynamics, self._run, span)
+            span: traits_over(outlook.module.dynamics, mean, span)
             for span in set(self._sources)
             if isinstance(span, tuple)
         }
 
-    def path(self, surprises: Tensor | None = None) -> Path:
-        """The forecast. `surprises` (2, years) shift log recruitment, and the log catch taken."""
-        plan, known = self._plan, self._known_deviations()
-        deviations = known if surprises is None else known + surprises[0]
-        planned, cohorts = self._set_catches(deviations if plan.feedback else 0 * known.detach())
+    def path(self, surprises: Surprises | None = None) -> Path:
+        """The forecast, as it is expected or with these surprises."""
+        plan, module, known = self._plan, self._outlook.module, self._known_deviations()
+        deviations = known if surprises is None else known + surprises.recruitment
+        at_age = {} if surprises is None else surprises.at_age
+        seen, unseen = (at_age, {}) if plan.feedback else ({}, at_age)
+        foreseen = deviations if plan.feedback else 0 * known.detach()
+        planned, cohorts = self._set_catches(foreseen, seen)
         late = not plan.feedback and (deviations.requires_grad or bool(deviations.any()))
         if not (late or (surprises is not None and plan.implementation_sd)):
             return planned
-        future, outcomes = self._outlook.module.future(self._run), []
+        future, outcomes = module.future(self._run), []
         quotas = planned.outcome.counts.catch[plan.quotas.counts, plan.quotas.measure]
         for year, (given, cohort) in enumerate(zip(planned.conditions, cohorts, strict=True)):
             cohort = cohort._replace(level=cohort.level + deviations[year] * (not plan.feedback))
-            error = 1.0 if surprises is None else surprises[1, year].exp()
+            error = 1.0 if surprises is None else surprises.catch[year].exp()
+            given = planned.conditions[year] = deviating(module.dynamics, given, unseen, year)
             harvest = Harvest(planned.outcome.counts.f[year], quotas[year] * error)
             outcomes.append(self._take(future, given, cohort, harvest))
             future.accept(given, outcomes[-1])
         return planned._replace(outcome=joined(outcomes))
 
-    def _set_catches(self, deviations: Tensor) -> tuple[Path, list[Cohort]]:
+    def _set_catches(self, deviations: Tensor, surprises: Logs) -> tuple[Path, list[Cohort]]:
         module, plan = self._outlook.module, self._plan
         continued = None
         if "continued" in self._sources:
@@ -81,14 +95,16 @@ class Adviser:
             continued = Continuation(
                 *module.extended(plan.years), self._run, last_spread=last_spread
             )
-        future = module.future(self._run)
+        future, carried = module.future(self._run), carried_on(module, self._run, plan.years)
+        logs = {name: own + surprises.get(name, 0) for name, own in carried.items()}
         limits, outcomes, conditions, cohorts = [], [], list[Reference](), []
         for year in range(plan.years):
             if continued:
                 self._traits["continued"] = continued.traits(year)
             if continued or not year:
                 traits = (self._traits[source] for source in self._sources)
-                given = combine(module.dynamics.fisheries, *traits)
+                mean = combine(module.dynamics.fisheries, *traits)
+            given = deviating(module.dynamics, mean, logs, year)
             regime = continued.regime[year] if continued and self._sources[0] == "continued" else 0
             cohort = self._cohort(deviations[year], regime)
             limit, outcome = self._year(future, year, given, cohort)

@@ -12,12 +12,13 @@ from torchassess._errors import InputError
 from torchassess._wording import listed, quoted
 from torchassess.assessment._intervals import lognormal_interval
 from torchassess.assessment.fitting._estimate import Estimate
-from torchassess.assessment.management._advice import Adviser
+from torchassess.assessment.management._advice import Adviser, Surprises
 from torchassess.assessment.management._closure import closure_notes
 from torchassess.assessment.management._plan import Plan
 from torchassess.assessment.management._reference import Levels, Outlook
 from torchassess.assessment.management._reporting import Reporter, Reporting
 from torchassess.assessment.population._arrays import join_years
+from torchassess.assessment.population._drift import ongoing
 from torchassess.assessment.population._outlook import spawning_ratios
 from torchassess.assessment.population._population import Population
 from torchassess.inference import identity, push_forward_rows
@@ -28,10 +29,12 @@ class _Forecast(NamedTuple):
     plan: Plan
     reporting: Reporting | None
 
-    def quantities(self, module: Population, surprises: Tensor | None = None) -> dict[str, Tensor]:
+    def quantities(
+        self, module: Population, surprises: Surprises | None = None
+    ) -> dict[str, Tensor]:
         return self.along(Outlook(module, self.levels.basis), surprises)
 
-    def along(self, outlook: Outlook, surprises: Tensor | None = None) -> dict[str, Tensor]:
+    def along(self, outlook: Outlook, surprises: Surprises | None = None) -> dict[str, Tensor]:
         ofl, outcome, conditions = Adviser(outlook, self.levels, self.plan).path(surprises)
         counts, retained = outcome.counts, outcome.retained.sum(-1)
         dead = counts.catch["dead", "biomass"].sum(1)
@@ -55,13 +58,20 @@ class _Forecast(NamedTuple):
 
     @torch.enable_grad()
     def future_variance(self, module: Population) -> np.ndarray:
-        """The variance of each value from recruitment and catches to come, to first order."""
-        years, like = self.plan.years, module.dynamics.fisheries.catch
+        """The variance of each value from deviations and catches to come, to first order."""
+        years, like, effects = self.plan.years, module.dynamics.fisheries.catch, ongoing(module)
+        sizes = [years * len(effect.spread) for effect in effects.values()]
         errors = self.plan.implementation_sd**2 * np.eye(years)
-        covariance = block_diag(_recruitment_covariance(module, years), errors)
-        surprises = like.new_zeros(2 * years).requires_grad_()
-        flat = torch.cat(list(self.quantities(module, surprises.view(2, years)).values()))
-        slopes = push_forward_rows(flat, surprises, identity(2 * years, like)).numpy(force=True)
+        covariance = block_diag(_recruitment_covariance(module, years), errors, *map(np.eye, sizes))
+        source = like.new_zeros(len(covariance)).requires_grad_()
+        recruitment, catch, *scores = source.split([years, years, *sizes])
+        at_age = {
+            name: effect.surprises(own.view(years, -1), module.resolver())
+            for (name, effect), own in zip(effects.items(), scores, strict=True)
+        }
+        found = self.quantities(module, Surprises(recruitment, catch, at_age))
+        flat = torch.cat(list(found.values()))
+        slopes = push_forward_rows(flat, source, identity(len(source), like)).numpy(force=True)
         return ((covariance @ slopes) * slopes).sum(0)
 
     def shortfalls(self, module: Population) -> list[str]:
@@ -108,10 +118,10 @@ def forecast_table(
         ends = lognormal_interval(value[name], error[name], median[name])
         columns |= dict(zip((f"{name}_lower", f"{name}_upper"), ends, strict=True))
     warnings = estimate.apply(forecast.shortfalls) + closure_notes(estimate, levels.basis, plan)
-    if effects := list(estimate.module.age_effects):
+    if ended := [one for one in estimate.module.age_effects if one not in ongoing(estimate.module)]:
         warnings.append(
-            f"The forecast draws no new {listed(effects)}, and their correlations carry none on. "
-            "Its errors leave out their future variation, so they are too small."
+            f"The forecast has no {listed(ended)}, which end before {first - 1}. If they go on in "
+            "truth, its errors are too small: set their last_year to the model's."
         )
     return pd.DataFrame(columns), warnings
 

@@ -51,12 +51,31 @@ class AgeEffect(nn.Module):
 
     def draw(self, values: Resolver, generator: torch.Generator) -> Tensor:
         """Draw new deviations."""
-        draws = torch.empty_like(values.stored(self.part)).normal_(generator=generator)
+        scores = torch.empty_like(values.stored(self.part)).normal_(generator=generator)
+        return self._coloured(scores, values)
+
+    def carried(self, last: Tensor, values: Resolver, years: int) -> Tensor:
+        """Return the log mean multipliers (years, A) that follow a year with these deviations.
+
+        After k years the mean of exp(x − σ²/2) is exp(ρᵏ last − ρ²ᵏ σ²/2).
+        """
+        given = self.part.year_correlation
+        rho = last.new_zeros(()) if given is None else values(given)
+        kept = rho.expand(years, 1).cumprod(0)
+        return (kept * last - kept.square() * self.adjustment(values)) @ self.spread
+
+    def surprises(self, scores: Tensor, values: Resolver) -> Tensor:
+        """Turn standard normals (years, width) into what `carried` cannot foresee, (years, A)."""
+        return self._coloured(pad(scores, (0, 0, 1, 0)), values)[1:] @ self.spread
+
+    def _coloured(self, scores: Tensor, values: Resolver) -> Tensor:
+        """Give independent standard normals the deviations' SD and correlations."""
         for axis, rho in self._correlations(values):
-            rows = draws.movedim(axis, 0)
+            rows = list(scores.unbind(axis))
             for row in range(1, len(rows)):
                 rows[row] = rho * rows[row - 1] + (1 - rho.square()).sqrt() * rows[row]
-        return values(self.part.sd) * draws
+            scores = torch.stack(rows, axis)
+        return values(self.part.sd) * scores
 
 
 def age_effect(part: AgeDeviations | None, model: StockModel) -> AgeEffect | None:

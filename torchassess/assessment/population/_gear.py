@@ -79,8 +79,14 @@ class Gears(nn.Module):
                 weight = np.stack([at_age(fleet.weight, model, sex) for sex in sexes], 2)
             register(self, **{f"weight_{number}": weight})
 
-    def forward(self, values: Resolver) -> dict[str, Gear]:
-        """Return each fleet's gear by name."""
+    def effects_on(self, name: str) -> list[AgeEffect]:
+        """Return the deviations in a fleet's selectivity: its own, and those that it mirrors."""
+        curve = self.fleets[name].age_selectivity
+        mirrored = self.effects_on(curve.fleet) if isinstance(curve, Mirror) else []
+        return [*mirrored, self.effects[name]] if name in self.effects else mirrored
+
+    def forward(self, values: Resolver, *, deviations: bool = True) -> dict[str, Gear]:
+        """Return each fleet's gear by name, with or without its `deviations` by year and age."""
         known: dict[tuple[str, str], Tensor | None] = {}
 
         def selectivity(name: str, axis: str) -> Tensor | None:
@@ -96,7 +102,7 @@ class Gears(nn.Module):
                     result = (
                         None if curve is None else self._by_group(curve.evaluate(points, values))
                     )
-                if axis == "age" and name in self.effects:
+                if deviations and axis == "age" and name in self.effects:
                     result = self.effects[name](values)[:, None] * (1 if result is None else result)
                 known[name, axis] = result
             return known[name, axis]

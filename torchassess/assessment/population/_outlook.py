@@ -32,6 +32,7 @@ class Reference(NamedTuple):
     schedule: Schedule
     weight: Tensor  # (Y, G, A), on 1 January
     takes: dict[Basis, Tensor]  # (Y, S, F, G, A), per fish and unit of F
+    survival: Tensor | None = None  # (Y, A), multiplies the fish that reach 1 January
 
 
 class Tally(NamedTuple):

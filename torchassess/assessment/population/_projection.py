@@ -82,7 +82,7 @@ class Future:
             drivers = self._drivers._replace(level=cohort.level[None])
             follows = np.array([cohort.follows_curve])
             return self._loop.run(
-                GivenConditions([given.schedule]), start, drivers, follows, orders
+                GivenConditions([given.schedule]), start, drivers, follows, orders, given.survival
             )
 
         year = run(self._start)
