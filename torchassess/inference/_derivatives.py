@@ -22,7 +22,8 @@ CHUNK = 64
 class Curvature(NamedTuple):
     """A function's value and gradient at a point, and the product of its Hessian with a vector.
 
-    If the point requires a gradient and autograd is on, a product can be differentiated in it.
+    The value and the gradient can be differentiated in whatever requires it. So can a product, if
+    autograd is on.
     """
 
     value: Tensor
@@ -39,7 +40,7 @@ def curvature_by_func(function: Function, point: Tensor) -> Curvature:
         return pull(torch.ones_like(value))[0], value
 
     slope, pull, value = torch.func.vjp(slope_and_value, point, has_aux=True)  # type: ignore[misc]
-    return Curvature(value.detach(), slope.detach(), lambda vector: pull(vector)[0])
+    return Curvature(value, slope, lambda vector: pull(vector)[0])
 
 
 @torch.enable_grad()
@@ -52,7 +53,7 @@ def curvature_by_autograd(function: Function, point: Tensor) -> Curvature:
     def times(vector: Tensor) -> Tensor:
         return pull_back(slope, source, vector, graph=torch.is_grad_enabled())
 
-    return Curvature(value.detach(), slope.detach(), times)
+    return Curvature(value, slope, times)
 
 
 def pull_back(output: Tensor, source: Tensor, weights: Tensor, *, graph: bool = False) -> Tensor:
@@ -84,7 +85,7 @@ def push_forward_rows(output: Tensor, source: Tensor, rows: Tensor, *, most: int
 
 
 def each_row(function: Function, rows: Tensor, most: int = CHUNK) -> Tensor:
-    """A backward pass for each of one or more rows, in batches of at most this many."""
+    """A backward pass for each row, in batches of at most this many. No rows give no rows."""
     pieces = []
     for chunk in chunks(rows, most):
         try:
@@ -93,7 +94,7 @@ def each_row(function: Function, rows: Tensor, most: int = CHUNK) -> Tensor:
             if is_out_of_memory(error):
                 raise
             pieces.append(torch.stack([function(row) for row in chunk]))
-    return torch.cat(pieces) if len(pieces) > 1 else pieces[0]
+    return pieces[0] if len(pieces) == 1 else torch.cat(pieces or [rows])
 
 
 def chunks(rows: Tensor, most: int) -> tuple[Tensor, ...]:

@@ -17,6 +17,9 @@ from torchassess.inference.parameters._priors import Prior
 from torchassess.inference.parameters._transforms import Transform
 
 Values = Mapping[str, ArrayLike | Tensor]
+#: A vector of the free elements; or its fixed and its random effects apart, so that a derivative in
+#: the one passes by all that follows from the other alone.
+Vector = Tensor | tuple[Tensor, Tensor]
 _Option = TypeVar("_Option")
 
 
@@ -95,12 +98,14 @@ class ParameterLayout:
         self.initial = {name: _initial(name, held[name], values.get(name)) for name in held}
         self.elements: list[Element] = []
         self._positions: dict[str, Tensor] = {}
+        self._sizes: tuple[list[int], list[int]] = [], []  # Of the fixed and the random parameters.
         self._like = next(iter(self.initial.values()))
         for name in sorted(held, key=lambda name: name in random):
             free = _free_elements(name, held[name], parameters.get(name, Parameter()))
             self.elements += free
             if free:
                 self._positions[name] = self._indices([element.position for element in free])
+                self._sizes[name in random].append(len(free))
         self.random_count = sum(element.parameter in random for element in self.elements)
         self.fixed_count = len(self.elements) - self.random_count
         _require_unbounded(self.elements[self.fixed_count :])
@@ -129,7 +134,7 @@ class ParameterLayout:
         return point
 
     def to_natural(self, point: Tensor) -> Tensor:
-        """Undo the transforms, along the last dimension."""
+        """Undo the transforms, along the last dimension. The random effects may be left off."""
         for transform, at in self._transforms.items():
             point = point.index_copy(-1, at, transform.to_natural(point.index_select(-1, at)))
         return point
@@ -141,11 +146,14 @@ class ParameterLayout:
         return natural
 
     def unpack(
-        self, natural: Tensor, data: Mapping[str, Tensor] | None = None
+        self, natural: Vector, data: Mapping[str, Tensor] | None = None
     ) -> dict[str, Tensor]:
         """Every parameter, with its free elements from `natural`, and any others from `data`."""
         values = {**self.initial, **(data or {})}
-        pieces = natural.split([len(at) for at in self._positions.values()])
+        if isinstance(natural, Tensor):
+            pieces = natural.split(self._sizes[0] + self._sizes[1])
+        else:
+            pieces = natural[0].split(self._sizes[0]) + natural[1].split(self._sizes[1])
         for (name, at), piece in zip(self._positions.items(), pieces, strict=True):
             initial = values[name]
             if len(at) < initial.numel():
@@ -153,8 +161,9 @@ class ParameterLayout:
             values[name] = piece if initial.ndim == 1 else piece.reshape(initial.shape)
         return values
 
-    def prior_terms(self, natural: Tensor) -> list[Tensor]:
+    def prior_terms(self, natural: Vector) -> list[Tensor]:
         """The negative log density of each distinct prior, summed over its elements."""
+        natural = natural if isinstance(natural, Tensor) else torch.cat(natural)
         return [
             prior.negative_log_density(natural.index_select(-1, at)).sum(-1)
             for prior, at in self._priors.items()
@@ -204,7 +213,7 @@ def _require_known(names: Sequence[str], held: Mapping[str, Tensor]) -> None:
 
 def _require_unbounded(random: Sequence[Element]) -> None:
     for element in random:
-        if math.isfinite(element.lower) or math.isfinite(element.upper):
+        if element.transform or math.isfinite(element.lower) or math.isfinite(element.upper):
             raise InputError(
                 f"The random effect {element.label} has a bound or a transform, but it is "
                 "integrated over the whole real line. Transform it inside the module."

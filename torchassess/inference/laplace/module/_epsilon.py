@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import one_hot
 
 from torchassess.inference._derivatives import (
     chunks,
@@ -84,14 +84,16 @@ class Derived:
         if known.is_dense:
             return known, known
         rng = np.random.default_rng(0)  # A hair off the mode, where symmetry may hide entries.
-        near = point + self._padded(point.new_tensor(rng.normal(0, 1e-5, self.laplace.mode.shape)))
+        near, noise = point.clone(), rng.normal(0, 1e-5, self.laplace.mode.shape)
+        near[:, self._stack.random] += point.new_tensor(noise)
         size = self.plugin.abs().where(self.plugin != 0, 1.0)
         weights = (point.new_tensor(rng.uniform(1, 2, size.shape)) / size).nan_to_num(0.0, 0.0, 0.0)
         source, _, slope, _ = self._linearised(near, weights)
 
         def times(rows: Tensor) -> Tensor:
-            products = pull_back_rows(slope, source, self._padded(rows[:, None]), most=self._most)
-            return products[..., self._stack.random].nan_to_num(0.0, 0.0, 0.0).sum(1)
+            rows = rows[:, None].expand(-1, len(point), -1)
+            products = pull_back_rows(slope, source, rows, most=self._most)
+            return products.nan_to_num(0.0, 0.0, 0.0).sum(1)
 
         if own := Structure.found(times, self.laplace.mode):
             return own, known.joined(own)
@@ -104,10 +106,10 @@ class Derived:
     def mean(self, moments: Moments) -> Tensor:
         """The epsilon estimates: (members, m)."""
         source, values, slope, epsilon = self._linearised(moments.point, 0 * self.plugin)
-        total = values + pull_back(slope, epsilon, self._padded(moments.shift))
+        total = values + pull_back(slope, epsilon, moments.shift)
         for seeds, weights in self._trace_terms(moments):
-            products = pull_back_rows(slope, source, self._padded(seeds), graph=True)
-            total = total + pull_back(products, epsilon, self._padded(weights))
+            products = pull_back_rows(slope, source, seeds.expand_as(weights), graph=True)
+            total = total + pull_back(products, epsilon, weights)
         return total
 
     @torch.enable_grad()
@@ -160,9 +162,10 @@ class Derived:
 
     @torch.enable_grad()
     def _linearised(self, point: Tensor, epsilon: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return the leaf, φ, the gradient of ε′φ, and ε, in which that gradient is linear."""
-        source, epsilon = point.detach().requires_grad_(), epsilon.nan_to_num().requires_grad_()
-        values = self._stack.apply(self.function, source, self.laplace.members, 2)
+        """Return u, φ, the gradient of ε′φ in u, and ε, in which that gradient is linear."""
+        theta, source = point.detach().tensor_split([self._stack.fixed.stop], dim=1)
+        source, epsilon = source.requires_grad_(), epsilon.nan_to_num().requires_grad_()
+        values = self._stack.apply(self.function, (theta, source), self.laplace.members, 2)
         return source, values.detach(), pull_back(values, source, epsilon, graph=True), epsilon
 
     def _trace_terms(self, moments: Moments) -> Iterator[tuple[Tensor, Tensor]]:
@@ -180,8 +183,3 @@ class Derived:
             units = one_hot(some, size).T.to(self._point).expand(len(self._point), -1, -1)
             axes = factor.colour(units).permute(2, 0, 1)
             yield axes, axes / 2
-
-    def _padded(self, rows: Tensor) -> Tensor:
-        """Directions in the random effects, as directions in the whole point."""
-        rows = pad(rows, (self._stack.fixed.stop, 0))
-        return rows.expand(*rows.shape[:-2], len(self._point), -1)

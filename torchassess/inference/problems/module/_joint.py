@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchassess._errors import InputError
 from torchassess.inference._arguments import as_derive
-from torchassess.inference.parameters._layout import ParameterLayout
+from torchassess.inference.parameters._layout import ParameterLayout, Vector
 
 Derive = Callable[[Any], Mapping[str, Tensor]]
 #: Values, by name, that replace those of a module's buffers and of its fixed elements.
@@ -75,7 +75,7 @@ class Joint:
                 f"[{element.lower:g}, {element.upper:g}]. Move the start or the bounds."
             )
 
-    def at_natural(self, natural: Tensor, data: Data | None = None) -> Tensor:
+    def at_natural(self, natural: Vector, data: Data | None = None) -> Tensor:
         """The same density, given the free elements on their natural scales."""
         value = self.apply(lambda module: module(), natural, data)
         if not isinstance(value, Tensor) or value.numel() != 1:
@@ -86,14 +86,25 @@ class Joint:
         return sum(self.layout.prior_terms(natural), value.sum() if value.ndim else value)
 
     def apply(
-        self, function: Callable[[Any], Result], natural: Tensor, data: Data | None = None
+        self, function: Callable[[Any], Result], natural: Vector, data: Data | None = None
     ) -> Result:
         """``function(module)``, with the module's free elements replaced by `natural`."""
         values = {
             f"module.{name}": value.detach() if name in self.frozen else value
             for name, value in self.layout.unpack(natural, data).items()
         }
-        return torch.func.functional_call(self._caller, values, (function,))
+        return torch.func.functional_call(self._caller, values, (function,), tie_weights=self._tied)
+
+    @cached_property
+    def _tied(self) -> bool:
+        """Whether the module holds one tensor in two places. Torch would look on every call."""
+        held = [
+            id(tensor)
+            for part in self.module.modules()
+            for named in (part.named_parameters, part.named_buffers)
+            for _, tensor in named(recurse=False, remove_duplicate=False)
+        ]
+        return len(set(held)) < len(held)
 
 
 @dataclass(frozen=True)

@@ -6,16 +6,21 @@ the pattern is found again at that point and grows.
 """
 
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchassess._device import memory_at_hand
 from torchassess._errors import FitError
-from torchassess.inference._derivatives import Curvature, chunks, each_row, identity, pull_back
+from torchassess.inference._derivatives import (
+    Curvature,
+    chunks,
+    each_row,
+    gradient,
+    pull_back,
+    pull_back_rows,
+)
 from torchassess.inference.factors._factor import Factor
 from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.parameters._priors import HALF_LOG_TWO_PI
@@ -120,8 +125,7 @@ class ModuleDensity:
     @torch.no_grad()
     def products(self, curvature: Curvature, rows: Tensor) -> Tensor:
         """Multiply the Hessians by rows (count, 1 or members, width)."""
-        rows = rows.expand(-1, len(self.members), -1)
-        return each_row(curvature.times, rows, self.most()) if len(rows) else rows
+        return each_row(curvature.times, rows.expand(-1, len(self.members), -1), self.most())
 
     def seeds(self, structure: Structure) -> Tensor:
         """The structure's seeds, and the vector that checks it."""
@@ -140,7 +144,7 @@ class ModuleDensity:
 class _Quadratic:
     def __init__(self, density: ModuleDensity, random: Tensor) -> None:
         self._density, self._curvature = density, density.curvature(random)
-        self.value, self.slope = self._curvature.value, self._curvature.slope
+        self.value, self.slope = self._curvature.value.detach(), self._curvature.slope.detach()
 
     @torch.no_grad()
     def times(self, vector: Tensor) -> Tensor:
@@ -164,13 +168,13 @@ class _Quadratic:
 
 
 class ModuleExpansion:
-    """Derivatives in the whole point. A given `structure` is trusted, and not checked."""
+    """Derivatives at a mode. A given `structure` is trusted, and not checked."""
 
     def __init__(
         self, density: ModuleDensity, mode: Tensor, structure: Structure | None = None
     ) -> None:
         self._density, self._stack, problem = density, density.problem.stack, density.problem
-        self._source = torch.cat([density.theta, mode], dim=1).requires_grad_(problem.size > 0)
+        self._source = torch.cat([density.theta, mode], dim=1).requires_grad_()
         self._fixed_rows: Tensor | None = None
         while True:
             self._structure = structure or problem.structure
@@ -181,59 +185,53 @@ class ModuleExpansion:
             rows = np.flatnonzero(wrong.numpy(force=True))
             if not problem.widen(self._source.detach()[rows], density.members[rows]):
                 break
-        self.plan, self.slope = self._structure.plan, self._curvature.slope[:, self._stack.random]
-        self.value = self._curvature.value - problem.size * HALF_LOG_TWO_PI
+        self.plan, self.slope = self._structure.plan, self._curvature.slope.detach()
+        self.value = self._curvature.value.detach() - problem.size * HALF_LOG_TWO_PI
 
-    @cached_property
-    def _third_order(self) -> Curvature:
-        return self._stack.curvature(self._source, self._density.members, 3)
+    @torch.enable_grad()
+    def _exact_to(self, order: int) -> Curvature:
+        """Derivatives in the random effects, which can be differentiated in the whole point."""
+        theta, random = self._source.tensor_split([self._stack.fixed.stop], dim=1)
+        return self._stack.curvature(random, self._density.members, order, theta)
 
     def _products(self) -> Tensor:
         """If one pass holds them all, its graph is kept for `skew`."""
         density, self._kept = self._density, None
-        self._seeds = self._padded(density.seeds(self._structure))
-        if 0 < len(self._seeds) <= density.most(graph=True):
-            self._curvature = self._third_order
-            with torch.enable_grad():
-                products = self._kept = each_row(self._curvature.times, self._seeds)
-        else:
-            self._curvature = self._stack.curvature(self._source.detach(), density.members, 2)
-            products = density.products(self._curvature, self._seeds)
-        return products.detach()[..., self._stack.random]
-
-    def _padded(self, rows: Tensor) -> Tensor:
-        return pad(rows, (self._stack.fixed.stop, 0)).expand(-1, len(self._source), -1)
+        self._seeds = density.seeds(self._structure).expand(-1, len(self._source), -1)
+        if not 0 < len(self._seeds) <= density.most(graph=True):
+            self._curvature = self._exact_to(2)
+            return density.products(self._curvature, self._seeds)
+        self._curvature = self._exact_to(3)
+        with torch.enable_grad():
+            self._kept = each_row(self._curvature.times, self._seeds)
+        return self._kept.detach()
 
     @torch.enable_grad()
     def skew(self, covariance: Tensor) -> Tensor:
         structure, source = self._structure, self._source
-        weights = self._padded(structure.spread(structure.halved(covariance)))
+        weights, self._trace = structure.spread(structure.halved(covariance)), 0 * source.detach()
         if self._kept is not None:
-            weights = pad(weights, (0, 0, 0, 0, 0, len(self._kept) - len(weights)))
-            self._trace, self._kept = pull_back(self._kept, source, weights), None
-            return self._trace[:, self._stack.random]
-        self._trace, seeds = torch.zeros_like(source), self._seeds[: len(weights)]
-        most = self._density.most(graph=True) if len(seeds) else 1
-        for rows, own in zip(chunks(seeds, most), chunks(weights, most), strict=True):
-            self._trace += pull_back(each_row(self._third_order.times, rows), source, own)
+            self._trace, self._kept = pull_back(self._kept[: len(weights)], source, weights), None
+        elif len(weights):
+            times, most = self._exact_to(3).times, self._density.most(graph=True)
+            for rows in chunks(torch.stack([self._seeds[: len(weights)], weights], dim=1), most):
+                self._trace += pull_back(each_row(times, rows[:, 0]), source, rows[:, 1])
         return self._trace[:, self._stack.random]
 
     def gradients(self, covariance: Tensor, shift: Tensor, newton: Tensor) -> tuple[Tensor, Tensor]:
         """The first share is the gradient of f(θ, û(θ)), and the second that of ½ log|H|."""
-        fixed, moves = self._stack.fixed, torch.stack([newton, shift])
-        if self._fixed_rows is not None:
-            moved = (self._fixed_rows[:, :, self._stack.random] @ moves[..., None])[..., 0]
-        elif shift.shape[1] and fixed.stop:
-            moved = self._density.products(self._curvature, self._padded(moves))[..., fixed]
+        (value, slope, _), moves = self._curvature, torch.stack([newton, shift])
+        if self._fixed_rows is None:
+            moved = pull_back_rows(slope, self._source, moves)[..., self._stack.fixed]
         else:
-            moved = moves.new_zeros(2, 1, 1)
-        return self._curvature.slope[:, fixed] + moved[0], self._trace[:, fixed] + moved[1]
+            moved = (self._fixed_rows[:, :, self._stack.random] @ moves[..., None])[..., 0]
+        own = torch.stack([gradient(value, self._source), self._trace])[..., self._stack.fixed]
+        return own[0] + moved[0], own[1] + moved[1]
 
     def mixed(self) -> Tensor:
-        count, width = self._stack.fixed.stop, self._source.shape[1]
-        rows = pad(identity(count, self.slope), (0, width - count))[:, None]
-        self._fixed_rows = self._density.products(self._curvature, rows).transpose(0, 1)
-        return self._fixed_rows[:, :, self._stack.random].mT
+        stack, members = self._stack, self._density.members
+        self._fixed_rows = stack.rows(self._source, members, stack.fixed, self._curvature.value)
+        return self._fixed_rows[:, :, stack.random].mT
 
     def information(self, mixed: Tensor, sensitivity: Tensor) -> Tensor:
         """The Hessian of f(θ, û(θ)), which holds nearly all the curvature."""

@@ -28,6 +28,7 @@ from torchassess.inference._derivatives import (
 )
 from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.optimize._steps import Array
+from torchassess.inference.parameters._layout import Vector
 from torchassess.inference.problems.module._joint import Data, Joint
 from torchassess.inference.problems.module._lanes import lanes
 
@@ -137,12 +138,12 @@ class Stack:
         return max(1, min(self.lanes * (1 if graph else _LIGHT_PASS) // members, CHUNK))
 
     def apply(
-        self, function: Callable[[Any], Tensor], points: Tensor, members: Indices, order: int
+        self, function: Callable[[Any], Tensor], points: Vector, members: Indices, order: int
     ) -> Tensor:
         """Each member's ``function(module)``, with derivatives that are exact up to `order`."""
         return self._map(lambda j, x, data: j.apply(function, x, data), points, members, order)
 
-    def density(self, points: Tensor, members: Indices, order: int) -> Tensor:
+    def density(self, points: Vector, members: Indices, order: int) -> Tensor:
         """The joint negative log density, priors included: (members,)."""
         return self._map(Joint.at_natural, points, members, order)
 
@@ -157,12 +158,10 @@ class Stack:
     def curvature(
         self, points: Tensor, members: Indices, order: int, held: Tensor | None = None
     ) -> Curvature:
-        """The density's first two derivatives in `points`, which follow any `held` elements."""
+        """The density's first two derivatives in `points`, after any `held` fixed effects."""
 
         def density(free: Tensor) -> Tensor:
-            return self.density(
-                free if held is None else torch.cat([held, free], 1), members, order
-            )
+            return self.density(free if held is None else (held, free), members, order)
 
         if self.uses_func:
             try:
@@ -174,20 +173,37 @@ class Stack:
         self.uses_func = False
         return found
 
+    @torch.no_grad()
+    def rows(
+        self, points: Tensor, members: Indices, indices: slice | list[int], value: Tensor | None
+    ) -> Tensor:
+        """Some rows of the Hessians: (members, rows, k). A known `value` spares a forward pass."""
+        rows = identity(points.shape[1], points)[indices, None].expand(-1, len(points), -1)
+        if value is None or self.uses_func:
+            times = self.curvature(points.detach(), members, 2).times
+        else:
+            times = curvature_by_autograd(lambda _: value, points).times
+        return each_row(times, rows, self.directions(len(points))).transpose(0, 1)
+
     def _map(
         self,
-        function: Callable[[Joint, Tensor, Data], Tensor],
-        points: Tensor,
+        function: Callable[[Joint, Vector, Data], Tensor],
+        points: Vector,
         members: Indices,
         order: int,
     ) -> Tensor:
         joint = self.joints[members[0] if len(members) == 1 else 0]
+
+        def one(data: Data, first: Tensor, *rest: Tensor) -> Tensor:
+            natural = joint.layout.to_natural(first)
+            return function(joint, (natural, rest[0]) if rest else natural, data)
+
+        parts = (points,) if isinstance(points, Tensor) else points
         with _exact_to(joint.module, order):
             if len(members) == 1:
-                return function(joint, joint.layout.to_natural(points.squeeze(0)), {}).unsqueeze(0)
+                return one({}, *(part.squeeze(0) for part in parts)).unsqueeze(0)
             data = {name: rows[members] for name, rows in self._data.items()}
-            each = torch.vmap(lambda natural, own: function(joint, natural, own))
-            return each(joint.layout.to_natural(points), data)
+            return torch.vmap(one)(data, *parts)
 
 
 def _differing(constants: Sequence[Data]) -> Data:
@@ -220,14 +236,10 @@ class Section:
     def accept(self, members: Indices) -> None:
         """Do nothing: the density keeps no state."""
 
-    @torch.no_grad()
     def hessian(self, x: Array, members: Indices) -> Array:
         """The exact Hessians at `x`."""
-        stack, points, last = self._stack, self.points(x, members), self._last
-        rows = identity(points.shape[1], points)[self._indices, None].expand(-1, len(x), -1)
-        if last and not stack.uses_func and all(map(np.array_equal, last[:2], (x, members))):
-            times = curvature_by_autograd(lambda _: last[3], last[2]).times
-        else:
-            times = stack.curvature(points, members, 2).times
-        products = each_row(times, rows, stack.directions(len(x)))
-        return products[..., self._indices].transpose(0, 1).numpy(force=True)
+        points, value = self.points(x, members), None
+        if self._last and all(map(np.array_equal, self._last[:2], (x, members))):
+            points, value = self._last[2:]
+        rows = self._stack.rows(points, members, self._indices, value)
+        return rows[..., self._indices].numpy(force=True)
