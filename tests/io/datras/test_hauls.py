@@ -1,3 +1,4 @@
+import os
 import zipfile
 
 import numpy as np
@@ -9,6 +10,7 @@ from typer.testing import CliRunner
 
 import torchassess as ta
 from torchassess.cli._app import build_app
+from torchassess.io import read_hauls
 from torchassess.io.datras._records import KEY as HAUL
 from torchassess.io.datras._records import read_records
 
@@ -127,3 +129,12 @@ def test_real_files_give_the_totals_that_they_state(shared, name, species, valid
     options = {"effort": "hours", "knots": 20, "spatiotemporal": "off"}
     fit = ta.IndexModel("weight_kg ~ 1", f"{path}#{species}", **options).fit()
     assert fit.converged and "hauls are left out" in str(fit.check())
+
+
+@pytest.mark.skipif(os.name == "nt", reason="pipes have no path here")
+def test_a_file_of_hauls_is_read_once_so_it_may_be_a_pipe():
+    reading, writing = os.pipe()
+    os.write(writing, b"year,catch\n2001,1.5\n2002,0\n")
+    os.close(writing)
+    assert read_hauls(f"/dev/fd/{reading}").numbers("catch").tolist() == [1.5, 0]
+    os.close(reading)

@@ -15,7 +15,7 @@ from torchassess._errors import InputError, caller_level
 from torchassess._wording import listed, places
 from torchassess.io.datras._keys import at_age, weights
 from torchassess.io.datras._records import KEY, Records, is_exchange_file, read_records
-from torchassess.io.tables._table import Table, TableSource, read_table, split_part
+from torchassess.io.tables._table import Table, TableSource, file_table, open_file, read_table
 
 # SpecVal of a record whose numbers can be used: with lengths, and as a total alone.
 _COUNTED = (1, 10, 4, 7)
@@ -68,15 +68,15 @@ def read_datras(
 
 def read_hauls(source: TableSource) -> Table:
     """Any table of hauls, or an exchange file with its species after a ``#``."""
-    if isinstance(source, str | os.PathLike):
-        path, part = split_part(os.fspath(source))
-        if is_exchange_file(path):
-            records = read_records(path)
-            frame, left_out, notes = _tabulate(records, part, None, None, "V")
-            name = path.name + (f"#{part}" if part else "")
-            table = read_table(frame, role="hauls")
-            return replace(table, name=name, sha256=records.sha256, notes=(*left_out, *notes))
-    return read_table(source, role="hauls")
+    if not isinstance(source, str | os.PathLike):
+        return read_table(source, role="hauls")
+    file = open_file(source)
+    if not is_exchange_file(file.path, file.data):
+        return file_table(file, "hauls")
+    records = read_records(file.path, file.data)
+    frame, left_out, notes = _tabulate(records, file.part, None, None, "V")
+    table = read_table(frame, role="hauls")
+    return replace(table, name=file.name, sha256=records.sha256, notes=(*left_out, *notes))
 
 
 def _tabulate(

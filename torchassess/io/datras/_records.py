@@ -18,6 +18,7 @@ from torchassess.io.tables._table import Table, text_table
 KEY = ["year", "quarter", "country", "ship", "gear", "station", "haul"]
 _HEADER = re.compile(r'^[ \t"]*RecordType\b', re.IGNORECASE | re.MULTILINE)
 _START = re.compile(rb"(?i)RecordType\b[^\r\n]*\bStNo\b[^\r\n]*[\r\n]+\W*(HH|HL|CA)\b")
+_START_BYTES = 8000
 _MISSING = -9
 # By LngtCode: the millimetres in a unit, and in a length class.
 _LENGTH_CODES = {".": (1, 1), "0": (1, 5), "1": (10, 10), "2": (10, 20), "5": (10, 50)}
@@ -74,18 +75,21 @@ class Records(NamedTuple):
     ages: pd.DataFrame
 
 
-def is_exchange_file(path: Path) -> bool:
-    """Whether the file, or the one that it packs, starts with a table of HH, HL or CA records."""
+def is_exchange_file(path: Path, data: bytes | None = None) -> bool:
+    """Whether the file, or the one that it packs, starts with a table of HH, HL or CA records.
+
+    `data` are its bytes, if they were read already.
+    """
     try:
-        start = _unpacked(read_bytes(path, limit=MAX_TABLE_BYTES), path.name)[:8000]
+        start = _unpacked(_contents(path, data), path.name, most=_START_BYTES)
     except InputError:  # The reader of ordinary tables will say what is wrong.
         return False
     return _START.search(start.replace(b"\0", b"")) is not None
 
 
-def read_records(path: Path) -> Records:
-    """Read a file, plain or compressed. It may be several downloads end to end."""
-    raw = read_bytes(path, limit=MAX_TABLE_BYTES)
+def read_records(path: Path, data: bytes | None = None) -> Records:
+    """Read a file, or its `data`, plain or compressed. It may be several downloads end to end."""
+    raw = _contents(path, data)
     text, digest = decode(_unpacked(raw, path.name), path.name)[0], hashlib.sha256(raw).hexdigest()
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     starts = [match.start() for match in _HEADER.finditer(text)]
@@ -108,16 +112,20 @@ def read_records(path: Path) -> Records:
     return Records(path.name, digest, *frames)
 
 
-def _unpacked(data: bytes, name: str) -> bytes:
-    """The portal sends a zip archive of the CSV file and a disclaimer."""
+def _contents(path: Path, data: bytes | None) -> bytes:
+    return read_bytes(path, limit=MAX_TABLE_BYTES) if data is None else data
+
+
+def _unpacked(data: bytes, name: str, *, most: int | None = None) -> bytes:
+    """The text, or its first `most` bytes. The portal sends a zip archive with a disclaimer."""
     if not data.startswith(b"PK\x03\x04"):
-        return decompress(data, name, limit=MAX_TABLE_BYTES)
+        return decompress(data, name, limit=MAX_TABLE_BYTES, most=most)
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             tables = [each for each in archive.infolist() if each.filename.lower().endswith(".csv")]
             tables = [each for each in tables if not each.filename.startswith("__MACOSX")]
             check_size(sum(each.file_size for each in tables), name, MAX_TABLE_BYTES)
-            return b"\n".join(map(archive.read, tables))
+            return b"\n".join(archive.open(each).read(most or -1) for each in tables)[:most]
     except (zipfile.BadZipFile, zlib.error, RuntimeError) as error:
         raise InputError(f"{name} is damaged or cut short ({error}). Copy it again.") from error
 

@@ -55,14 +55,16 @@ def check_size(size: int, name: str, limit: int) -> None:
         )
 
 
-def decompress(data: bytes, name: str, *, limit: int) -> bytes:
-    """Undo gzip, bzip2 or xz compression, if there is any."""
+def decompress(data: bytes, name: str, *, limit: int, most: int | None = None) -> bytes:
+    """Undo gzip, bzip2 or xz compression, if there is any; of the first `most` bytes, or all."""
     module = next((found for magic, found in _COMPRESSED.items() if data.startswith(magic)), None)
     if module is None:
-        return data
+        return data[:most]
     expanded = io.BytesIO()
     try:
         with module.open(io.BytesIO(data)) as file:
+            if most is not None:
+                return bytes(file.read(most))
             while chunk := file.read(2**24):
                 expanded.write(chunk)
                 check_size(expanded.tell(), name, limit)

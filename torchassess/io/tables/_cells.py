@@ -1,10 +1,12 @@
 """A table as cells of text, and which of its rows is the header."""
 
+import csv
+import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from typing import Any
 
 import pandas as pd
 
@@ -21,9 +23,9 @@ NUMBER_LIKE = "[+\u2212-]?[.,]?[0-9][0-9.,'\u2019 \u00a0\u202f]*" + EXPONENT
 # One mark before exactly three digits: 1,234 is either a little over one or over a thousand.
 EITHER_WAY = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 TOTAL = r"(?i:(?:grand )?totals?|sum):?"
-_BETWEEN = "\0"
-"""No text that is read holds this character."""
-_BLOCK_ROWS = 20_000
+# pandas rounds every float correctly from 3.1 on; before that it must be asked to.
+_ROUNDS_CORRECTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+_EXACT_FLOATS: dict[str, Any] = {} if _ROUNDS_CORRECTLY else {"float_precision": "round_trip"}
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,9 @@ class Cells:
     ----------
     places : Index
         Each row's place in the source; the index's name is the word for that place.
-    packed : list of str
-        Each column as one string, which takes a tenth of the memory of a string for each cell.
+    rows, delimiter : bytes, str
+        The rows of data and nothing else, as UTF-8 text with at least a cell for each name. That
+        takes a tenth of the memory of a string for each cell, and pandas can cut it.
     point_is_usual : bool
         Whether ``1.234`` is a little over one, where nothing else in the table tells.
     notes : list of str
@@ -44,25 +47,40 @@ class Cells:
 
     names: list[str]
     places: pd.Index
-    packed: list[str]
+    rows: bytes
+    delimiter: str = ","
     point_is_usual: bool = True
     notes: list[str] = field(default_factory=list)
 
-    def column(self, position: int) -> list[str]:
-        return self.packed[position].split(_BETWEEN)
+    def text(self, positions: Sequence[int]) -> pd.DataFrame:
+        """These columns as they were typed, under their positions."""
+        return self._cut(positions, dtype=object, na_filter=False)
+
+    def values(self) -> pd.DataFrame:
+        """Every column: numbers or truth values where all are spelled plainly, and else text."""
+        missing = {"keep_default_na": False, "na_values": MISSING}
+        return self._cut(range(len(self.names)), **missing, **_EXACT_FLOATS)
+
+    def _cut(self, positions: Sequence[int], **options: Any) -> pd.DataFrame:
+        frame = pd.read_csv(
+            io.BytesIO(self.rows),
+            sep=self.delimiter,
+            header=None,
+            usecols=positions,
+            index_col=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
+            **options,
+        )
+        return frame.set_axis(self.places)
 
 
-def pack(blocks: Iterable[list[str]], width: int) -> list[str]:
-    """Gather columns from blocks of cells that run row after row, `width` to a row."""
-    pieces = [[_BETWEEN.join(block[at::width]) for at in range(width)] for block in blocks]
-    return [_BETWEEN.join(column) for column in zip(*pieces, strict=True)]
-
-
-def in_blocks(rows: Iterable[list[str]], width: int) -> Iterator[list[str]]:
-    """Cut or pad each row to `width`, and join the rows into blocks for `pack`."""
-    even = (row if len(row) == width else (row + [""] * width)[:width] for row in rows)
-    while block := list(chain.from_iterable(islice(even, _BLOCK_ROWS))):
-        yield block
+def as_rows(rows: Iterable[list[str]], width: int) -> bytes:
+    """Rows of cells as `Cells` holds them, each cut or padded to `width`."""
+    text = io.StringIO()
+    csv.writer(text).writerows((row + [""] * width)[:width] for row in rows)
+    return text.getvalue().encode(errors="replace")
 
 
 def check_shape(rows: int, columns: int, name: str) -> None:

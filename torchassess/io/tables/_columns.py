@@ -1,6 +1,5 @@
 """From cells of text to typed columns: what is missing, and what is a number."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,8 +10,8 @@ import pandas as pd
 from torchassess.io.tables._cells import EXPONENT, MISSING, NUMBER_LIKE, Cells
 
 _SPACERS = "'\u2019 \u00a0\u202f"
-_TRUTH = {"True": True, "TRUE": True, "true": True, "False": False, "FALSE": False, "false": False}
 _MISSING = frozenset(MISSING)
+_PLAIN = (np.int64, np.float64, np.bool_)
 _NUMERALS = {0x2212: "-"} | {ord(sign) + 0xFEE0: sign for sign in "0123456789+-."}
 """The true minus sign, and the full-width forms of East Asian keyboards."""
 
@@ -48,16 +47,17 @@ def type_columns(cells: Cells, name: str) -> Columns:
     of the column itself, then those of the whole table. With no such value, a point is a
     decimal point where that is usual, and otherwise the column is left as ambiguous.
     """
-    values = [_plain(cells, position) for position in range(len(cells.names))]
-    texts = {
-        at: _in_ascii(text, cells.packed[at])
-        for at, text in enumerate(values)
-        if text.dtype == "string"
-    }
-    numeric = {at: column for at, column in texts.items() if _is_numeric(column)}
-    if numeric or not cells.point_is_usual:
-        floats = [at for at, column in enumerate(values) if column.dtype == np.float64]
-        pointed = {at: written(cells, at) for at in floats}
+    parsed = cells.values()
+    # Whole numbers that are too long, and truth values with gaps, come as objects of other kinds.
+    unclear = [at for at in parsed if parsed[at].dtype not in _PLAIN and not _is_text(parsed[at])]
+    if unclear:
+        parsed[unclear] = cells.text(unclear)
+    values = [each if each.dtype in _PLAIN else _plain(each) for _, each in parsed.items()]
+    texts = {at: text for at, text in enumerate(values) if text.dtype == "string"}
+    numeric = {at: _in_ascii(column) for at, column in texts.items() if _is_numeric(column)}
+    floats = [at for at, column in enumerate(values) if column.dtype == np.float64]
+    if floats and (numeric or not cells.point_is_usual):
+        pointed = {at: _tidy_distinct(column) for at, column in cells.text(floats).items()}
         numeric |= {at: column for at, column in pointed.items() if _is_numeric(column)}
     fitting = {at: _fitting_marks(column) for at, column in numeric.items()}
     certain = {marks for marks in fitting.values() if len(marks) == 1}
@@ -85,8 +85,7 @@ def type_columns(cells: Cells, name: str) -> Columns:
 
 def written(cells: Cells, position: int) -> pd.Series:
     """A column as it was typed."""
-    codes, distinct = pd.factorize(np.array(cells.column(position), dtype=object))
-    return tidy_text(pd.Series(distinct, dtype=object)).take(codes).set_axis(cells.places)
+    return _tidy_distinct(cells.text([position])[position])
 
 
 def tidy_text(column: pd.Series) -> pd.Series:
@@ -101,30 +100,41 @@ def to_floats(text: pd.Series) -> pd.Series:
     return pd.Series(cells.astype(np.float64), index=text.index)
 
 
-def _plain(cells: Cells, position: int) -> pd.Series:
-    """A column as whole numbers, numbers with points, truth values or, failing those, text."""
-    packed, column = cells.packed[position], cells.column(position)
-    readings: list[tuple[Callable[[str], Any], type]] = [(_TRUTH.__getitem__, np.bool_)]
+def _is_text(column: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(column) == "string"
+
+
+def _tidy_distinct(column: pd.Series) -> pd.Series:
+    """As `tidy_text`, but quicker where values repeat."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    return tidy_text(pd.Series(distinct)).take(codes).set_axis(column.index)
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """Text, or numbers if only spaces around a missing value or their length hid them."""
+    with suppress(ValueError):
+        numbers = map(_float_or_missing, column)
+        return pd.Series(np.fromiter(numbers, np.float64, len(column)), index=column.index)
+    return tidy_text(column)
+
+
+def _float_or_missing(cell: str | float) -> float:
+    if not isinstance(cell, str) or cell.strip() in _MISSING:
+        return np.nan
     # Python itself would also read 1_000, and the digits of other scripts.
-    if packed.isascii() and "_" not in packed:
-        readings += [(int, np.int64), (float, np.float64), (_float_or_missing, np.float64)]
-    for read, kind in readings:
-        with suppress(KeyError, ValueError, OverflowError):
-            return pd.Series(np.fromiter(map(read, column), kind, len(column)), index=cells.places)
-    return written(cells, position)
+    if not cell.isascii() or "_" in cell:
+        raise ValueError(cell)
+    return float(cell)
 
 
-def _float_or_missing(cell: str) -> float:
-    return np.nan if cell.strip() in _MISSING else float(cell)
-
-
-def _in_ascii(text: pd.Series, packed: str) -> pd.Series:
-    return text if packed.isascii() else text.str.translate(_NUMERALS)
+def _in_ascii(text: pd.Series) -> pd.Series:
+    return text.str.translate(_NUMERALS) if text.str.contains("[^ -~]").any() else text
 
 
 def _is_numeric(text: pd.Series) -> bool:
     """Whether every value is a number in some country's spelling. The first few usually tell."""
-    return all(part.dropna().str.fullmatch(NUMBER_LIKE).all() for part in (text.head(100), text))
+    parts = (_in_ascii(part.dropna()) for part in (text.head(100), text))
+    return all(part.str.fullmatch(NUMBER_LIKE).all() for part in parts)
 
 
 def _fitting_marks(column: pd.Series) -> str:

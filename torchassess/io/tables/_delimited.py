@@ -5,7 +5,7 @@ import itertools
 import re
 from array import array
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,14 +22,10 @@ from torchassess.io.tables._cells import (
     column_names,
     filled_width,
     find_header,
-    in_blocks,
     is_number_like,
     is_row_of_units,
     is_total,
-    pack,
 )
-
-_BLOCK_CHARACTERS = 2**20
 
 
 def read_delimited(text: str, name: str) -> Cells:
@@ -55,21 +51,20 @@ def _regular_cells(text: str, delimiter: str) -> Cells | None:
     names = [cell.strip() for cell in header.split(delimiter)]
     if delimiter == " " or len(names) < 2 or '"' in text or "#" in text:
         return None
-    if header in rest or re.search(rf"\n{TOTAL}.*\s*\Z", rest[-2000:]):
+    if re.search(rf"\n{TOTAL}.*\s*\Z", rest[-2000:]):
         return None
     if not all(names) or any(map(is_number_like, names)) or set(names) & set(MISSING):
         return None
     if not any(map(is_number_like, rest.partition("\n")[0].split(delimiter))):
         return None
-    rest = rest.rstrip("\n") + "\n"
-    codes = np.frombuffer(rest.encode(), dtype=np.uint8)
+    rows = (rest.rstrip("\n") + "\n").encode()
+    codes = np.frombuffer(rows, dtype=np.uint8)
     ends, cuts = np.flatnonzero(codes == ord("\n")), np.flatnonzero(codes == ord(delimiter))
     counts, last = np.diff(np.searchsorted(cuts, ends), prepend=0), codes[ends - 1]
     if (counts != len(names) - 1).any() or ((last <= ord(" ")) | (last == ord(delimiter))).any():
         return None
-    runs = re.finditer(rf"(?s:.{{1,{_BLOCK_CHARACTERS}}})(?<=\n)|.*\n", rest)
-    blocks = (run[0][:-1].replace("\n", delimiter).split(delimiter) for run in runs)
-    return Cells(names, pd.RangeIndex(2, len(ends) + 2, name="line"), pack(blocks, len(names)))
+    places = pd.RangeIndex(2, len(ends) + 2, name="line")
+    return None if header in rest else Cells(names, places, rows, delimiter)
 
 
 def _single_spaced(line: str) -> str:
@@ -136,28 +131,23 @@ def _find_cells(lines: list[str], delimiter: str, name: str) -> Cells:
         at for at in reversed(range(len(lines))) if lines[at].strip(f" \n{delimiter}") or not at
     )
 
-    def data_rows() -> Iterator[list[str]]:
-        leading = ""
-        for start, row in itertools.chain(first[position + 1 :], records):
-            is_even = len(row) == len(names) and row[-1] and not row[0].startswith("#")
-            if not is_even or row[-1].isspace():
-                width = filled_width(row)
-                if width == 0:
-                    continue
-                if _is_remark(row, width, needed):
-                    remarks.append(start + 1)
-                    continue
-                if len(row) < needed or width > len(names):
-                    raise _uneven_row(name, start, row, len(names), delimiter)
-            if row == header or start == units or (start >= last and is_total(row[0], leading)):
+    leading, blanks = "", list[int]()
+    for start, row in itertools.chain(first[position + 1 :], records):
+        if len(row) != len(names) or not row[-1].strip() or row[0][:1] == "#":
+            width = filled_width(row)
+            if width == 0:
+                blanks.append(start + 1)
+                continue
+            if _is_remark(row, width, needed):
                 remarks.append(start + 1)
                 continue
-            leading = leading or row[0]
-            numbers.append(start + 1)
-            yield row
-
-    # Unnamed columns at the end may be absent from some rows, and cannot be asked for.
-    packed = pack(in_blocks(data_rows(), needed), needed)
+            if len(row) < needed or width > len(names):
+                raise _uneven_row(name, start, row, len(names), delimiter)
+        if row == header or start == units or (start >= last and is_total(row[0], leading)):
+            remarks.append(start + 1)
+            continue
+        leading = leading or row[0]
+        numbers.append(start + 1)
     if not numbers:
         raise InputError(f"{name} has a header (line {header_start + 1}) but no rows under it.")
 
@@ -168,7 +158,19 @@ def _find_cells(lines: list[str], delimiter: str, name: str) -> Cells:
         notes.append(
             f"{name}: skipped the remarks, headings or totals on {places(remarks, 'line')}."
         )
-    return Cells(names[:needed], pd.Index(np.array(numbers), name="line"), packed, notes=notes)
+    rows = _kept_rows(lines, numbers, [*blanks, *remarks])
+    # Unnamed columns at the end may be absent from some rows, and cannot be asked for.
+    index = pd.Index(np.array(numbers), name="line")
+    return Cells(names[:needed], index, rows, delimiter, notes=notes)
+
+
+def _kept_rows(lines: list[str], kept: Sequence[int], skipped: list[int]) -> bytes:
+    """The rows that start on the `kept` lines, counted from 1. Each runs on to the next row."""
+    starts = np.asarray(kept)
+    gaps = np.array([*sorted(line for line in skipped if line > starts[0]), len(lines) + 1])
+    ends, firsts = np.unique(gaps[np.searchsorted(gaps, starts)], return_index=True)
+    runs = (lines[start - 1 : end - 1] for start, end in zip(starts[firsts], ends, strict=True))
+    return "".join(itertools.chain.from_iterable(runs)).encode()
 
 
 def _is_remark(row: list[str], width: int, needed: int) -> bool:

@@ -23,14 +23,13 @@ from torchassess.io.tables._bytes import MAX_TABLE_BYTES, check_size, decode, de
 from torchassess.io.tables._cells import (
     HEADER_SEARCH_ROWS,
     Cells,
+    as_rows,
     check_shape,
     column_names,
     filled_width,
     find_header,
-    in_blocks,
     is_row_of_units,
     is_total,
-    pack,
 )
 from torchassess.io.tables._columns import Columns
 from torchassess.io.tables._delimited import read_delimited
@@ -175,8 +174,7 @@ def _read_excel(data: bytes, name: str, part: str | None, role: str) -> Cells:
     if not body:
         raise InputError(f"{name}: the sheet {quoted(title)} has no rows under a header.")
     names = column_names(rows[header], name, f"row {header + 1}")
-    packed = pack(in_blocks(body.values(), len(names)), len(names))
-    cells = Cells(names, pd.Index(list(body), name="row"), packed)
+    cells = Cells(names, pd.Index(list(body), name="row"), as_rows(body.values(), len(names)))
     if len(book.worksheets) > 1 and part is None:
         cells.notes.append(f"{name}: read the sheet {quoted(title)}.")
     if skipped:

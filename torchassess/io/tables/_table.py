@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -156,8 +156,8 @@ class Table:
     def written(self, name: str) -> NDArray[np.object_]:
         """A column of a text file as it was typed, where even ``.`` or ``NA`` may be a code."""
         assert self._columns.cells is not None
-        typed = np.array(self._columns.cells.column(self._position(name)), dtype=object)
-        return pd.Series(typed[self._rows]).str.strip().to_numpy(dtype=object)
+        typed = self._columns.cells.text([self._position(name)]).iloc[self._rows, 0]
+        return typed.str.strip().to_numpy(dtype=object)
 
     def frame(self, names: Iterable[str] | None = None) -> pd.DataFrame:
         """Columns under the names asked for, indexed by each row's place in the source."""
@@ -275,18 +275,41 @@ def read_table(source: TableSource, *, role: str = "data") -> Table:
     if isinstance(source, Table):
         return source
     if isinstance(source, pd.DataFrame):
-        name, columns = f"the {role} table", from_frame(source)
-        digest = _frame_sha256(columns)
-    elif isinstance(source, str | os.PathLike):
-        path, part = split_part(os.fspath(source))
-        data = read_bytes(path, limit=MAX_TABLE_BYTES)
-        name, digest = path.name + (f"#{part}" if part else ""), hashlib.sha256(data).hexdigest()
-        columns = _typed(read_source(path, data, part, role), path.name)
-    else:
+        columns = from_frame(source)
+        return _checked(f"the {role} table", _frame_sha256(columns), columns)
+    if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"The {role} table must be a file's path or a pandas DataFrame, not "
             f"{type(source).__name__}."
         )
+    return file_table(open_file(source), role)
+
+
+class TableFile(NamedTuple):
+    """A file's bytes, and the `part` of it that was asked for."""
+
+    path: Path
+    part: str | None
+    data: bytes
+
+    @property
+    def name(self) -> str:
+        return self.path.name + (f"#{self.part}" if self.part else "")
+
+
+def open_file(source: str | os.PathLike[str]) -> TableFile:
+    """Read a file, which may be a pipe and so can be read only once."""
+    path, part = split_part(os.fspath(source))
+    return TableFile(path, part, read_bytes(path, limit=MAX_TABLE_BYTES))
+
+
+def file_table(file: TableFile, role: str) -> Table:
+    """The table in a file that was opened."""
+    columns = _typed(read_source(file.path, file.data, file.part, role), file.path.name)
+    return _checked(file.name, hashlib.sha256(file.data).hexdigest(), columns)
+
+
+def _checked(name: str, digest: str, columns: Columns) -> Table:
     check_shape(len(columns.frame), len(columns.frame.columns), name)
     if len(columns.frame) == 0:
         raise InputError(f"{name} has no rows.")
