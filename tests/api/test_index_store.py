@@ -11,7 +11,7 @@ import shapely
 
 import torchassess as ta
 from tests.index.surveys import PLAIN_FAMILIES, make_grid, make_hauls
-from torchassess.io.store._index import read_index
+from torchassess.io.store._index_series import read_index
 
 SAMPLES = Path(__file__).parent / "samples"
 GRID = make_grid(5).replace({"side": {"west": "=west"}})

@@ -34,12 +34,12 @@ from .store._files import write_json as write_json
 from .store._folder import check_writable as check_writable
 from .store._folder import output_folder as output_folder
 from .store._index import STRATUM_COLUMNS as STRATUM_COLUMNS
-from .store._index import FitRecord as FitRecord
-from .store._index import IndexRecord as IndexRecord
-from .store._index import read_index as read_index
 from .store._index import read_index_fit as read_index_fit
-from .store._index import select_series as select_series
 from .store._index import write_index_fit as write_index_fit
+from .store._index_records import FitRecord as FitRecord
+from .store._index_records import IndexRecord as IndexRecord
+from .store._index_series import read_index as read_index
+from .store._index_series import select_series as select_series
 from .store._manifest import saved_fit_kind as saved_fit_kind
 from .store._posterior import CHAINS as CHAINS
 from .store._posterior import POSTERIOR_RECORD as POSTERIOR_RECORD

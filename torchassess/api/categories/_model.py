@@ -17,7 +17,8 @@ from torchassess._wording import listed, quoted, suggest
 from torchassess.api.categories._findings import about, merged
 from torchassess.api.categories._fit import CategoryFit
 from torchassess.api.categories._sharing import shared_names
-from torchassess.api.index._fit import IndexFit, checked_fit, progress_line
+from torchassess.api.index._fit import IndexFit
+from torchassess.api.index._fitting import checked_fit, progress_line
 from torchassess.api.index._many import fit_setups
 from torchassess.api.index._model import IndexModel, formulas_response, model_setup
 from torchassess.api.index._setup import Setup, warn_of

@@ -11,7 +11,8 @@ import spatial
 from torchassess._arguments import as_count, as_instance, as_numbers
 from torchassess._errors import InputError
 from torchassess._wording import quoted, suggest
-from torchassess.api.index._fit import IndexFit, fit_record, fit_setup
+from torchassess.api.index._fit import IndexFit, fit_record
+from torchassess.api.index._fitting import fit_setup
 from torchassess.api.index._grid import prepare_grid
 from torchassess.api.index._setup import Setup
 from torchassess.index import SpatialGLMM, aic, parameter_count

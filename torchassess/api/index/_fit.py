@@ -1,9 +1,8 @@
 """A fitted survey index model, as users question it."""
 
 import os
-import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -11,29 +10,25 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchassess._arguments import as_count, as_level, as_seed, refuse_argument
+from torchassess._arguments import as_count, as_level, as_seed
 from torchassess._errors import FitWarning, caller_level
 from torchassess._progress import shows_progress
 from torchassess._results import Result, named_plots
-from torchassess._units import parse_unit
 from torchassess.api._notebook import fit_html
 from torchassess.api.index._diagnostics import residuals
 from torchassess.api.index._grid import Grid, prepare_grid
 from torchassess.api.index._interpretation import edge_axes, edge_shares, held_values
+from torchassess.api.index._predictions import density_table, distribution_table
 from torchassess.api.index._result import Index, index_record, own_index, sum_index
-from torchassess.api.index._setup import Setup, warn_of
+from torchassess.api.index._setup import warn_of
 from torchassess.api.index._survey_design import DesignOptions, choose_design
 from torchassess.index import (
-    FittedGLMM,
     aic,
-    check_fit,
     choice,
     covariate_effects,
-    distribution,
-    predict_cells,
     range_edges,
 )
-from torchassess.inference import Check, Prior, Progress
+from torchassess.inference import Check, Prior
 from torchassess.io import (
     FitRecord,
     GridOptions,
@@ -177,14 +172,7 @@ class IndexFit(Result):
         the three estimators; the other columns are each part's linear predictor and fields.
         """
         ready = self._prepare(grid, GridOptions(area=None, at=at), years)
-        table = predict_cells(self._fitted, ready.cells, ready.years)
-        conventions = self._record.conventions
-        for name, values in reversed(conventions.coordinates.columns(ready.cells.points).items()):
-            table.insert(2, name, values[table["cell"]])
-        if conventions.units.catch is not None:
-            catch, effort = parse_unit(conventions.units.catch), conventions.units.effort or "km2"
-            table["units"] = catch.symbol if catch.kind == "density" else f"{catch}/{effort}"
-        return table
+        return density_table(self._record, ready)
 
     @shows_progress("Summing over the grid")
     def distribution(
@@ -203,14 +191,7 @@ class IndexFit(Result):
         and `share`. Hauls in degrees also give `centre_lon` and `centre_lat`, without errors.
         """
         ready = self._prepare(grid, GridOptions(area, strata, strata_polygons, at), years)
-        table = distribution(self._fitted, ready.cells, ready.years)
-        if (projection := self._record.conventions.coordinates.projection) is None:
-            return table
-        east, north = (table[table["quantity"] == f"centre_{axis}"].dropna() for axis in "xy")
-        lon, lat = (east.assign(quantity=f"centre_{n}", plugin_se=np.nan) for n in ("lon", "lat"))
-        for name in ("plugin", "epsilon", "quadrature"):
-            lon[name], lat[name] = projection.inverse(np.column_stack([east[name], north[name]]))
-        return pd.concat([table, lon, lat], ignore_index=True)
+        return distribution_table(self._record, ready)
 
     @shows_progress("Summing over the grid")
     def range_edges(
@@ -363,29 +344,6 @@ def saved_index(fit: IndexFit) -> Index | None:
     return None if fit._saved is None else Index(fit._saved, fit._record)
 
 
-def fit_setup(setup: Setup, progress: Callable[[str], None] | None = None) -> IndexFit:
-    """Fit a model, and warn if the checks fail."""
-    if progress is not None and not callable(progress):
-        refuse_argument("progress", "a function that takes a line of text, such as print", progress)
-    started = time.perf_counter()
-    fitted = FittedGLMM.fit(
-        setup.glmm, lambda step: progress(progress_line(step)) if progress else None
-    )
-    fit = checked_fit(setup, fitted, started)
-    if not fit.converged:
-        warnings.warn(str(fit.check()), FitWarning, stacklevel=caller_level())
-    return fit
-
-
-def checked_fit(setup: Setup, fitted: FittedGLMM, started: float) -> IndexFit:
-    """The estimate with its findings. `started` is the search's start by `time.perf_counter`."""
-    check = check_fit(fitted) + setup.check
-    inputs = {table.name: table.sha256 for table in (setup.hauls, setup.covariates) if table}
-    seconds = time.perf_counter() - started
-    record = FitRecord(fitted, setup.conventions, check, seconds, inputs, setup.hauls)
-    return IndexFit(record, grid=setup.grid)
-
-
 def write_survey_fit(folder: Path, fit: IndexFit, index: Index | None = None) -> None:
     """Write a fit, with `index` or the one that it was loaded with, into an empty folder."""
     record, index = fit_record(fit), saved_index(fit) if index is None else index
@@ -397,11 +355,3 @@ def load_survey_fit(folder: Path, device: torch.device) -> IndexFit:
     """Open what `write_survey_fit` wrote."""
     record, saved = read_index_fit(folder, device)
     return IndexFit(record, saved=saved)
-
-
-def progress_line(step: Progress) -> str:
-    """How far a fit has come, in words."""
-    line = f"{step.stage.capitalize()}: evaluation {step.evaluations}"
-    if np.isfinite(step.value):
-        line += f", objective {step.value:.4f}, largest gradient {step.max_gradient:.2g}"
-    return line

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchassess._errors import FitError
-from torchassess.api.index._fit import IndexFit, checked_fit
+from torchassess.api.index._fit import IndexFit
+from torchassess.api.index._fitting import checked_fit
 from torchassess.api.index._setup import Setup
 from torchassess.index import FittedGLMM, most_members, search_together, structure
 from torchassess.inference import LatentState, batches, fit_models, grouped

@@ -16,7 +16,8 @@ from torchassess._progress import shows_progress
 from torchassess._wording import listed, quoted
 from torchassess.api.index._comparison import mesh_sensitivity
 from torchassess.api.index._design import stratified_index
-from torchassess.api.index._fit import IndexFit, fit_setup
+from torchassess.api.index._fit import IndexFit
+from torchassess.api.index._fitting import fit_setup
 from torchassess.api.index._geometry import Barrier, as_barrier, choose_mesh, with_barrier
 from torchassess.api.index._setup import Setup, warn_of
 from torchassess.api.index._validation import cross_validate, spatial_blocks

@@ -14,16 +14,10 @@ from torchassess._errors import InputError
 from torchassess.index import Array, CategoryValues
 from torchassess.inference import Check
 from torchassess.io.store._files import format_header, write_arrays, write_json
-from torchassess.io.store._index import (
-    CATEGORY_FORMAT,
-    IndexRecord,
-    get_index,
-    intact,
-    open_fit,
-    open_usable_index,
-    put_index,
-    select_series,
-)
+from torchassess.io.store._index import CATEGORY_FORMAT, intact, open_fit
+from torchassess.io.store._index_records import IndexRecord
+from torchassess.io.store._index_series import open_usable_index, select_series
+from torchassess.io.store._index_sums import get_index, put_index
 
 
 @dataclass(frozen=True, eq=False)
