@@ -26,6 +26,7 @@ from ._batches import grouped as grouped
 from ._batches import stacks as stacks
 from ._batching import Batched as Batched
 from ._batching import is_settled as is_settled
+from ._batching import lone_value as lone_value
 from ._checks import GRADIENT_TOLERANCE as GRADIENT_TOLERANCE
 from ._checks import Severity as Severity
 from ._checks import check_bounds as check_bounds

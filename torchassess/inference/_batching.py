@@ -11,9 +11,10 @@ from torchassess._errors import FitWarning, caller_level
 from torchassess.inference._torch import every_member
 
 
-def is_batched(tensor: Tensor) -> bool:
-    """Whether `tensor` stands for a batch of tensors, inside `torch.vmap`."""
-    return every_member(tensor).dim() > tensor.dim()
+def lone_value(tensor: Tensor) -> Tensor | None:
+    """A plain tensor that may be kept; None inside `torch.vmap`, where it stands for many."""
+    plain = every_member(tensor).detach()
+    return plain if plain.dim() == tensor.dim() else None
 
 
 def is_settled(residual: Tensor, tolerance: float) -> bool:

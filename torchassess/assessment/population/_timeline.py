@@ -22,7 +22,7 @@ from torchassess.assessment.population._arrays import (
 from torchassess.assessment.population._arrivals import Arrivals
 from torchassess.assessment.population._equilibrium import spawning_by_area
 from torchassess.assessment.population._harvest import Fisheries, Schedule, Seasons
-from torchassess.assessment.population._implicit import attach, solve
+from torchassess.assessment.population._implicit import Memory, attach, solve
 from torchassess.assessment.population._jacobian import Forcing, Image, Jacobian
 from torchassess.assessment.population._recruits import Recruits
 
@@ -54,7 +54,7 @@ class Timeline(nn.Module):
         ages = len(model.ages)
         f_rows, recruit_rows = np.flatnonzero(fisheries.solved), np.flatnonzero(recruits.solved)
         self.counts = [len(recruit_rows), len(f_rows)]
-        self.jacobian = Jacobian(model, fisheries, recruits, arrivals)
+        self.jacobian, self._memory = Jacobian(model, fisheries, recruits, arrivals), Memory()
         register(
             self,
             recruit_rows=recruit_rows,
@@ -90,7 +90,7 @@ class Timeline(nn.Module):
 
         unfished = pad(forcing.drivers.level[self.recruit_rows], (0, self.counts[1]), value=-30.0)
         start = self._image(self._history(unfished, schedule, forcing), schedule, forcing).x
-        return solve(linearize, start, order)
+        return solve(linearize, start, order, self._memory)
 
     def _history(self, x: Tensor, schedule: Schedule, forcing: Forcing) -> History:
         fisheries, recruits, arrivals = self.parts

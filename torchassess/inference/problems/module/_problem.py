@@ -195,15 +195,15 @@ class ModuleExpansion:
         return self._stack.curvature(random, self._density.members, order, theta)
 
     def _products(self) -> Tensor:
-        """If one pass holds them all, its graph is kept for `skew`."""
+        """If there is room for them all, their graph is kept for `skew`."""
         density, self._kept = self._density, None
         self._seeds = density.seeds(self._structure).expand(-1, len(self._source), -1)
-        if not 0 < len(self._seeds) <= density.most(graph=True):
+        if not 0 < len(self._seeds) <= density.most():
             self._curvature = self._exact_to(2)
             return density.products(self._curvature, self._seeds)
         self._curvature = self._exact_to(3)
         with torch.enable_grad():
-            self._kept = each_row(self._curvature.times, self._seeds)
+            self._kept = each_row(self._curvature.times, self._seeds, density.most(graph=True))
         return self._kept.detach()
 
     @torch.enable_grad()
