@@ -11,6 +11,11 @@ from tests.assessment.state_space.reference import STOCKS, at_estimates, facts
 from torchassess.assessment import edit, select_rows
 
 NAMES = {"spawning_biomass": "ssb", "fishing_mortality": "fbar", "recruitment": "recruitment"}
+# For these of cod's residuals, SAM's search for the mode stops short by default. They are what it
+# gives with the tolerances in docs/validation/state-space.md.
+SETTLED = dict(enumerate([1.29308, 1.40836, 1.30851, 1.25634, 1.23744, 1.20353, -0.29666]))
+SETTLED |= {7: -0.05889, 8: -1.06123, 9: -1.00112, 10: -1.06550, 11: -0.56627}
+SETTLED |= {16: 0.34039, 17: 0.83680}
 
 
 @functools.cache
@@ -66,6 +71,6 @@ def test_the_one_step_residuals_of_cod_agree(shared):
     ours = ta.StateSpaceAssessment(model).evaluate().one_step_residuals()
     theirs = pd.read_csv(folder / "residuals.csv").query("year < 1987")
     np.testing.assert_allclose(np.log(ours["observed"]), theirs["log_observation"], atol=1e-7)
-    # For these, SAM's search for the mode stops short, and its answers change with its order.
-    settled = ~ours.index.isin([*range(12), 16, 17])
-    np.testing.assert_allclose(ours["residual"][settled], theirs["residual"][settled], atol=1e-4)
+    expected = theirs["residual"].to_numpy(copy=True)
+    expected[list(SETTLED)] = list(SETTLED.values())
+    np.testing.assert_allclose(ours["residual"], expected, atol=1e-4)

@@ -80,6 +80,7 @@ def test_a_folder_without_a_configuration_takes_the_defaults_and_says_so(example
     ("name", "old", "new", "message"),
     [
         ("model.cfg", "$corFlag\n2", "$corFlag\n3", r"line \d+: corFlag is 3"),
+        ("model.cfg", "$corFlag\n2", "$corFlag\n2 2", "set for 2 fleets of catches"),
         ("model.cfg", "$corFlag", "$fracMixN\n0 0.1\n$corFlag", "fracMixN asks for"),
         ("model.cfg", "$corFlag", '$obsLikelihoodFlag\n"LN" "ALN"\n$corFlag', "obsLikelihoodFlag"),
         ("model.cfg", "$corFlag", "$keyXtraSd\n1 2000 1 0\n$corFlag", "keyXtraSd asks for"),

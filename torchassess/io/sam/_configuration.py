@@ -78,6 +78,9 @@ class Configuration:
                 problems.append(
                     str(self.error(name, f"asks for {what}, which is not supported: {remedy}."))
                 )
+        if (fleets := len(self.words("corFlag") or ())) > 1:
+            problem = f"is set for {fleets} fleets of catches, and only one is supported. Sum them."
+            problems.append(str(self.error("corFlag", problem)))
         if problems:
             raise InputError("\n".join(problems))
 
