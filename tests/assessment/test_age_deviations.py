@@ -108,11 +108,14 @@ def test_random_survival_is_recovered_and_saved(tmp_path):
     summary = fit.summary().set_index("name")
     estimate, error = summary.loc[f"{SURVIVAL}.sd"]
     assert abs(estimate - 0.25) < 2.5 * error < 0.15
+    ends = fit.age_deviation_parameters().loc[0, ["lower", "upper"]].to_numpy(float)
+    np.testing.assert_allclose(np.log(ends / estimate) * estimate / error, [-1.96, 1.96], 1e-4)
     table = fit.age_deviations()
     scores = (table["estimate"] - np.ravel(truth.model.survival_deviations.values)) / table["se"]
     assert 0.7 < scores.std() < 1.3
     assert summary.loc[f"{SURVIVAL}[2002, 3]", "estimate"] == pytest.approx(table["estimate"][1])
     fit.save(tmp_path / "fit")
+    assert (tmp_path / "fit" / "age_deviation_parameters.csv").is_file()
     assert ta.load(tmp_path / "fit").nll == pytest.approx(fit.nll)
     # Next year's spawners have survived a deviation that nothing has yet shown.
     now, ahead = fit.timeseries().iloc[-1], fit.forecast(1).iloc[0]

@@ -123,6 +123,7 @@ from .state_space.parts._stock import StateSpaceModel as StateSpaceModel
 # For the other packages of torchassess.
 from ._feed import feed as feed
 from ._feed_compositions import feed_compositions as feed_compositions
+from ._intervals import Z_95 as Z_95
 from ._intervals import lognormal_interval as lognormal_interval
 from ._refinement import Refined as Refined
 from ._refinement import refined_series as refined_series
@@ -155,6 +156,7 @@ from .fitting._search import approach as approach
 from .fitting._search import with_cause as with_cause
 from .fitting._tables import SERIES as SERIES
 from .fitting._tables import age_deviation_table as age_deviation_table
+from .fitting._tables import age_spread_table as age_spread_table
 from .fitting._tables import derived_quantities as derived_quantities
 from .fitting._tables import deviation_table as deviation_table
 from .fitting._tables import parameter_table as parameter_table
@@ -211,3 +213,4 @@ from .state_space.parts._groups import group_name as group_name
 from .state_space.parts._stock import spelled_out as spelled_out
 from .state_space.population._module import StateSpace as StateSpace
 from .state_space.population._simulate import simulate_state_space as simulate_state_space
+from .state_space.population._slots import setting_of as setting_of

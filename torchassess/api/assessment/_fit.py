@@ -30,6 +30,7 @@ from torchassess.assessment import (
     Refitter,
     StockModel,
     age_deviation_table,
+    age_spread_table,
     catch_option_table,
     catches_by_fleet,
     derived_quantities,
@@ -132,6 +133,10 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         ``part`` is the name in the model. They are modes, on the log scale.
         """
         return age_deviation_table(self._record.estimate, errors=self._record.stored.fitted)
+
+    def age_deviation_parameters(self) -> pd.DataFrame:
+        """The SDs and correlations of `age_deviations`, with ``lower`` and ``upper`` for 95%."""
+        return age_spread_table(self._record.estimate, self.summary())
 
     def residuals(self) -> pd.DataFrame:
         """Each observation or bin, its expected value, and its standardized (Pearson) residual."""
@@ -310,6 +315,9 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         tables = {"residuals": self.residuals()}
         if (size := self._record.estimate.fit.effective_sample_size) is not None:
             facts["effective_sample_size"] = size
+        if self._record.estimate.module.age_effects:
+            tables["age_deviations"] = self.age_deviations()
+            tables["age_deviation_parameters"] = self.age_deviation_parameters()
         if self.model.fisheries:
             points = tables["reference_points"] = self.reference_points()
             tables["status"] = self.status()

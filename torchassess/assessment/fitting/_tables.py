@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from torchassess._errors import InputError
-from torchassess.assessment._intervals import lognormal_interval
+from torchassess.assessment._intervals import Z_95, lognormal_interval
 from torchassess.assessment.fitting._bias import suggested_shares
 from torchassess.assessment.fitting._estimate import Estimate
+from torchassess.assessment.population._age_effects import AgeEffect
 
 SERIES = ("spawning_biomass", "recruitment", "depletion", "total_biomass", "fishing_mortality")
 
@@ -66,11 +67,7 @@ def deviation_table(estimate: Estimate, quantities: pd.DataFrame) -> pd.DataFram
 
 def age_deviation_table(estimate: Estimate, *, errors: bool) -> pd.DataFrame:
     """The modes and errors of the deviations over years and ages, a row for each year and age."""
-    model, effects = estimate.model, estimate.module.age_effects
-    if not effects:
-        raise InputError(
-            "The model has no survival_deviations, mortality_deviations or selectivity_deviations."
-        )
+    model, effects = estimate.model, _age_effects(estimate)
     found = estimate.delta(lambda module: module.age_deviations(module.run()), errors=errors)
     tables = []
     for name, effect in effects.items():
@@ -79,6 +76,33 @@ def age_deviation_table(estimate: Estimate, *, errors: bool) -> pd.DataFrame:
         values = found.loc[name].to_numpy().repeat(1 if effect.part.by_age else len(ages), 0)
         tables.append(pd.DataFrame(values, cells, found.columns))
     return pd.concat(tables).rename_axis(["part", "year", "age"]).reset_index()
+
+
+def age_spread_table(estimate: Estimate, parameters: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `parameters` that are those deviations' SDs and correlations, with intervals.
+
+    An interval is symmetric in an SD's logarithm or a correlation's atanh, where the likelihood is
+    nearer to normal, so it holds no impossible value.
+    """
+    names = [
+        f"{name}.{setting}"
+        for name, effect in _age_effects(estimate).items()
+        for setting in effect.part.parameters
+    ]
+    table = parameters[parameters["name"].isin(names)].reset_index(drop=True)
+    value, error, is_sd = table["estimate"], table["se"], table["name"].str.endswith(".sd")
+    rho = value.mask(is_sd, 0.0)
+    of_rho = (np.tanh(np.arctanh(rho) + z * error / (1 - rho**2)) for z in (-Z_95, Z_95))
+    lower, upper = np.where(is_sd, lognormal_interval(value, error), [*of_rho])
+    return table.assign(lower=lower, upper=upper)
+
+
+def _age_effects(estimate: Estimate) -> dict[str, AgeEffect]:
+    if not estimate.module.age_effects:
+        raise InputError(
+            "The model has no survival_deviations, mortality_deviations or selectivity_deviations."
+        )
+    return estimate.module.age_effects
 
 
 def parameter_table(estimate: Estimate, quantities: pd.DataFrame, *, errors: bool) -> pd.DataFrame:
