@@ -46,3 +46,11 @@ def stock(example, index):
     fleets = dict(zip([MARKUP, SCRIPT], assessment.model.fleets.values(), strict=True))
     changes = {"name": SCRIPT, "fleets": fleets, "recruitment.sigma": 0.6}
     return assessment.edit(changes).fit("penalized")
+
+
+@pytest.fixture(scope="package")
+def state_space(example):
+    assessment = ta.Assessment.from_file(example / "sam")
+    fleets = dict(zip(["catch", MARKUP, SCRIPT], assessment.model.fleets.values(), strict=True))
+    fleets = {name: fleet.model_dump() for name, fleet in fleets.items()}
+    return assessment.edit({"name": SCRIPT, "fleets": fleets}).fit()

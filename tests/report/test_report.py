@@ -62,17 +62,21 @@ def posterior(survey, index):
 
 
 @pytest.fixture(scope="module")
-def pages(index, stock, analyses, posterior, tmp_path_factory):
+def pages(index, stock, state_space, analyses, posterior, tmp_path_factory):
     folder = tmp_path_factory.mktemp("pages")
-    ta.compare({MARKUP: stock, SCRIPT: stock, "調査": index}).save(folder / "both")
+    ta.compare({MARKUP: stock, SCRIPT: state_space, "調査": index}).save(folder / "both")
+    refits = state_space.refits(peels=1, jitters=0)
+    further = {"retrospective": refits.retrospective, "leave_out": refits.leave_out}
+    further |= {"catch_options": state_space.catch_options(catch=[3000], limit=12_000)}
     return {
         "index": report.write_report(index, folder / "index.html", posterior=posterior),
         "stock": report.write_report(stock, folder / "stock.html", **analyses),
+        "state_space": report.write_report(state_space, folder / "sam.html", **further),
         "comparison": folder / "both" / "report.html",
     }
 
 
-@pytest.mark.parametrize("kind", ["index", "stock", "comparison"])
+@pytest.mark.parametrize("kind", ["index", "stock", "state_space", "comparison"])
 def test_a_page_stands_alone_and_names_stay_text(pages, kind):
     html = pages[kind].read_text(encoding="utf-8")
     page = Contents(html)
@@ -83,6 +87,14 @@ def test_a_page_stands_alone_and_names_stay_text(pages, kind):
     assert not re.search(r"\b(nan|inf)\b", re.sub('base64,[^"]*', "", html))
     for figure in re.findall(r"<figure[^>]*>(.*?)<figcaption", html):
         assert ElementTree.fromstring(figure).get("aria-label")
+
+
+def test_a_state_space_page_opens_with_the_advice(pages, state_space):
+    text = Contents(pages["state_space"].read_text(encoding="utf-8")).text
+    summary = text[: text.index("Total biomass")]
+    assert f"{state_space.timeseries()['spawning_biomass_lower'].iloc[-5]:,.0f}" in summary
+    for words in ("Mean F of ages 3–5 in 2023", "Mohn's ρ", "Catch\xa03,000", "below 12,000"):
+        assert words in summary
 
 
 def test_the_pages_hold_the_results_and_the_hashes(pages, index, stock, example):
@@ -120,7 +132,7 @@ document.body.append(frame);
 </script>"""
 
 
-@pytest.mark.parametrize("kind", ["index", "stock", "comparison"])
+@pytest.mark.parametrize("kind", ["index", "stock", "state_space", "comparison"])
 def test_a_page_in_chromium(pages, kind, tmp_path):
     browser = shutil.which("chromium") or shutil.which("google-chrome")
     if browser is None:

@@ -25,7 +25,7 @@ def test_the_truth_of_an_independent_simulator_is_recovered(example, fit):
 
 
 def test_a_batch_of_refits_equals_fits_of_the_smaller_models(stock, fit):
-    found = fit.refits(peels=1, leave_out=True, jitters=2)
+    found = fit.refits(peels=1, leave_out=True, jitters=2, errors=True)
     fleets = stock.model.fleets
     cut = {
         f"fleets.{k}.data": select_rows(v.data, [*range(len(v.data) - 1)])
@@ -34,6 +34,7 @@ def test_a_batch_of_refits_equals_fits_of_the_smaller_models(stock, fit):
     peel = stock.edit(cut | {"last_year": 2023}).fit().timeseries()
     ours = found.retrospective.table.query("peel == 1")
     np.testing.assert_allclose(ours["spawning_biomass"], peel["spawning_biomass_plugin"], rtol=1e-4)
+    np.testing.assert_allclose(ours["spawning_biomass_se"], peel["spawning_biomass_se"], rtol=1e-2)
     without = {name: fleet for name, fleet in fleets.items() if name != "Spring"}
     left = stock.edit({"fleets": without, "last_year": 2023}).fit()
     ours = found.leave_out.query("without == 'Spring'")
@@ -128,6 +129,9 @@ def test_catch_options_trade_catch_for_biomass(fit):
     assert table["catch"][0] == 0
     assert (table["year"] == 2025).all()
     assert (np.diff(table["catch"]) > 0).all() and (np.diff(table["risk"]) > 0).all()
+    recent, forecast = table.iloc[3], fit.forecast(4)  # The same draws, whatever the length.
+    assert recent["catch"] == pytest.approx(forecast["catch"][1])
+    assert recent["next_spawning_biomass"] == pytest.approx(forecast["spawning_biomass"][2])
     with pytest.warns(ta.FitWarning, match="cannot be met by fishing in 2025"):
         assert fit.catch_options(biomass=1e9)["catch"][0] == 0
     with pytest.raises(ta.InputError, match="2024 has a target for both"):

@@ -112,9 +112,13 @@ class StateSpaceFit(AnyFit[StateSpaceModel, StateSpaceRecord]):
         leave_out: bool = True,
         jitters: int = 10,
         seed: int = 0,
+        errors: bool = False,
         progress: Progress = None,
     ) -> Refits:
-        """What `retrospective`, `leave_out` and `jitter` give, all fitted as one batch."""
+        """What `retrospective`, `leave_out` and `jitter` give, all fitted as one batch.
+
+        With `errors`, each series has its ``_se``, which takes a Hessian for each refit.
+        """
         refitter = self._refitter(progress)
         peels, jitters = as_count("peels", peels, least=0), as_count("jitters", jitters, least=0)
         if peels:
@@ -123,7 +127,7 @@ class StateSpaceFit(AnyFit[StateSpaceModel, StateSpaceRecord]):
         starts = (
             refitter.starts(jitters, _JITTER_SCALE, as_count("seed", seed, 0)) if jitters else []
         )
-        return refitter.together(peels, surveys, starts)
+        return refitter.together(peels, surveys, starts, errors=as_switch("errors", errors))
 
     @shows_progress("Forecasting")
     def forecast(

@@ -136,7 +136,8 @@ class Refitter:
 def compared_peels(tables: list[pd.DataFrame]) -> Retrospective:
     """Mohn's ρ, from the series of the whole fit and then of each ``peel``."""
     series = [name for name in SERIES if name in tables[0]]
-    table = pd.concat(tables, ignore_index=True)[["peel", "year", *series, "converged"]]
+    errors = [f"{name}_se" for name in series if f"{name}_se" in tables[0]]
+    table = pd.concat(tables, ignore_index=True)[["peel", "year", *series, *errors, "converged"]]
     last = table[(table["peel"] > 0) & table["converged"]].groupby("peel").tail(1)
     ends, whole = (one.set_index("year")[series] for one in (last, tables[0]))
     return Retrospective(table, (ends / whole.loc[ends.index] - 1).mean().rename("rho"))

@@ -62,14 +62,17 @@ class ForecastTables:
             targets = [YearTarget("f", multiple * recent) for multiple in _DEFAULT_MULTIPLES]
         first, rows = self._target(*interim), []
         for target in targets:
-            _, year, following = self._run([first, target], hold=True)
+            before, year, following = self._run([first, target], hold=True)
             row: dict[str, Any] = {"basis": target.basis, "target": target.value}
             row["year"] = self._forecaster.first_year + 1
             for name in ("catch", "landings", "discards", "fishing_mortality", "spawning_biomass"):
                 row[name] = summarised(year[name], name)[name]
             row |= summarised(following["spawning_biomass"], "next_spawning_biomass")
             row["biomass_change"] = row["next_spawning_biomass"] / row["spawning_biomass"] - 1
+            for name, own in (("interim_f", "fishing_mortality"), ("interim_catch", "catch")):
+                row[name] = summarised(before[own], name)[name]
             if limit is not None:
+                row["limit"] = limit
                 row["risk"] = float((following["spawning_biomass"] < limit).double().mean())
             rows.append(row)
         return pd.DataFrame(rows)

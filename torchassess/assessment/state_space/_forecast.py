@@ -94,15 +94,17 @@ class Forecaster:
         generator, draws = torch.Generator().manual_seed(conditions.seed), conditions.draws
         log_n, log_f, log_spawning = _last_states(estimate, draws, generator, errors=errors)
         self._start = _Start(log_n, tuple(log_spawning.exp().T), recruited=True)
-        normals = _normals(generator, draws, span, log_f.shape[1])
-        steps = self._dynamics.f_steps(self._parameters, normals)
+        # Drawn year by year, so that a forecast's first years do not depend on its length.
+        sizes = [log_f.shape[1], log_n.shape[1], 1]
+        normals = torch.stack([_normals(generator, draws, sum(sizes)) for _ in range(span)], 1)
+        of_f, of_n, of_year = normals.split(sizes, -1)
+        steps = self._dynamics.f_steps(self._parameters, of_f)
         self._pattern = (log_f + steps.cumsum(1).sub(steps[:, :1]).transpose(0, 1)).exp()
-        normals = _normals(generator, draws, span, log_n.shape[1])
-        self._noise = self._dynamics.n_steps(self._parameters, normals).transpose(0, 1)
+        self._noise = self._dynamics.n_steps(self._parameters, of_n).transpose(0, 1)
         self._resampled = None
         if (rows := _resampled_rows(model, conditions.recruitment_years)) is not None:
-            chosen = torch.randint(rows.start, rows.stop, (span, draws), generator=generator)
-            self._resampled = module.log_n[chosen, 0]
+            chosen = (torch.special.ndtr(of_year[..., 0].T) * len(rows)).long()
+            self._resampled = module.log_n[rows.start + chosen.clamp(max=len(rows) - 1), 0]
 
     def run(
         self, targets: Sequence[YearTarget], *, hold: bool
@@ -188,9 +190,9 @@ def _median(draws: Tensor) -> float:
     return float(np.median(draws.numpy()))
 
 
-def _normals(generator: torch.Generator, draws: int, *shape: int) -> Tensor:
+def _normals(generator: torch.Generator, draws: int, size: int) -> Tensor:
     """In pairs of opposite sign, which keeps medians steady."""
-    half = torch.randn((-(-draws // 2), *shape), generator=generator, dtype=torch.float64)
+    half = torch.randn((-(-draws // 2), size), generator=generator, dtype=torch.float64)
     return torch.cat([half, -half])[:draws]
 
 

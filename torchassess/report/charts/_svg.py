@@ -236,7 +236,7 @@ def _legend(chart: Chart, start: float, width: float) -> tuple[str, float]:
     marks = chart.legend()
     for mark in marks:
         label = _shortened(str(mark.label), width - start - 40)
-        length = 38 + _length(label) * _LETTER * 0.92
+        length = 38 + _length(label) * _LETTER
         if x > start and x + length > width:
             x, y = start, y + _ROW
         parts.append(_group(x, y, _swatch(mark) + _text(25, 12, label)))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import exprel
 
 from torchassess.api import StateSpaceFit
 from torchassess.assessment import group_name
@@ -28,11 +29,35 @@ def fishing_chart(fit: StateSpaceFit) -> Chart:
     table = fit.states().pivot(index="year", columns="age", values="f")
     groups = fit.model.fishing_groups
     marks: list[Mark] = [
-        Line(table.index, table[ages[0]], ramp_colour(0.9 * k / len(groups)), group_name(ages))
+        Line(table.index, table[ages[0]], ramp_colour(k / len(groups)), f"Age {group_name(ages)}")
         for k, ages in enumerate(groups)
     ]
     label = "Fishing mortality (per year)"
     return Chart("Fishing mortality at age", "At the mode.", [Panel(marks)], "Year", label)
+
+
+def catch_chart(fit: StateSpaceFit) -> Chart:
+    """The catch in weight as it was reported, and as the states give it."""
+    model, fleet = fit.model, fit.model.catches
+    assert model.states is not None
+    given = model.by_year(fleet.weight)
+    weight = np.where(given > 0, given, model.by_year(model.biology.weight))
+    rows, f = np.array(fleet.data.year) - model.first_year, np.array(model.states.f)
+    z = f + model.by_year(model.biology.natural_mortality)
+    taken = (model.states.numbers * f * exprel(-z) * weight).sum(1)[rows]
+    columns = np.array(model.ages_of(fleet)) - model.first_age
+    reported = (fleet.data.values * weight[np.ix_(rows, columns)]).sum(1)
+    marks: list[Mark] = [
+        Points(
+            fleet.data.year, np.where(reported > 0, reported, np.nan), INK, "Reported", radius=2
+        ),
+        Line(fleet.data.year, taken, BLUE, "Estimated"),
+    ]
+    caption = "Numbers times weights at age." + " The estimate includes its scaling." * bool(
+        fleet.log_scale
+    )
+    label = f"Catch ({model.biomass_unit})"
+    return Chart("Catch", caption, [Panel(marks)], "Year", label, aspect=0.75, half_width=True)
 
 
 def spawners_chart(fit: StateSpaceFit) -> Chart:
@@ -84,10 +109,11 @@ def residual_chart(residuals: pd.DataFrame, *, one_step: bool) -> Chart:
         else "The states have followed the data, so these look smaller than the errors of "
         "prediction. Judge the fit by its one-step-ahead residuals (--one-step)."
     )
+    caption += f" A circle's area shows the residual, up to {LARGEST_BUBBLE:g} SD."
+    caption += " An index of a total is drawn at age 0." * bool(residuals["age"].isna().any())
     return Chart(
         "One-step-ahead residuals" if one_step else "Pearson residuals",
-        f"{caption} A circle's area shows the residual, up to {LARGEST_BUBBLE:g} SD. An index of "
-        "a total is drawn at age 0.",
+        caption,
         panels,
         "Year",
         "Age (years)",
@@ -113,4 +139,4 @@ def leave_out_chart(fit: StateSpaceFit, table: pd.DataFrame) -> Chart:
     failed = table.loc[~table["converged"], "without"].nunique()
     caption = "Plug-in estimates."
     caption += f" {failed} of these fits did not converge, and are left out." * bool(failed)
-    return Chart("Each survey left out", caption, panels, "Year", aspect=0.68)
+    return Chart("Each survey left out", caption, panels, "Year", columns=1, aspect=0.33)

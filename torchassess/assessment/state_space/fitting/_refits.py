@@ -82,7 +82,12 @@ class StateSpaceRefitter:
         ]
 
     def together(
-        self, peels: int, surveys: Sequence[str], starts: Sequence[StateSpaceModel]
+        self,
+        peels: int,
+        surveys: Sequence[str],
+        starts: Sequence[StateSpaceModel],
+        *,
+        errors: bool = False,
     ) -> Refits:
         """Fit the peels, the model without each of the `surveys`, and each of the `starts`."""
         model, whole = self.base.model, StateSpace(self.base.model).to(self.context.device)
@@ -96,9 +101,12 @@ class StateSpaceRefitter:
         members += [(module, to_go >= 0, model.last_year) for module in moved]
         if self.context.progress is not None:
             self.context.progress(f"Making {len(members)} refits")
-        fits = fit_each([Partial(*member).marginal() for member in members], errors=False)
-        found = [self._refit(fit, last) for fit, (*_, last) in zip(fits, members, strict=True)]
-        first = self._refit(self.base.fit, model.last_year)
+        fits = fit_each([Partial(*member).marginal() for member in members], errors=errors)
+        found = [
+            self._refit(fit, last, errors=errors)
+            for fit, (*_, last) in zip(fits, members, strict=True)
+        ]
+        first = self._refit(self.base.fit, model.last_year, errors=errors)
         peeled, left = [first, *found[:peels]], found[peels : peels + len(surveys)]
         return Refits(
             _retrospective(peeled) if peels else None,
@@ -123,19 +131,34 @@ class StateSpaceRefitter:
             rows.append({"value": value, **self._refit(fit, model.last_year).outcome, **parts})
         return pd.DataFrame(rows)
 
-    @torch.no_grad()
-    def _refit(self, fit: Fit | FitError, last_year: int) -> _Refit:
+    def _refit(self, fit: Fit | FitError, last_year: int, *, errors: bool = False) -> _Refit:
         if isinstance(fit, FitError):
             outcome = {"nll": np.nan, "max_gradient": np.nan, "converged": False}
             return _Refit(
                 outcome | {"spawning_biomass": np.nan}, pd.DataFrame({"year": [last_year]})
             )
-        derived = fit.apply(lambda module: getattr(module, "whole", module).derived())
-        columns = {name: values.numpy(force=True) for name, values in derived.items()}
-        series = pd.DataFrame({"year": self.base.model.years, **columns})
+        series = pd.DataFrame({"year": self.base.model.years, **_series(fit, errors=errors)})
         series = series[series["year"] <= last_year]
         outcome = {"nll": fit.nll, "max_gradient": fit.max_gradient, "converged": fit.converged}
-        return _Refit(outcome | {"spawning_biomass": series["spawning_biomass"].iloc[-1]}, series)
+        last = series.filter(like="spawning_biomass").iloc[-1].to_dict()
+        return _Refit(outcome | last, series)
+
+
+def _series(fit: Fit, *, errors: bool) -> dict[str, np.ndarray]:
+    """The plug-in series of a whole model or of a `Partial` one."""
+
+    def derived(module: Any) -> Any:
+        return getattr(module, "whole", module).derived()
+
+    if not errors:
+        with torch.no_grad():
+            return {name: values.numpy(force=True) for name, values in fit.apply(derived).items()}
+    table = fit.derived(derived, correct=False, errors="delta")
+    return {
+        name + suffix: table.loc[name, column].to_numpy()
+        for name in table.index.unique("quantity")
+        for suffix, column in (("", "estimate"), ("_se", "se"))
+    }
 
 
 def require_surveys(model: StateSpaceModel, names: Sequence[str] | str | None) -> list[str]:
