@@ -15,8 +15,9 @@ from torchassess.assessment.parts._observations import (
     SizeAtAge,
 )
 from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.population._arrays import register
+from torchassess.assessment.population._arrays import padded, register, stack
 from torchassess.assessment.population._lengths import length_edges
+from torchassess.assessment.population._row_tables import RowTables
 from torchassess.assessment.population._values import Resolver
 
 Floats = NDArray[np.float64]
@@ -29,45 +30,44 @@ def age_bins(model: StockModel, part: AgeCompositions | SizeAtAge) -> tuple[floa
 
 
 class Readings(nn.Module):
-    """Gives the chance of each true age being put in each bin: (R, A, bins), or one for all."""
+    """Puts the fish of each true age into the bins of read age."""
 
     ages: Tensor
     inner_edges: Tensor
-    given: Tensor
-    rows: Tensor
+    given: Tensor  # (errors, 1, 1, A, bins), with zeros for the curves
 
     def __init__(self, model: StockModel, part: AgeCompositions | SizeAtAge) -> None:
         super().__init__()
         bins, labels = age_bins(model, part), part.data.column("ageing", part.ageing)
         places = np.searchsorted(bins[1:], np.array(model.ages) + 0.5, side="right")
-        exact = np.eye(len(bins))[places]
-        self.curves: list[CurvedAgeing] = []
-        matrices, rows = {}, []
-        for label in dict.fromkeys(labels):
+        exact, used = np.eye(len(bins))[places], list(dict.fromkeys(labels))
+        self.curves: dict[int, CurvedAgeing] = {}
+        given = np.zeros((len(used), 1, 1, *exact.shape))
+        for number, label in enumerate(used):
             error = None if label is None else model.ageing_errors[label]
             if isinstance(error, CurvedAgeing):
-                self.curves.append(error)
-                rows.append([each == label for each in labels])
-                matrices[label] = np.zeros_like(exact)
+                self.curves[number] = error
             else:
-                matrices[label] = exact if error is None else error.matrix(model.ages, bins)
-        count = len(labels) if len(matrices) > 1 else 1
+                given[number] = exact if error is None else error.matrix(model.ages, bins)
+        years = [year - model.first_year for year in part.data.year]
+        self.through_errors = RowTables([used.index(label) for label in labels], years)
         register(
             self,
             ages=np.array(model.ages, dtype=float),
             inner_edges=np.array(bins[1:], dtype=float),
-            given=[matrices[label] for label in labels[:count]],
-            rows=np.array([each[:count] for each in rows], dtype=float),
+            given=given,
         )
 
-    def forward(self, values: Resolver, year: Tensor) -> Tensor:
-        """Return the chances for rows of these years."""
+    def forward(self, by_age: Tensor, values: Resolver) -> Tensor:
+        """Turn (R, sexes, A) into (R, sexes, bins)."""
         chances = self.given
-        for number, curve in enumerate(self.curves):
-            own = curve.evaluate(self.ages, self.inner_edges, values)
-            own = own if own.dim() == 2 else own[year]
-            chances = chances + self.rows[number, :, None, None] * own
-        return chances
+        if self.curves:
+            tables = list(chances)
+            for number, curve in self.curves.items():
+                own = curve.evaluate(self.ages, self.inner_edges, values)
+                tables[number] = padded(own, 3)[:, None]
+            chances = stack(tables, 0)
+        return self.through_errors(by_age, chances)
 
 
 def size_matrix(model: StockModel, part: LengthCompositions) -> Floats:

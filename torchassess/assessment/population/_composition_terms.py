@@ -24,11 +24,6 @@ from torchassess.assessment.population._samples import Comparison, Sampler, Scen
 AnyCompositions = AgeCompositions | LengthCompositions | MarketCompositions
 
 
-def _into_bins(by_sex: Tensor, matrices: Tensor) -> Tensor:
-    """Apply (R or 1, X, bins) to (R, sexes, X)."""
-    return by_sex @ (matrices[0] if len(matrices) == 1 else matrices)
-
-
 class _CompositionTerm(nn.Module):
     """Proportions by sex and bin, compared after the same gathering of bins on both sides."""
 
@@ -147,7 +142,7 @@ class AgeTerm(_CompositionTerm):
 
     def _numbers(self, scene: Scene) -> Tensor:
         at_age = self.sampler(scene).at_age(self.lengths)
-        return _into_bins(self.sampler.by_sex(at_age), self.ageing(scene.values, self.sampler.year))
+        return self.ageing(self.sampler.by_sex(at_age), scene.values)
 
 
 class LengthTerm(_CompositionTerm):
@@ -212,11 +207,11 @@ class SizeAtAgeTerm(nn.Module):
     def forward(self, scene: Scene) -> Comparison:
         """Compare the means with those of the selected fish, as the readers would bin them."""
         sampler, sample = self.sampler, self.sampler(scene)
-        size, ageing = sample.size(self.measure), self.ageing(scene.values, sampler.year)
+        size = sample.size(self.measure)
 
         def summed(factor: Tensor | None) -> Tensor:
             chosen = (sampler.by_sex(sample.at_age(factor)) * self.sexes).sum(1, keepdim=True)
-            return _into_bins(chosen, ageing)[:, 0] + 1e-6
+            return self.ageing(chosen, scene.values)[:, 0] + 1e-6
 
         count = summed(None)
         mean = summed(size) / count

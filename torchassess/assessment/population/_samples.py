@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,7 +12,7 @@ from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.population._arrays import Moment, moment_of, register, stack
 from torchassess.assessment.population._dynamics import Dynamics, Run
 from torchassess.assessment.population._gear import per_fish
-from torchassess.assessment.population._life import over_lengths
+from torchassess.assessment.population._row_tables import RowTables
 
 
 class Comparison(NamedTuple):
@@ -108,10 +107,10 @@ class Scene:
             self._present[area, moment] = self._piece(seasons.numbers, *place) * share
         return self._present[area, moment]
 
-    def key(self, moment: Moment) -> Tensor:
-        """Return the age-length key (Y, G, A, L)."""
+    def key(self, season: int, step: int) -> Tensor:
+        """Return the age-length key (Y, G, A, L) at a step of growth."""
         assert self.run.body.key is not None
-        return self._piece(self.run.body.key, moment.season, moment.step)
+        return self._piece(self.run.body.key, season, step)
 
 
 class Sampler(nn.Module):
@@ -142,9 +141,15 @@ class Sampler(nn.Module):
             kinds = [(group.biology.pattern, group.biology.sex) for group in model.groups]
             weighed_as = [kinds.index((1, sex)) for _, sex in kinds]
         self.groups_are_sexes = sexes == list(range(self.sexes))
+        year = [each - model.first_year for each in table.year]
+        # Samples of different times may share the key of one step of growth.
+        steps = [(each.season, each.step) for each in moments]
+        self.steps = list(dict.fromkeys(steps))
+        if model.length_bins:
+            self.through_keys = RowTables([self.steps.index(each) for each in steps], year)
         register(
             self,
-            year=np.array(table.year) - model.first_year,
+            year=year,
             moment=[self.moments.index(each) for each in moments],
             partition=[self.partitions.index(each) for each in partitions],
             sex_of_group=sexes,
@@ -188,19 +193,20 @@ class Sample:
             self.length = sampler.rows(options, sampler.partition)
 
     @cached_property
-    def _key(self) -> Tensor:
-        sampler = self._sampler
-        return sampler.rows([self._scene.key(moment) for moment in sampler.moments], sampler.moment)
+    def _keys(self) -> Tensor:
+        return stack([self._scene.key(*step) for step in self._sampler.steps], 0)
 
     def at_age(self, factor: Tensor | None = None) -> Tensor:
         """Sum over lengths, each fish counting as `factor` (R, G, L); the result is (R, G, A)."""
         if self.length is not None:
             factor = self.length if factor is None else factor * self.length
-        return self.numbers if factor is None else self.numbers * over_lengths(self._key, factor)
+        if factor is None:
+            return self.numbers
+        return self.numbers * self._sampler.through_keys(factor, self._keys.mT)
 
     def at_length(self) -> Tensor:
         """Sum over ages, to (R, G, L)."""
-        numbers = torch.einsum("rga,rgal->rgl", self.numbers, self._key)
+        numbers = self._sampler.through_keys(self.numbers, self._keys)
         return numbers if self.length is None else numbers * self.length
 
     def size(self, measure: str) -> Tensor:
