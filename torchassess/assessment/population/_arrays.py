@@ -69,12 +69,35 @@ def split_years(tree: T, years: int) -> list[T]:
     return [map_tensors(lambda each, y=year: pick(each, y), tree) for year in range(years)]
 
 
+class _Joined(torch.autograd.Function):
+    """`torch.cat`, whose own second derivative fills a tensor of the whole for every piece."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(*pieces: Tensor) -> Tensor:
+        return torch.cat(pieces)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.lengths = [len(piece) for piece in inputs]
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> Sequence[Tensor]:  # type: ignore[override]
+        return weights.split(ctx.lengths)
+
+
+def stack_years(trees: Sequence[T]) -> T:
+    """Give the tensors of many years' trees a first axis of years."""
+    return map_tensors(lambda *each: _Joined.apply(*each).view(-1, *each[0].shape), *trees)
+
+
 def join_years(trees: Sequence[T]) -> T:
     """Undo `split_years`."""
 
     def join(*tensors: Tensor) -> Tensor:
         same = all(tensor is tensors[0] for tensor in tensors)
-        return tensors[0] if same else torch.cat(tensors)
+        return tensors[0] if same else _Joined.apply(*tensors)
 
     return map_tensors(join, *trees)
 

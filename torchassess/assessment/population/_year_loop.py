@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchassess.assessment.parts._fishing import Baranov
-from torchassess.assessment.population._arrays import Moment, map_tensors
+from torchassess.assessment.population._arrays import Moment, map_tensors, stack, stack_years
 from torchassess.assessment.population._arrivals import Arrivals
 from torchassess.assessment.population._harvest import Fisheries, Schedule, Season, Seasons
 from torchassess.assessment.population._hybrid import hybrid_f
@@ -105,8 +105,7 @@ class YearLoop(NamedTuple):
             spawning.append(output)
             parents.append(output.sum())
             start = self.next_start(seasons, schedule, recruits, parents)
-        stacked = map_tensors(lambda *each: torch.stack(each), *years)
-        return History(stacked, torch.stack(born), torch.stack(spawning))
+        return History(stack_years(years), torch.stack(born), torch.stack(spawning))
 
     def next_start(
         self, seasons: Seasons, schedule: Schedule, recruits: Tensor, spawning: list[Tensor]
@@ -163,7 +162,7 @@ class YearLoop(NamedTuple):
                 spawners = numbers if share is None else numbers * share
                 born = recruits(spawners) if born is None else born
         assert born is not None
-        return map_tensors(lambda *each: torch.stack(each), *seasons), born, spawned(spawners)
+        return map_tensors(lambda *each: stack(each, 0), *seasons), born, spawned(spawners)
 
     def _settled(
         self, numbers: Tensor, recruits: Tensor, schedule: Schedule, season: int, delay: int

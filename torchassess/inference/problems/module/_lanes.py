@@ -11,6 +11,8 @@ _SHARE_OF_MEMORY = 0.25
 _GRAPH_GROWTH = 12
 # A CPU gains nothing once a pass has outgrown its caches; a GPU wants all that it can hold.
 _CPU_PASS_BYTES, _MOST_MEMBERS = 50e6, 4096
+# But a long loop's many small kernels need this much each to outweigh their calls, up to a limit.
+_KERNEL_BYTES, _LONGEST_PASS_BYTES = 5e3, 150e6
 # The matrices that a member keeps, and the most random effects that are likely to be dense.
 _MATRICES, _WIDEST = 20, 300
 
@@ -37,7 +39,8 @@ def lanes(joint: Joint, kept: float = 0.0) -> int:
     each = _GRAPH_GROWTH * (sum(saved.values()) + 8 * len(point)) + kept + 1
     room = _SHARE_OF_MEMORY * memory_at_hand(point.device)
     if point.device.type == "cpu":
-        room = min(room, _GRAPH_GROWTH * _CPU_PASS_BYTES)
+        useful = min(max(_CPU_PASS_BYTES, _KERNEL_BYTES * len(saved)), _LONGEST_PASS_BYTES)
+        room = min(room, _GRAPH_GROWTH * useful)
     return int(max(1, min(room / each, _MOST_MEMBERS)))
 
 
