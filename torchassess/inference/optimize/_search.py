@@ -18,14 +18,15 @@ from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.optimize._steps import (
     Array,
     blocked,
+    convex_update,
     dot,
-    rank_one_update,
     times,
     trust_step,
 )
 
 # How many steps in a row may fail: on a true Hessian, and on one that has been updated since.
-_FRESH_ATTEMPTS, _AGED_ATTEMPTS = 40, 2
+# The second grows by one for every so many steps that a Hessian is to serve.
+_FRESH_ATTEMPTS, _AGED_ATTEMPTS, _STEPS_PER_ATTEMPT = 40, 2, 10
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def minimise(
     start, lower, upper : (members, d)
         An element whose bounds are equal is held.
     steps_per_hessian
-        Where a Hessian costs many gradients, it serves this many steps, with rank-one updates.
+        Where a Hessian costs many gradients, it serves this many steps, with BFGS updates.
     radius
         That of the first region. Distances are absolute for elements up to 10 in size, and
         relative beyond.
@@ -184,16 +185,21 @@ class _Search:
         radius = np.where(agreement > 0.7, np.maximum(radius, 2 * length), radius)
         self.radius[at] = np.where(agreement < 0.25, length / np.where(agreement > 0, 2, 4), radius)
         good = agreement > 1e-4
+        # A step that fails teaches an aged model too, but a true Hessian stays as it is.
+        learns = good | ((self.age[at] > 0) & np.isfinite(value))
+        self._learn(at[learns], x[learns], gradient[learns])
         rejected, at = at[~good], at[good]
         self._rejections[rejected] += 1
-        attempts = np.where(self.age[rejected] == 0, _FRESH_ATTEMPTS, _AGED_ATTEMPTS)
+        aged = _AGED_ATTEMPTS + self._lifetime // _STEPS_PER_ATTEMPT
+        attempts = np.where(self.age[rejected] == 0, _FRESH_ATTEMPTS, aged)
         self._give_up(rejected[self._rejections[rejected] >= attempts])
         if len(at):
-            self.model[at] = rank_one_update(
-                self.model[at], x[good] - self.x[at], gradient[good] - self.gradient[at]
-            )
             self.x[at], self.value[at], self.gradient[at] = x[good], value[good], gradient[good]
             self._trusted[at], self._rejections[at] = self.radius[at], 0
             self.age[at] += 1
             self.iterations[at] += 1
             self._objectives.accept(at)
+
+    def _learn(self, at: Indices, x: Array, gradient: Array) -> None:
+        step, change = x - self.x[at], gradient - self.gradient[at]
+        self.model[at] = convex_update(self.model[at], step, change, step != 0)

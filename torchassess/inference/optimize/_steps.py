@@ -1,5 +1,7 @@
 """Steps on quadratic models within a box. Every array has a first axis of members."""
 
+from contextlib import suppress
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -31,17 +33,45 @@ def rank_one_update(model: Array, step: Array, change: Array) -> Array:
     return model + residual[:, :, None] * scaled[:, None]
 
 
+def _bfgs_update(model: Array, step: Array, image: Array, change: Array, applies: Mask) -> Array:
+    gained, lost = (
+        each[:, :, None] * each[:, None] / np.where(applies, dot(each, step), np.inf)[:, None, None]
+        for each in (change, image)
+    )
+    return model + gained - lost
+
+
 def secant_update(model: Array, step: Array, change: Array) -> Array:
     """The same, but by BFGS where curvature falls: there rank one would often make it negative."""
+    image, observed = times(model, step), dot(change, step)
+    falls = (observed > 0) & (observed < dot(image, step))
+    updated = _bfgs_update(model, step, image, change, falls)
+    return np.where(falls[:, None, None], updated, rank_one_update(model, step, change))
+
+
+def convex_update(model: Array, step: Array, change: Array, free: Mask) -> Array:
+    """Powell's damped BFGS updates, of models that are first made positive definite.
+
+    Over many steps, rank-one updates make stiff directions concave, and long steps then take them.
+    """
+    model = _convex(model, free)
     image = times(model, step)
     expected, observed = dot(image, step), dot(change, step)
-    falls = (observed > 0) & (observed < expected)
-    gained, lost = (
-        each[:, :, None] * each[:, None] / np.where(falls, size, 1.0)[:, None, None]
-        for each, size in ((change, observed), (image, expected))
-    )
-    other = rank_one_update(model, step, change)
-    return np.where(falls[:, None, None], model + gained - lost, other)
+    share = 0.8 * expected / np.maximum(expected - observed, 0.8 * expected + 1e-300)
+    return _bfgs_update(model, step, image, image + share[:, None] * (change - image), expected > 0)
+
+
+def _convex(model: Array, free: Mask) -> Array:
+    """Turn negative eigenvalues positive. Elements that are not free must not bend the others."""
+    with suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(model)
+        return model
+    if len(model) > 1:
+        return np.concatenate([*map(_convex, model[:, None], free[:, None])])
+    size = np.sqrt(np.abs(model.diagonal(0, 1, 2)) + 1e-6)
+    scale = size[:, :, None] * size[:, None]
+    values, vectors = np.linalg.eigh(_within(model / scale, free))
+    return (vectors * np.abs(values).clip(min=1e-12)[:, None]) @ vectors.transpose(0, 2, 1) * scale
 
 
 def trust_step(
@@ -87,11 +117,9 @@ def _damping(model: Array, gradient: Array, radius: Array) -> Array:
     concave and nearly linear in λ, so Newton's method climbs to the root from below.
     """
     at, result = np.arange(len(model)), np.zeros(len(model))
-    try:  # Most steps are plain Newton steps, which need no eigenvectors.
+    with suppress(np.linalg.LinAlgError):  # Most steps are Newton's, and need no eigenvectors.
         np.linalg.cholesky(model)
         at = np.flatnonzero(~(np.linalg.norm(_solve(model, gradient), axis=1) <= 1.05 * radius))
-    except np.linalg.LinAlgError:
-        pass
     values, vectors = np.linalg.eigh(model[at])
     slopes, limit = times(vectors.transpose(0, 2, 1), gradient[at]), radius[at]
     damping = np.maximum(0.0, 1e-14 * np.abs(values).max(1) + 1e-12 - values[:, 0] * (1 + 1e-8))

@@ -18,8 +18,8 @@ from torchassess.inference.problems.module._stack import Section, Stack
 
 Reporter = Callable[[Step], None] | None
 
-# A Hessian costs about as much as this many gradients with their steps.
-_STEPS_PER_HESSIAN = 6
+# A small model's Hessian costs about this many gradients with their steps; none serves for more.
+_STEPS_PER_HESSIAN, _MOST_STEPS_PER_HESSIAN = 6, 40
 
 
 def minimise_joint(
@@ -30,16 +30,23 @@ def minimise_joint(
     max_hessians: int,
     progress: Reporter = None,
 ) -> tuple[Tensor, Indices]:
-    """Minimise the joint density over some elements. Gives the points, and the iterations."""
-    section = Section(stack, points, indices)
+    """Minimise the joint density over some elements. Gives the points, and the iterations.
+
+    A large model takes as many steps as a small one would with `max_hessians`, on fewer of them.
+    """
+    section, start = Section(stack, points, indices), points[:, indices].numpy(force=True)
+    # As measured: a gradient costs two rows of a Hessian, and its calls as much as a pass's share.
+    cost = round(start.shape[1] / (2 + stack.lanes / 4))
+    steps = _STEPS_PER_HESSIAN * max_hessians
+    lifetime = max(_STEPS_PER_HESSIAN, min(cost, _MOST_STEPS_PER_HESSIAN, steps))
     minima = minimise(
         section,
-        points[:, indices].numpy(force=True),
+        start,
         stack.lower[:, indices],
         stack.upper[:, indices],
         tolerance=tolerance,
-        max_hessians=max_hessians,
-        steps_per_hessian=_STEPS_PER_HESSIAN,
+        max_hessians=round(steps / lifetime),
+        steps_per_hessian=lifetime,
         progress=progress,
     )
     return section.points(minima.x, stack.members), minima.iterations
