@@ -1,6 +1,7 @@
 """A stock model on the inference layer, and the result of fitting it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torchassess._errors import InputError
 from torchassess.assessment.parts._stock import StockModel
+from torchassess.assessment.population._dynamics import Run
 from torchassess.assessment.population._population import Population
 from torchassess.assessment.population._samples import Comparison
 from torchassess.assessment.population._states import StatePopulation, has_states
@@ -107,8 +109,23 @@ class Estimate:
 
     def apply(self, function: Callable[[Population], Any]) -> Any:
         """``function(module)`` at the estimates, without derivatives."""
-        with torch.no_grad():
+        with torch.no_grad(), self._sharing_the_run():
             return self.fit.apply(function)
+
+    @cached_property
+    def _run(self) -> Run:
+        with torch.no_grad():
+            return self.fit.apply(lambda module: module.run())
+
+    @contextmanager
+    def _sharing_the_run(self) -> Iterator[None]:
+        """Dozens of results start from the run at the estimates. Importance draws lie elsewhere."""
+        module, before = self.module, self.module.known_run
+        try:
+            module.known_run = self._run if self.fit.effective_sample_size is None else None
+            yield
+        finally:
+            module.known_run = before
 
     def delta(
         self,
@@ -127,7 +144,8 @@ class Estimate:
             _ = self.fit.covariance  # It needs every order, so it is computed and kept first.
         try:
             module.derivative_order = 2 if correct else 1
-            table = self.fit.derived(function, correct=correct, errors="delta" if errors else False)
+            with self._sharing_the_run():
+                table = self.fit.derived(function, correct=correct, errors=errors and "delta")
         finally:
             module.derivative_order = order
         return table[["estimate", "se"]]

@@ -9,14 +9,14 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy  # It loads `stats` on first use, which takes longer than a small fit.
 from numpy.typing import NDArray
-from scipy import special, stats
 
 Array = NDArray[np.float64]
 
 # In SDs. Fine enough for data thirty times as precise as their prediction.
 _GRID = np.linspace(-9.0, 9.0, 721)
-_LOG_WEIGHTS = special.log_softmax(-0.5 * _GRID**2)
+_LOG_WEIGHTS = -0.5 * _GRID**2 - np.logaddexp.reduce(-0.5 * _GRID**2)
 _FURTHEST = 1e-15
 
 
@@ -36,10 +36,14 @@ class Value(NamedTuple):
     freedom: float | None
 
     def log_density(self, eta: Array) -> Array:
-        return -0.5 * eta**2 if self.freedom is None else stats.t.logpdf(eta, self.freedom)
+        return -0.5 * eta**2 if self.freedom is None else scipy.stats.t.logpdf(eta, self.freedom)
 
     def below(self, eta: Array) -> Array:
-        return special.ndtr(eta) if self.freedom is None else special.stdtr(self.freedom, eta)
+        return (
+            scipy.special.ndtr(eta)
+            if self.freedom is None
+            else scipy.special.stdtr(self.freedom, eta)
+        )
 
 
 class Count(NamedTuple):
@@ -54,17 +58,17 @@ class Count(NamedTuple):
     tie: float
 
     def _log_chance(self, count: Array | int, eta: Array) -> Array:
-        share = special.expit(eta).clip(_FURTHEST, 1 - _FURTHEST)
+        share = scipy.special.expit(eta).clip(_FURTHEST, 1 - _FURTHEST)
         if (whole := self.concentration) is None:
-            return stats.binom.logpmf(count, self.left, share)
-        return stats.betabinom.logpmf(count, self.left, whole * share, whole * (1 - share))
+            return scipy.stats.binom.logpmf(count, self.left, share)
+        return scipy.stats.betabinom.logpmf(count, self.left, whole * share, whole * (1 - share))
 
     def log_density(self, eta: Array) -> Array:
         return self._log_chance(self.found, eta)
 
     def below(self, eta: Array) -> Array:
         if self.concentration is None:
-            fewer = stats.binom.cdf(self.found - 1, self.left, special.expit(eta))
+            fewer = scipy.stats.binom.cdf(self.found - 1, self.left, scipy.special.expit(eta))
         else:
             fewer = np.exp(self._log_chance(np.arange(float(self.found))[:, None], eta)).sum(0)
         return fewer + self.tie * np.exp(self.log_density(eta))
@@ -79,8 +83,8 @@ def filtered_residuals(
         sd = np.sqrt(max(covariance[k, k], 1e-30))
         eta = mean[k] + sd * _GRID
         chances[k] = np.exp(_LOG_WEIGHTS) @ observed.below(eta)
-        weights = special.softmax(_LOG_WEIGHTS + emphasis * observed.log_density(eta))
+        weights = scipy.special.softmax(_LOG_WEIGHTS + emphasis * observed.log_density(eta))
         shift, slope = weights @ _GRID, covariance[k] / sd
         mean = mean + shift * slope
         covariance = covariance - (1 - weights @ (_GRID - shift) ** 2) * np.outer(slope, slope)
-    return special.ndtri(chances.clip(_FURTHEST, 1 - _FURTHEST))
+    return scipy.special.ndtri(chances.clip(_FURTHEST, 1 - _FURTHEST))

@@ -13,8 +13,8 @@ observation. They are independent and standard normal if the model is right.
 from collections.abc import Callable
 
 import numpy as np
+import scipy  # It loads `special` on first use.
 from numpy.typing import NDArray
-from scipy.special import wrightomega
 
 from torchassess._errors import FitError
 from torchassess.inference import Model, fit_each, solution_of
@@ -48,5 +48,5 @@ def one_step_residuals(
                 found[k] = fit.nll, solution_of(fit).gradient[0]
     misfit, slope = np.diff(found[:, 0]), found[1:, 1]
     with np.errstate(divide="ignore"):
-        square = wrightomega(2 * misfit + np.log(slope**2 / (2 * np.pi)))
+        square = scipy.special.wrightomega(2 * misfit + np.log(slope**2 / (2 * np.pi)))
     return np.sign(slope) * np.sqrt(square)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from scipy.linalg import block_diag
 from torch import Tensor
 
 from torchassess._errors import InputError
@@ -29,10 +28,8 @@ class _Forecast(NamedTuple):
     plan: Plan
     reporting: Reporting | None
 
-    def quantities(
-        self, module: Population, surprises: Surprises | None = None
-    ) -> dict[str, Tensor]:
-        return self.along(Outlook(module, self.levels.basis), surprises)
+    def quantities(self, module: Population) -> dict[str, Tensor]:
+        return self.along(Outlook(module, self.levels.basis))
 
     def along(self, outlook: Outlook, surprises: Surprises | None = None) -> dict[str, Tensor]:
         ofl, outcome, conditions = Adviser(outlook, self.levels, self.plan).path(surprises)
@@ -59,17 +56,21 @@ class _Forecast(NamedTuple):
     @torch.enable_grad()
     def future_variance(self, module: Population) -> np.ndarray:
         """The variance of each value from deviations and catches to come, to first order."""
+        with torch.no_grad():
+            outlook = Outlook(module, self.levels.basis)
         years, like, effects = self.plan.years, module.dynamics.fisheries.catch, ongoing(module)
         sizes = [years * len(effect.spread) for effect in effects.values()]
-        errors = self.plan.implementation_sd**2 * np.eye(years)
-        covariance = block_diag(_recruitment_covariance(module, years), errors, *map(np.eye, sizes))
+        covariance = np.diag(
+            np.repeat([0, self.plan.implementation_sd**2, 1], [years, years, sum(sizes)])
+        )
+        covariance[:years, :years] = _recruitment_covariance(module, years)
         source = like.new_zeros(len(covariance)).requires_grad_()
         recruitment, catch, *scores = source.split([years, years, *sizes])
         at_age = {
             name: effect.surprises(own.view(years, -1), module.resolver())
             for (name, effect), own in zip(effects.items(), scores, strict=True)
         }
-        found = self.quantities(module, Surprises(recruitment, catch, at_age))
+        found = self.along(outlook, Surprises(recruitment, catch, at_age))
         flat = torch.cat(list(found.values()))
         slopes = push_forward_rows(flat, source, identity(len(source), like)).numpy(force=True)
         return ((covariance @ slopes) * slopes).sum(0)

@@ -91,6 +91,8 @@ class Population(nn.Module):
     """
 
     holds_states = False
+    #: The run at the present values. While it is set, it serves wherever no derivative is taken.
+    known_run: Run | None = None
     _soft_limits: Tensor
 
     def __init__(
@@ -127,6 +129,8 @@ class Population(nn.Module):
     def run(self, *, year_by_year: bool = False) -> Run:
         """Return the stock's history; `year_by_year` forces the plain loop."""
         order = self.derivative_order if torch.is_grad_enabled() else 0
+        if self.known_run is not None and not (torch.is_grad_enabled() or year_by_year):
+            return self.known_run._replace(values=self.resolver())
         return self.dynamics(self.resolver(), order, year_by_year)
 
     def forward(self) -> Tensor:

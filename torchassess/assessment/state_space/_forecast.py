@@ -10,9 +10,9 @@ from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy  # It loads `optimize` on first use.
 import torch
 from pydantic import Field
-from scipy.optimize import brentq
 from torch import Tensor
 
 from torchassess._errors import FitError, InputError
@@ -146,7 +146,7 @@ class Forecaster:
             return 0.0, lowest == 0
         if excess(_HIGHEST_MEAN_F) < 0:
             return _HIGHEST_MEAN_F, False
-        return brentq(excess, 0.0, _HIGHEST_MEAN_F, xtol=1e-10), True
+        return scipy.optimize.brentq(excess, 0.0, _HIGHEST_MEAN_F, xtol=1e-10), True
 
     def _year(
         self, step: int, start: _Start, mean_f: float | None

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from torchassess.assessment.state_space.parts._correlation import IndependentAges
 from torchassess.assessment.state_space.parts._fleets import (
@@ -133,6 +132,8 @@ class Design:
             "extra_sd": np.where(sd > 0, slots[f"{path}.log_extra_sd"], ZERO),
         }
         if data.correlation is not None:
+            from scipy.linalg import block_diag  # Slow to import, and seldom needed.
+
             share = np.linalg.eigvalsh(data.correlation)[0] / 2
             rest = np.array(data.correlation) - share * np.eye(len(year))
             self.shared_covariance = block_diag(self.shared_covariance, rest)
