@@ -1,6 +1,8 @@
 """What Python users reach for on any result."""
 
+import json
 import pickle
+from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -68,3 +70,19 @@ def test_a_posterior_loads_again(results, tmp_path):
     (tmp_path / "alone" / "posterior.csv").write_text("quantity,name\nindex,one\n")
     with pytest.raises(ta.InputError, match="damaged"):
         ta.load_posterior(tmp_path / "alone")
+
+
+def test_a_posterior_that_the_first_release_saved_opens():
+    folder = Path(__file__).with_name("samples") / "posterior_1"
+    posterior = ta.load_posterior(folder)
+    for name, table in {
+        "posterior": posterior.summary(),
+        "comparison": posterior.compare(),
+    }.items():
+        saved = pd.read_csv(folder / f"{name}.csv")
+        pd.testing.assert_frame_equal(table[saved.columns], saved, check_dtype=False)
+    assert posterior.draws["spawning_biomass"].shape[:2] == (2, 8)
+    saved = json.loads((folder / "sample.json").read_text())["check"]
+    assert {(each.name, each.severity) for each in posterior.check().findings} == {
+        (each["name"], each["severity"]) for each in saved
+    }
