@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from torchassess import InputError
 from torchassess.io.store import _files as output
+from torchassess.io.store import _manifest
 from torchassess.io.store._folder import MANIFEST
 from torchassess.io.tables._table import file_sha256, read_table
 
@@ -173,3 +174,17 @@ def test_arrays_round_trip_and_pickles_are_refused(tmp_path):
     np.savez(path, objects=np.array([{}], dtype=object))
     with pytest.raises(InputError, match="damaged"):
         output.read_arrays(path)
+
+
+def test_a_run_hashes_each_large_earlier_file_once(tmp_path, monkeypatch):
+    def run():
+        output.check_writable(tmp_path, "index")
+        with output.output_folder(tmp_path, kind="index") as staging:
+            (staging / "arrays.npz").write_text("large")
+            (staging / "fit.json").write_text("{}")
+
+    run()
+    hashed, real = [], _manifest.file_sha256
+    monkeypatch.setattr(_manifest, "file_sha256", lambda p: hashed.append(p.name) or real(p))
+    run()
+    assert hashed.count("arrays.npz") == 1

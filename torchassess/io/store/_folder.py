@@ -27,7 +27,7 @@ def check_writable(out: str | os.PathLike[str], kind: str | None = None) -> None
     """Refuse, before any long work, a folder that results of this kind could not be written to."""
     target = Path(out).expanduser()
     if kind is not None:
-        refuse_rivals(target, kind, read_manifest(target))
+        refuse_rivals(target, kind)
     _make_staging(target).rmdir()
 
 

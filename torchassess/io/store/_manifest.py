@@ -1,6 +1,7 @@
 """Which kind of run wrote each file of an output folder, and which runs may share one."""
 
 import json
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -24,19 +25,20 @@ Manifest = dict[str, dict[str, str]]  # kind of run -> relative path -> sha256
 
 def read_manifest(folder: Path) -> Manifest:
     """The listed files that lie inside `folder` and are still as they were written."""
+    found = {kind: dict(_intact(folder, files)) for kind, files in _listed(folder).items()}
+    return {kind: files for kind, files in found.items() if files}
+
+
+def _listed(folder: Path) -> Manifest:
     try:
         runs = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))["files"]
-        found = {
-            kind: {
-                name: digest for name, digest in files.items() if _is_intact(folder, name, digest)
-            }
-            for kind, files in runs.items()
-        }
+        found = {kind: dict(files.items()) for kind, files in runs.items()}
     except _DAMAGE:
         return {}
     if files := found.pop("results", None):  # Release 0.1.0 gave several kinds this one name.
-        found.setdefault(_kind_of(folder, files), {}).update(files)
-    return {kind: files for kind, files in found.items() if files}
+        present = files.keys() & {path.name for path in folder.iterdir()}
+        found.setdefault(_kind_of(folder, present), {}).update(files)
+    return found
 
 
 def write_manifest(manifest: Manifest, folder: Path) -> None:
@@ -52,9 +54,9 @@ def saved_fit_kind(folder: Path) -> str | None:
     return None
 
 
-def refuse_rivals(folder: Path, kind: str, manifest: Manifest) -> None:
+def refuse_rivals(folder: Path, kind: str) -> None:
     """Refuse to put a run of this kind where another kind has results with the same names."""
-    held = {*manifest}
+    held = {run for run, files in _listed(folder).items() if any(_intact(folder, files))}
     if not held & {*_RIVALS}:  # A copy of a folder often lacks its hidden manifest.
         held.add(_kind_of(folder, {path.name for path in folder.glob("*.json")}))
     if kind in _RIVALS and (others := [_RIVALS[k] for k in _RIVALS if k in held - {kind}]):
@@ -64,18 +66,22 @@ def refuse_rivals(folder: Path, kind: str, manifest: Manifest) -> None:
         )
 
 
-def _is_intact(folder: Path, name: str, digest: str) -> bool:
-    path = folder / name
-    return (
-        path.resolve().is_relative_to(folder.resolve())
-        and ".." not in Path(name).parts
-        and not Path(name).is_absolute()
-        and path.is_file()
-        and file_sha256(path) == digest
-    )
+def _intact(folder: Path, files: dict[str, str]) -> Iterator[tuple[str, str]]:
+    """Each is hashed only when it is reached, and the small records come first."""
+    for name in sorted(files, key=lambda name: not name.endswith(".json")):
+        path = folder / name
+        with suppress(*_DAMAGE):
+            if (
+                path.resolve().is_relative_to(folder.resolve())
+                and ".." not in Path(name).parts
+                and not Path(name).is_absolute()
+                and path.is_file()
+                and file_sha256(path) == files[name]
+            ):
+                yield name, files[name]
 
 
-def _kind_of(folder: Path, names: dict[str, str] | set[str]) -> str:
+def _kind_of(folder: Path, names: set[str]) -> str:
     if "sample.json" in names:
         return "posterior"
     if "fits.csv" in names:
