@@ -7,6 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 import torchassess as ta
+from torchassess.api.assessment import _record
 from torchassess.cli._app import build_app
 from torchassess.report.comparison._jobs import compare_jobs
 
@@ -47,6 +48,27 @@ def test_the_command_gives_each_runs_numbers_and_only_what_differs(runs, tmp_pat
     }
     assert differences.loc["biology.all.natural_mortality.rate"].tolist() == ["0.3", "0.25"]
     assert "What differs" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_fit_in_memory_equals_its_folder_and_forecasts_once(tmp_path, monkeypatch):
+    stock = ta.Assessment.from_file(RELEASED[0] / "model" / "model.toml").write(tmp_path / "model")
+    stock.write_text(stock.read_text() + "\n[forecast]\nyears = 2\n")
+    fit = ta.Assessment.from_file(stock).evaluate("penalized")
+    fit.save(tmp_path / "saved")
+    monkeypatch.setattr(_record, "forecast_table", pytest.fail)
+    table = ta.compare({"memory": fit, "saved": tmp_path / "saved"}).table.set_index("run")
+    assert {"advice", "series", "parameter"} < set(table["section"])
+    assert "difference" not in set(table["section"])
+    pd.testing.assert_frame_equal(
+        *(table.loc[n].reset_index(drop=True) for n in ("memory", "saved"))
+    )
+
+
+def test_a_fit_by_category_compares_in_memory():
+    fit = ta.load(TESTS / "api" / "samples" / "category_fit_1")
+    index = fit.index()
+    table = ta.compare(fit, index).table.query("section == 'series' and name == 'index'")
+    np.testing.assert_allclose(table["value"], np.tile(index.total["estimate"], 2), rtol=1e-6)
 
 
 def test_released_folders_compare_and_plot():

@@ -7,6 +7,7 @@ from ._notebook import verdict_html as verdict_html
 from ._posterior_files import write_posterior as write_posterior
 from .assessment._any_fit import AnyFit as AnyFit
 from .assessment._any_fit import stock_record as stock_record
+from .assessment._any_fit import stock_summary as stock_summary
 from .assessment._any_fit import write_stock_fit as write_stock_fit
 from .assessment._fit import AssessmentFit as AssessmentFit
 from .assessment._model import Assessment as Assessment

@@ -136,6 +136,8 @@ from .checks._finite import require_finite_objective as require_finite_objective
 from .checks._scale import check_levels as check_levels
 from .checks._sense import check_sense as check_sense
 from .checks._sense import require_possible as require_possible
+from .fitting._bias import implied_sigma as implied_sigma
+from .fitting._bias import suggested_shares as suggested_shares
 from .fitting._checks import check_estimate as check_estimate
 from .fitting._checks import check_result as check_result
 from .fitting._estimate import Context as Context
@@ -188,6 +190,7 @@ from .population._dynamics import Run as Run
 from .population._outlook import spawning_ratios as spawning_ratios
 from .population._population import Population as Population
 from .population._projection import Harvest as Harvest
+from .population._simulate import as_direct as as_direct
 from .population._simulate import simulate as simulate
 from .state_space._advice import ForecastTables as ForecastTables
 from .state_space._advice import Targets as Targets

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 from torchassess._errors import InputError
 
 if TYPE_CHECKING:
-    from torchassess.api import Index, IndexFit
+    from torchassess.api import CategoryFit, CategoryIndex, Index, IndexFit
 
 
 def is_assessment(result: Any) -> bool:
@@ -30,3 +30,16 @@ def survey_index(result: Any) -> "Index":
     if index is None:
         raise InputError("This fit has no index yet. Pass fit.index(grid).")
     return index
+
+
+def category_result(
+    result: "CategoryFit | CategoryIndex",
+) -> "tuple[CategoryFit, CategoryIndex | None]":
+    """A fit by category, and its index if one was given or was saved with it."""
+    from torchassess.api import CategoryFit, category_fit_parts, category_index_parts
+
+    if isinstance(result, CategoryFit):
+        return result, category_fit_parts(result)[2]
+    record, _, indices = category_index_parts(result)
+    fits = {label: survey_result(each)[0] for label, each in indices.items()}
+    return CategoryFit(record, fits, result), result

@@ -25,7 +25,15 @@ from torchassess.api.assessment._export import write_export
 from torchassess.api.assessment._record import StockRecord
 from torchassess.assessment import Retrospective, explained
 from torchassess.inference import Check
-from torchassess.io import AnyModel, ModelFile, StoredFit, output_folder, write_assessment_fit
+from torchassess.io import (
+    AnyModel,
+    FitSummary,
+    ModelFile,
+    StoredFit,
+    output_folder,
+    summarise_assessment,
+    write_assessment_fit,
+)
 
 Progress = Callable[[str], None] | None
 
@@ -177,6 +185,18 @@ def stock_record(fit: AnyFit[AnyModel, Record]) -> Record:
 
 def write_stock_fit(folder: Path, fit: AnyFit) -> None:
     """Fill an empty folder with a fit's results."""
+    facts, tables = _all_results(fit)
+    write_assessment_fit(folder, stock_record(fit).stored, facts, tables)
+    if isinstance(record := stock_record(fit), StockRecord):
+        write_export(folder, record, fit.components, tables)
+
+
+def stock_summary(fit: AnyFit) -> FitSummary:
+    """What a comparison shows of a fit."""
+    return summarise_assessment(stock_record(fit).stored, *_all_results(fit))
+
+
+def _all_results(fit: AnyFit) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     own_facts, own_tables = fit._results()
     tables = {"timeseries": fit.timeseries(), "parameters": fit.summary(), **own_tables}
     facts = {
@@ -185,6 +205,4 @@ def write_stock_fit(folder: Path, fit: AnyFit) -> None:
         "components": fit.components,
         "units": {"biomass": fit.model.biomass_unit, "numbers": fit.model.numbers_unit},
     }
-    write_assessment_fit(folder, stock_record(fit).stored, facts | own_facts, tables)
-    if isinstance(record := stock_record(fit), StockRecord):
-        write_export(folder, record, fit.components, tables)
+    return facts | own_facts, tables

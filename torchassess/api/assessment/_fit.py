@@ -36,7 +36,6 @@ from torchassess.assessment import (
     derived_quantities,
     deviation_table,
     explained,
-    forecast_table,
     lognormal_interval,
     parameter_table,
     refined_series,
@@ -256,12 +255,10 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         return catch_option_table(self._record.estimate, self._record.levels)
 
     def _forecast(self, given: dict[str, Any]) -> pd.DataFrame:
-        record = self._record
         with explained("The forecast", given):
             plan = Plan.model_validate(given)
         plan.require_fit_to(self.model)
-        units, errors = record.settings.reporting, record.stored.fitted
-        table, doubts = forecast_table(record.estimate, record.levels, plan, units, errors=errors)
+        table, doubts = self._record.forecast(plan)
         for doubt in doubts:
             warnings.warn(doubt, FitWarning, stacklevel=caller_level())
         return table

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +18,7 @@ from torchassess.assessment import (
     Estimate,
     Levels,
     Outlook,
+    Plan,
     Population,
     Refined,
     Reporter,
@@ -27,6 +28,7 @@ from torchassess.assessment import (
     check_result,
     closure_notes,
     derived_quantities,
+    forecast_table,
     reference_quantities,
     refined_series,
     require_finite_objective,
@@ -125,6 +127,20 @@ class StockRecord:
             return reference_quantities(outlook, levels) | reported
 
         return quantities
+
+    def forecast(self, plan: Plan) -> tuple[pd.DataFrame, Sequence[str]]:
+        """A forecast's table and its doubts. The model's own is run only once."""
+        table, doubts = self._advice if plan == self.settings.forecast else self._projected(plan)
+        return table.copy(), doubts
+
+    @cached_property
+    def _advice(self) -> tuple[pd.DataFrame, Sequence[str]]:
+        assert self.settings.forecast is not None
+        return self._projected(self.settings.forecast)
+
+    def _projected(self, plan: Plan) -> tuple[pd.DataFrame, Sequence[str]]:
+        units, errors = self.settings.reporting, self.stored.fitted
+        return forecast_table(self.estimate, self.levels, plan, units, errors=errors)
 
     @cached_property
     def reported(self) -> dict[str, np.ndarray]:

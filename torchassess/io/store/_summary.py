@@ -1,5 +1,6 @@
-"""What a saved fit says of itself, read from its tables without rebuilding the model."""
+"""What a fit says of itself. A saved one is read from its tables, with no model rebuilt."""
 
+import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,8 @@ import pandas as pd
 from torchassess._errors import InputError
 from torchassess.inference import Check
 from torchassess.io._toml import read_toml
+from torchassess.io.model_file._document import write_model_file
+from torchassess.io.store._assessment import StoredFit
 from torchassess.io.store._categories import read_categories
 from torchassess.io.store._files import read_csv, read_json
 from torchassess.io.store._manifest import MANIFEST, read_manifest, saved_fit_kind
@@ -29,7 +32,7 @@ _HASH = 12
 
 @dataclass(frozen=True, eq=False)
 class FitSummary:
-    """A saved fit's results, and how it was made.
+    """A fit's results, and how it was made.
 
     Attributes
     ----------
@@ -74,13 +77,26 @@ def read_summary(folder: Path) -> FitSummary:
             {name: float("nan" if value is None else value) for name, value in objective.items()},
             document.get("units") or {"index": index.get("units") or ""},
             {name: _table(path) for name, path in paths.items()},
-            dict(_index_settings(folder, document) if index else _stock_settings(folder)),
+            dict(_index_settings(folder, document) if index else _stock_settings(folder / "model")),
             [path.name for path in paths.values() if listed and path.name not in intact],
         )
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{folder} is damaged ({error!r:.200}). Fit it again.") from error
+
+
+def summarise_assessment(
+    stored: StoredFit, facts: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]
+) -> FitSummary:
+    """What `read_summary` would give, had `write_assessment_fit` saved these."""
+    # A table of inputs is known by the hash of its file, as it must be to match a saved run's.
+    with tempfile.TemporaryDirectory() as folder:
+        write_model_file(stored.content, Path(folder, "model.toml"))
+        settings = dict(_stock_settings(Path(folder)))
+    objective = {**facts["components"], "total": stored.nll}
+    kept = {name: table for name, table in tables.items() if name in _TABLES}
+    return FitSummary("assessment", stored.check, objective, facts["units"], kept, settings, [])
 
 
 def _table(path: Path) -> pd.DataFrame:
@@ -111,9 +127,9 @@ def _index_settings(folder: Path, document: Mapping[str, Any]) -> Iterator[tuple
 
 
 def _stock_settings(folder: Path) -> Iterator[tuple[str, str]]:
-    for name, text in _flattened(read_toml(folder / "model" / "model.toml"), ""):
+    for name, text in _flattened(read_toml(folder / "model.toml"), ""):
         is_table = text.endswith(".csv") and Path(text).name == text
-        if is_table and (table := folder / "model" / text).is_file():
+        if is_table and (table := folder / text).is_file():
             text = f"{len(read_csv(table))} rows, {file_sha256(table)[:_HASH]}"
         if not name.startswith("format"):
             yield name, text

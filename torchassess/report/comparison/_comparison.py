@@ -10,11 +10,20 @@ import pandas as pd
 
 from torchassess._errors import FitError, InputError
 from torchassess._wording import listed, quoted
-from torchassess.api import Index, IndexFit, index_origin, saved_index, table_html, verdict_html
+from torchassess.api import (
+    AnyFit,
+    CategoryFit,
+    CategoryIndex,
+    Index,
+    IndexFit,
+    stock_summary,
+    table_html,
+    verdict_html,
+)
 from torchassess.inference import Check
 from torchassess.io import FitSummary, output_folder, read_summary, write_csv
 from torchassess.report._page import render
-from torchassess.report._results import is_assessment
+from torchassess.report._results import category_result, survey_result
 from torchassess.report._write import REPORT, write_text
 from torchassess.report.charts._matplotlib import draw_figure
 from torchassess.report.comparison._page import (
@@ -135,16 +144,16 @@ def _default_names(runs: list[Any]) -> list[str]:
 def _summary(run: Any, name: str) -> FitSummary:
     if isinstance(run, str | os.PathLike):
         return read_summary(Path(run).expanduser())
+    if isinstance(run, AnyFit):
+        return stock_summary(run)
+    if isinstance(run, FitError):
+        raise InputError(f"{name} could not be fitted, so leave it out. {run}")
+    if not isinstance(run, Index | IndexFit | CategoryIndex | CategoryFit):
+        kind = type(run).__name__
+        raise InputError(f"{name} is a {kind}. Give a fit, an Index or a saved folder.")
+    unpack: Any = survey_result if isinstance(run, Index | IndexFit) else category_result
+    fit, index = unpack(run)
+    # Saving an index computes nothing, and gives its settings and its mesh's hash as a folder's.
     with tempfile.TemporaryDirectory() as folder:
-        if isinstance(run, Index):
-            IndexFit(index_origin(run)).save(folder, index=run)
-        elif isinstance(run, IndexFit):
-            run.save(folder, index=saved_index(run) or run.index())
-        elif is_assessment(run) and hasattr(run, "save"):
-            run.save(folder)
-        elif isinstance(run, FitError):
-            raise InputError(f"{name} could not be fitted, so leave it out. {run}")
-        else:
-            kind = type(run).__name__
-            raise InputError(f"{name} is a {kind}. Give a fit, an Index or a saved folder.")
+        fit.save(folder, index=fit.index() if index is None else index)
         return read_summary(Path(folder))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from torchassess._wording import listed, quoted
 from torchassess.api import readable
+from torchassess.assessment import lognormal_interval
 from torchassess.inference import Check, Finding
 from torchassess.io import FitSummary
 from torchassess.report._page import Block, Listing, Page
@@ -92,10 +93,10 @@ def series_chart(runs: Mapping[str, FitSummary], table: pd.DataFrame, name: str)
     lines: list[Mark] = []
     for run, own in rows.groupby("run", sort=False):
         place, year = list(runs).index(run), own["year"].astype(float)
-        reach = np.exp(1.96 * own["se"] / own["value"].where(own["value"] > 0))
-        lower, upper = own["lower"].fillna(own["value"] / reach), own["upper"]
+        given = own[["lower", "upper"]].T
+        lower, upper = np.where(given.notna(), given, lognormal_interval(own["value"], own["se"]))
         colour, opacity = series_colour(place), 0.3 / len(units) ** 0.7
-        bands.append(Band(year, lower, upper.fillna(own["value"] * reach), colour, None, opacity))
+        bands.append(Band(year, lower, upper, colour, None, opacity))
         label = run if shared is not None else f"{run} ({units[run] or 'no unit'})"
         lines.append(Line(year, own["value"], colour, label, dashed=place // COLOURS % 2 == 1))
     top = 2.5 * rows["value"].max()

@@ -10,7 +10,6 @@ from torchassess.api import (
     CategoryFit,
     CategoryIndex,
     Index,
-    IndexFit,
     category_fit_parts,
     category_index_parts,
     fit_record,
@@ -20,6 +19,7 @@ from torchassess.api import (
 )
 from torchassess.report._page import Block, Headline, Listing, Page
 from torchassess.report._provenance import provenance
+from torchassess.report._results import category_result
 from torchassess.report.charts._chart import Chart, Line, Panel, Points, Ticks
 from torchassess.report.charts._matplotlib import draw_figure
 from torchassess.report.index import _charts as charts
@@ -49,10 +49,7 @@ def plot_sample_sizes(index: CategoryIndex | CategoryFit) -> "Figure":
 
 def category_page(result: CategoryIndex | CategoryFit, command: str | None) -> Page:
     """The report of a fit by category and, if there is one, of its index."""
-    if isinstance(result, CategoryIndex):
-        record, _, indices = category_index_parts(result)
-        own = {label: IndexFit(index_origin(each)) for label, each in indices.items()}
-        result = CategoryFit(record, own, result)
+    result, _ = category_result(result)
     record, fits, index = category_fit_parts(result)
     label, first = next(iter(fits.items()))
     glmm, inputs = fit_record(first).fitted.glmm, dict(fit_record(first).inputs)

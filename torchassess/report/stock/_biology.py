@@ -8,7 +8,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchassess.api import stock_record
-from torchassess.assessment import Population
+from torchassess.assessment import Z_95, Population
 from torchassess.report.charts._chart import (
     BLUE,
     RED,
@@ -21,7 +21,6 @@ from torchassess.report.charts._chart import (
     Points,
     series_colour,
 )
-from torchassess.report.stock._charts import Z_95
 
 if TYPE_CHECKING:
     from torchassess.api import AssessmentFit

@@ -6,6 +6,7 @@ import torch
 
 from torchassess.api import AnyFit, AssessmentFit, stock_record
 from torchassess.assessment import (
+    Z_95,
     Fecundity,
     Population,
     StateSpaceModel,
@@ -31,7 +32,6 @@ from torchassess.report.charts._chart import (
     ramp_colour,
 )
 
-Z_95 = 1.96
 _CURVE_POINTS = 30
 
 

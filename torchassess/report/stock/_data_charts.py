@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchassess.api import stock_record
-from torchassess.assessment import StockModel, lognormal_interval, walk
+from torchassess.assessment import Z_95, StockModel, lognormal_interval, walk
 from torchassess.report.charts._chart import (
     BLUE,
     GREY,
@@ -19,7 +19,6 @@ from torchassess.report.charts._chart import (
     Panel,
     Points,
 )
-from torchassess.report.stock._charts import Z_95
 from torchassess.report.stock._samples import mean_bins
 
 if TYPE_CHECKING:

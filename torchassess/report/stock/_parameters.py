@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchassess.assessment import Parameter, estimables
+from torchassess.assessment import Z_95, Parameter, estimables
 from torchassess.report._page import Listing
 from torchassess.report.charts._chart import (
     BLUE,
@@ -21,7 +21,6 @@ from torchassess.report.charts._chart import (
     Points,
     Ticks,
 )
-from torchassess.report.stock._charts import Z_95
 
 if TYPE_CHECKING:
     from torchassess.api import AssessmentFit
