@@ -8,11 +8,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import special, stats
 from typer.testing import CliRunner
 
 from tests.records import assert_keeps_released_fields
 from torchassess.assessment.fitting._estimate import Context
-from torchassess.assessment.fitting._methods import FullLikelihood, ImportanceSampling, Laplace
+from torchassess.assessment.fitting._methods import (
+    FullLikelihood,
+    ImportanceSampling,
+    Laplace,
+    Penalized,
+)
 from torchassess.assessment.parts._tree import edit
 from torchassess.assessment.population._population import Population
 from torchassess.cli._app import build_app
@@ -20,8 +26,10 @@ from torchassess.studies import run_study
 from torchassess.studies._catalogue import STUDIES
 from torchassess.studies._chains import ChainPlan, sample_each
 from torchassess.studies._design import history
+from torchassess.studies._replicates import stream
 from torchassess.studies._study import StudyResult
 from torchassess.studies.conn import _stock as conn
+from torchassess.studies.conn._regressions import ON_BOUND, SPREAD, regressions
 from torchassess.studies.maunder_deriso import _experiments as maunder
 from torchassess.studies.maunder_deriso._modules import fit_freely
 from torchassess.studies.methot_taylor import _experiments as methot
@@ -133,7 +141,7 @@ def test_the_bias_adjustment_raises_b0(monkeypatch):
 
 def test_epsilon_removes_the_bias_of_the_multipliers(monkeypatch):
     monkeypatch.setattr(thorson, "CONFIGURATIONS", ["full data"])
-    rows = run_study("thorson-kristensen", replicates=2).replicates
+    rows = run_study("thorson-kristensen", replicates=2, parts=["multipliers"]).replicates
     errors = rows.groupby("method")["multiplier_error"].mean()
     assert rows["ok"].all()
     assert abs(errors["epsilon"]) < 0.08 < errors["no correction"]
@@ -164,3 +172,57 @@ def test_a_low_prior_lowers_sigma_in_the_bayesian_part(monkeypatch, tmp_path):
     assert sigma["all ages"] == pytest.approx(0.6, abs=0.25)
     result.save(tmp_path)
     assert (tmp_path / "recruitment.svg").is_file()
+
+
+def test_integrating_log_f_out_makes_the_two_pass_adjustment_too_high(monkeypatch):
+    monkeypatch.setattr(thorson, "CONFIGURATIONS", ["SRA"])
+    rows = run_study("thorson-kristensen", replicates=1, parts=["integrated"]).replicates
+    errors = rows.set_index("method")["multiplier_error"]
+    assert rows["least_share"].min() < -0.3
+    assert 0.10 < errors["two-pass"] - errors["epsilon"] < 0.18
+
+
+def test_the_combined_variance_rises_more_slowly_than_the_square_of_sigma(monkeypatch):
+    monkeypatch.setattr(methot, "FISH_AGED", ["data-poor"])
+    monkeypatch.setattr(methot, "PROFILE", {"low": 0.5, "high": 0.9})
+    rows = run_study("methot-taylor", replicates=1, parts=["profile"]).replicates
+    low, high = rows["variance_ratio"]
+    assert 1.3 < high / low < (0.9 / 0.5) ** 2
+
+
+def test_step_6_from_the_penalized_fits_own_spreads_gives_that_fit():
+    (case,) = (case for case in maunder._cases([0], 0) if case.scenario == "all ages")
+    penalized = Penalized().fit(case.model, Context()).apply(maunder._recorded).numpy()
+    wider = penalized * np.r_[2, 1, 1, 1.1, np.ones(20)]
+    same, other = maunder.refit_with_spreads_held([(case.model, penalized), (case.model, wider)])
+    assert same == pytest.approx(penalized, rel=1e-3)
+    assert other[[0, 1, 3]] == pytest.approx(wider[[0, 1, 3]])
+    assert np.log(other[4:]).std() > np.log(same[4:]).std()
+
+
+def test_conns_regressions_recover_the_settings_that_matter():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame([conn.draw_design(random) for _ in range(3000)])
+    chance = special.expit(4 * (rows["steepness"] - 0.605))
+    true, sd = rows["steepness"], special.expit(-2 - 0.04 * (rows["years"] - 27.5))
+    inside = stats.truncnorm((0.2 - true) / sd, (0.998 - true) / sd, true, sd).rvs(None, random)
+    estimate = np.where(random.random(len(rows)) < chance, 1.0, inside)
+    found = regressions(rows.assign(method="external", ok=True, estimate=estimate))
+    expected = {
+        ON_BOUND: ("steepness", special.expit(4 * 0.316) - special.expit(-4 * 0.316)),
+        SPREAD: ("years", special.expit(-2.56) - special.expit(-1.44)),
+    }
+    for name, (setting, change) in expected.items():
+        effects, changes = (
+            found[name].effects().filter(like="change", axis=0),
+            found[name].aic_changes,
+        )
+        truth = change * (effects.index == f"change over {setting}")
+        assert (abs(effects["estimate"] - truth) < 3 * effects["se"]).all()
+        assert changes[setting] > 100 > 10 > max(v for k, v in changes.items() if k != setting)
+
+
+def test_conns_design_is_still_that_of_the_saved_replicates():
+    saved = pd.read_csv(SAMPLES / "conn-v2-seed0" / "steepness.0-1.csv").iloc[-1]
+    design = conn.draw_design(stream(0, "conn", 1))._asdict()
+    assert design == pytest.approx(saved[list(design)].to_dict())

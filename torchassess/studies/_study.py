@@ -21,7 +21,8 @@ class Study:
     replicates
         The default number.
     version
-        Raised whenever a replicate's rows change, so that saved ones are not mixed with new ones.
+        Raised whenever a row's numbers change, so that saved rows are not mixed with new ones. A
+        new experiment or method needs none: each figure counts its own fits.
     """
 
     name: str

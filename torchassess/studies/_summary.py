@@ -72,6 +72,19 @@ class Summary:
         if len(values) > 1:
             resamples = np.random.default_rng(0).choice(values, (_RESAMPLES, len(values)))
             error = float(statistic(resamples).std(ddof=1))
+        self.give(scenario, method, figure, estimate, error, published)
+
+    def give(
+        self,
+        scenario: str,
+        method: str,
+        figure: str,
+        estimate: float,
+        error: float = np.nan,
+        published: float | None = None,
+    ) -> None:
+        """Add a figure that was found from these fits in another way."""
+        chosen = select(self._rows, scenario, method)
         found = (estimate, error, np.nan if published is None else published)
         self._figures.append(
             (scenario, method, figure, *found, len(chosen), 1 - chosen["ok"].mean())

@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from torchassess.report import BLUE, ORANGE, Chart, Panel, Points, series_colour
+from torchassess.report import BLUE, ORANGE, Chart, Line, Mark, Panel, Points, series_colour
 from torchassess.studies._plots import histogram
 from torchassess.studies._replicates import Experiment
 from torchassess.studies._study import Study
 from torchassess.studies._summary import Summary, mean, median, select, successes
 from torchassess.studies.conn._experiment import run
-from torchassess.studies.conn._stock import REGIMES, Design
+from torchassess.studies.conn._regressions import ON_BOUND, SPREAD, Regression, regressions
+from torchassess.studies.conn._stock import RANGES, REGIMES, Design
 from torchassess.studies.steepness._external import BOUND_MARGIN
 
 #: The share on the bound, and the median absolute relative error.
@@ -42,20 +43,43 @@ def _measured(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
-    """The paper's two figures for each estimate: over the whole design, then by slice."""
-    rows = _measured(rows)
+    """The paper's two figures for each estimate: over the whole design, then by slice.
+
+    Its regressions follow, if there are fits enough.
+    """
+    fitted, rows = regressions(rows), _measured(rows)
     summary = Summary(rows)
     for scenario in rows["scenario"].unique():
         for method, published in _PUBLISHED.items():
             share, error = published if scenario == "all" else (None, None)
             summary.add(scenario, method, "share above 0.998", "on_bound", mean, share)
             summary.add(scenario, method, "median absolute relative error", "error", median, error)
+    for name, regression in fitted.items():
+        for effect, (estimate, error) in regression.effects().iterrows():
+            summary.give("all", "external", f"{name}: {effect}", estimate, error)
+        for term, change in regression.aic_changes.items():
+            summary.give("all", "external", f"{name}: AIC added without {term}", change)
     return summary.table()
 
 
 def draw(rows: pd.DataFrame) -> dict[str, Chart]:
-    """The paper's figures 2 and 3, the second with plain shares in place of a smoother."""
-    return {"estimates": _estimates(rows), "on-bound": _on_bound(rows)}
+    """The paper's figure 2, the plain shares on the bound, and its figures 3 and 4."""
+    files = {ON_BOUND: "bound-regression", SPREAD: "sd-regression"}
+    curves = {files[name]: _curves(name, each) for name, each in regressions(rows).items()}
+    return {"estimates": _estimates(rows), "on-bound": _on_bound(rows)} | curves
+
+
+def _curves(name: str, regression: Regression) -> Chart:
+    panels, shares = [], np.linspace(0, 1, 21)
+    for setting, (low, high) in RANGES.items():
+        curves = zip(REGIMES, regression.predict(setting, shares), strict=True)
+        marks: list[Mark] = [
+            Line(low + shares * (high - low), curve, series_colour(at), regime)
+            for at, (regime, curve) in enumerate(curves)
+        ]
+        panels.append(Panel(marks, setting))
+    labels = ("The setting, with the others at their middles", f"Predicted {name}")
+    return Chart("External estimates", "", panels, *labels, 3, share_x=False, share_y=True)
 
 
 def _estimates(rows: pd.DataFrame) -> Chart:

@@ -24,6 +24,15 @@ REGIMES = {
     "two-way trip": (0.5, 2.0, 0.5),
     "one-way trip": (0.5, 1.25, 2.0),
 }
+#: Each setting's range. An index's SD cannot be zero, so it starts at 0.01.
+RANGES: dict[str, tuple[float, float]] = {
+    "steepness": (0.21, 1.0),
+    "index_sd": (0.01, 0.5),
+    "years": (10, 45),
+    "natural_mortality": (0.1, 0.4),
+    "sigma_r": (0.2, 0.8),
+    "fish_aged": (50, 1000),
+}
 STEEPNESS_BOUNDS = (0.2001, 1.0)
 
 _F = "fleets.fishery.fishing.f"
@@ -46,14 +55,18 @@ class Design(NamedTuple):
 
 
 def draw_design(random: np.random.Generator) -> Design:
-    """Each setting uniform over its range. An index's SD cannot be zero, so it starts at 0.01."""
+    """Each setting uniform over its range."""
+
+    def whole(name: str) -> int:
+        return int(random.integers(*map(int, RANGES[name]), endpoint=True))
+
     return Design(
-        years=int(random.integers(10, 46)),
-        natural_mortality=random.uniform(0.1, 0.4),
-        steepness=random.uniform(0.21, 1.0),
-        sigma_r=random.uniform(0.2, 0.8),
-        index_sd=random.uniform(0.01, 0.5),
-        fish_aged=int(random.integers(50, 1001)),
+        years=whole("years"),
+        natural_mortality=random.uniform(*RANGES["natural_mortality"]),
+        steepness=random.uniform(*RANGES["steepness"]),
+        sigma_r=random.uniform(*RANGES["sigma_r"]),
+        index_sd=random.uniform(*RANGES["index_sd"]),
+        fish_aged=whole("fish_aged"),
         regime=list(REGIMES)[random.integers(len(REGIMES))],
     )
 

@@ -51,7 +51,7 @@ SCENARIOS = {
     "ten years missing, right prior": Scenario(False, 10, 0.6),
     "ten years missing, wrong prior": Scenario(False, 10, 0.3),
 }
-METHODS = ("full", "penalized", "Laplace", "importance", "Bayesian")
+METHODS = ("full", "penalized", "Laplace", "importance", "importance, step 6", "Bayesian")
 BY_YEAR = [f"recruitment_error[{year}]" for year in YEARS]
 
 _SPREADS = ("recruitment.sigma.value", "fleets.fishery.index.extra_sd.value")
@@ -59,7 +59,7 @@ _IMPORTANCE_DRAWS = 1000
 # This gradient leaves an estimate about 0.03 standard errors from the top.
 _IMPORTANCE_TOLERANCE = 0.3
 _WARMUP, _DRAWS = 60, 240
-_YEARLY = slice(-len(YEARS), None)
+_MEAN_RECRUITS, _YEARLY = 3, slice(-len(YEARS), None)
 
 
 class _Case(NamedTuple):
@@ -111,7 +111,7 @@ def _errors(truth: np.ndarray, values: np.ndarray) -> Row:
         "sigma_r_error": errors[0],
         "index_sd_error": errors[1],
         "depletion_error": errors[2],
-        "mean_recruitment_error": errors[3],
+        "mean_recruitment_error": errors[_MEAN_RECRUITS],
         **dict(zip(BY_YEAR, errors[_YEARLY], strict=True)),
     }
 
@@ -146,13 +146,46 @@ def _nearer(model: StockModel) -> StockModel:
 
 
 def run_marginal(replicates: Sequence[int], seed: int) -> Iterator[Row]:
-    """Importance sampling, and the Laplace fit that it starts from, taken at its mode."""
-    cases = _cases(replicates, seed)
+    """The Laplace fit at its mode, importance sampling from there, and the paper's last step."""
+    cases, sampled = _cases(replicates, seed), []
     fits = fit_stocks([_nearer(case.model) for case in cases], Laplace())
     for case, fit in zip(cases, fits, strict=True):
         draw_seed = int(stream(seed, "maunder-deriso draws", case.replicate).integers(2**63))
+        means = None if fit is None else importance_means(fit, draw_seed)
         yield _row(case, "Laplace", _at_estimates(fit))
-        yield _row(case, "importance", None if fit is None else importance_means(fit, draw_seed))
+        yield _row(case, "importance", means)
+        if fit is None or means is None:
+            yield _row(case, "importance, step 6", None)
+        else:
+            sampled.append((case._replace(model=fit.model), means))
+    refits = refit_with_spreads_held([(case.model, means) for case, means in sampled])
+    for (case, _), values in zip(sampled, refits, strict=True):
+        yield _row(case, "importance, step 6", values)
+
+
+def refit_with_spreads_held(
+    sampled: Sequence[tuple[StockModel, np.ndarray]],
+) -> list[np.ndarray | None]:
+    """Step 6 for each model with its `importance_means`: a penalized fit with both SDs held.
+
+    What depends on the deviations comes from this fit. Mean recruitment and the SDs stay those
+    of importance sampling.
+    """
+    models = [
+        edit(
+            model,
+            {
+                "recruitment.sigma": means[0],
+                "fleets.fishery.index.extra_sd": means[1] - GIVEN_INDEX_SD,
+            },
+        )
+        for model, means in sampled
+    ]
+    found = [_at_estimates(fit) for fit in fit_stocks(models, Penalized(), warm=True)]
+    for values, (_, means) in zip(found, sampled, strict=True):
+        if values is not None:
+            values[_MEAN_RECRUITS] = means[_MEAN_RECRUITS]
+    return found
 
 
 def importance_means(start: Estimate, seed: int) -> np.ndarray | None:

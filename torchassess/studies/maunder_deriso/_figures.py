@@ -67,6 +67,7 @@ _COLLAPSED = {"all ages": 0.02, "ten years missing": 0.41}
 
 
 def _published(scenario: str, method: str, column: str) -> tuple[float | None, ...]:
+    method = method.removesuffix(", step 6")
     both = _TABLES[column].get(method, (None,) * 8)
     by_scenario = {
         "all ages": both[:4],

@@ -1,4 +1,4 @@
-"""The survey of recruits, the six bias adjustments, the three ways to σR, and MCMC."""
+"""The survey of recruits, the six bias adjustments, σR's profile, three ways to it, and MCMC."""
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
@@ -16,6 +16,7 @@ from torchassess.assessment import (
     Population,
     StockModel,
     edit,
+    implied_sigma,
 )
 from torchassess.studies._chains import ChainPlan, sample_each
 from torchassess.studies._design import estimated
@@ -48,6 +49,9 @@ SIGMA_METHODS = {
     "σR tuned to spread": Penalized(sigma="spread", tuning_years=WELL_SEEN),
     "σR tuned to spread and errors": Penalized(sigma="spread_and_errors", tuning_years=WELL_SEEN),
 }
+#: The height of the ramp that suits each set of data.
+B_MAX = {"data-poor": 0.52, "data-rich": 0.72}
+PROFILE = {f"σR held at {sigma}": sigma for sigma in (0.5, 0.6, 0.7, 0.8, 0.9)}
 BY_COHORT = [f"mean_square[{year}]" for year in COHORTS]
 
 _WELL_SEEN = slice(WELL_SEEN[0] - COHORTS[0], WELL_SEEN[1] - COHORTS[0] + 1)
@@ -56,7 +60,7 @@ _WARMUP, _DRAWS = 25, 75
 
 @lru_cache(maxsize=512)
 def _replicate(seed: int, number: int) -> Replicate:
-    """Three experiments use the same stocks."""
+    """The age-structured experiments use the same stocks."""
     return draw_replicate(stream(seed, "methot-taylor", number))
 
 
@@ -112,11 +116,30 @@ def _errors(stock: Replicate, unfished: np.ndarray, depletion: np.ndarray) -> Ro
     }
 
 
+def run_profile(replicates: Sequence[int], seed: int) -> Iterator[Row]:
+    """Each σR's fit starts from the one before."""
+    for scenario in FISH_AGED:
+        _, first = _first_fits(tuple(replicates), seed, scenario)
+        starts = [adjusted(model, ramp(B_MAX[scenario])) for model in first]
+        for name, sigma in PROFILE.items():
+            models = [edit(start, {"recruitment.sigma.value": sigma}) for start in starts]
+            fits = fit_stocks(models, Penalized(), errors=True, warm=True)
+            starts = [fit.model if fit else model for fit, model in zip(fits, models, strict=True)]
+            for number, fit in zip(replicates, fits, strict=True):
+                yield row(number, scenario, name, fit, _combined_variance)
+
+
+def _combined_variance(fit: Estimate) -> Row:
+    """The deviations' variance plus their mean squared error (eq 9), over the true σR²."""
+    implied = implied_sigma(fit.deviations().iloc[_WELL_SEEN], with_errors=True)
+    return {"variance_ratio": (implied / SIGMA_R) ** 2}
+
+
 def run_sigma(replicates: Sequence[int], seed: int) -> Iterator[Row]:
     """Each way starts from the true σR, on the data-poor stocks."""
     bounded = {"recruitment.sigma": estimated(SIGMA_R, 0.1, 1.5)}
     _, first = _first_fits(tuple(replicates), seed, "data-poor")
-    starts = [edit(adjusted(model, ramp(0.52)), bounded) for model in first]
+    starts = [edit(adjusted(model, ramp(B_MAX["data-poor"])), bounded) for model in first]
     for name, method in SIGMA_METHODS.items():
         for number, fit in zip(replicates, fit_stocks(starts, method, warm=True), strict=True):
             yield row(number, "data-poor", name, fit, _sigma)

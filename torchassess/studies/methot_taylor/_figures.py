@@ -20,20 +20,23 @@ from torchassess.studies._study import Study
 from torchassess.studies._summary import Summary, mean, median, percentile, successes
 from torchassess.studies.methot_taylor._experiments import (
     ADJUSTMENTS,
+    B_MAX,
     BY_COHORT,
+    PROFILE,
     SIGMA_METHODS,
     SURVEYS,
     run_adjustments,
     run_mcmc,
+    run_profile,
     run_sigma,
     run_surveys,
 )
 from torchassess.studies.methot_taylor._stock import COHORTS, FISH_AGED, SIGMA_R
 
 _TABLE_3 = ((0.691, 0.098), (0.560, 0.403), (0.431, 0.547), (0.097, 0.686))
-_B_MAX = {"data-poor": 0.52, "data-rich": 0.72}
 _SCAA_SPREAD = {"data-poor": 0.80, "data-rich": 0.78}
 _ERRORS = {"b0_error": "relative error of B0", "depletion_error": "relative error of depletion"}
+_RATIO = "combined variance over the true σR²"
 _PUBLISHED_ERRORS = {
     ("data-poor", "ramp 0.52", "b0_error"): -0.013,
     ("data-poor", "ramp 0.52", "depletion_error"): -0.022,
@@ -49,7 +52,7 @@ def _share_of_variance(sd: np.ndarray) -> np.ndarray:
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
-    """The four experiments' figures, in the paper's order."""
+    """The experiments' figures, in the paper's order."""
     summary = Summary(rows)
     for scenario, (spread, error) in zip(SURVEYS, _TABLE_3, strict=True):
         summary.add(scenario, "penalized", "mean SD of the deviations", "spread", mean, spread)
@@ -60,6 +63,9 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
     summary.add("data-rich", "0", "median last true depletion", "last_true_depletion", median, 0.72)
     for scenario in FISH_AGED:
         _add_adjustments(summary, scenario)
+    for scenario in FISH_AGED:
+        for method in PROFILE:
+            summary.add(scenario, method, f"median {_RATIO}", "variance_ratio", median)
     for method in SIGMA_METHODS:
         for name, share in {"median": 0.5, "10%": 0.1, "90%": 0.9}.items():
             summary.add("data-poor", method, f"{name} σR (true: 0.7)", "sigma_r", percentile(share))
@@ -68,7 +74,7 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _add_adjustments(summary: Summary, scenario: str) -> None:
-    summary.add(scenario, "0", "b_max from the SD", "spread", _share_of_variance, _B_MAX[scenario])
+    summary.add(scenario, "0", "b_max from the SD", "spread", _share_of_variance, B_MAX[scenario])
     summary.add(
         scenario, "0", "b_max from the SE", "mean_se", lambda se: 1 - _share_of_variance(se)
     )
@@ -95,8 +101,14 @@ def _add_mcmc(summary: Summary) -> None:
 
 
 def draw(rows: pd.DataFrame) -> dict[str, Chart]:
-    """The paper's figures 1 and 3, 5, 7 and 8, for the experiments that were run."""
-    charts = {"spread-and-error": _arc, "adjustments": _adjustments, "sigma": _sigma, "mcmc": _mcmc}
+    """The paper's figures 1 and 3, and 5 to 8, for the experiments that were run."""
+    charts = {
+        "spread-and-error": _arc,
+        "adjustments": _adjustments,
+        "profile": _profile,
+        "sigma": _sigma,
+        "mcmc": _mcmc,
+    }
     return {name: chart for name, make in charts.items() if (chart := make(rows)) is not None}
 
 
@@ -128,6 +140,16 @@ def _adjustments(rows: pd.DataFrame) -> Chart | None:
     return Chart("Bias adjustments", "", panels, *labels, from_zero=False, share_y=True)
 
 
+def _profile(rows: pd.DataFrame) -> Chart | None:
+    marks: list[Mark] = []
+    for at, scenario in enumerate(FISH_AGED):
+        for method, sigma in PROFILE.items():
+            values = successes(rows, scenario, method, ["variance_ratio"])
+            marks += interval(sigma + 0.02 * at - 0.01, values, series_colour(at), scenario)
+    panel, labels = Panel([Rule("y", 1.0), *marks]), ("σR in the fit", "Median and 80%")
+    return Chart(f"The {_RATIO}", "", [panel], *labels, from_zero=False) if marks else None
+
+
 def _sigma(rows: pd.DataFrame) -> Chart | None:
     marks: list[Mark] = []
     for at, method in enumerate(SIGMA_METHODS):
@@ -149,6 +171,7 @@ METHOT_TAYLOR = Study(
     (
         Experiment("surveys", run_surveys, 100),
         Experiment("adjustments", run_adjustments, 50),
+        Experiment("profile", run_profile, 50),
         Experiment("sigma", run_sigma, 50),
         Experiment("mcmc", run_mcmc, 50),
     ),

@@ -35,6 +35,15 @@ class Prediction(NamedTuple):
     check: Check
 
 
+def truncated_normal_log_density(
+    values: Tensor, centre: Tensor, sd: Tensor, lower: float, upper: float
+) -> Tensor:
+    """That of a normal distribution which is cut off at `lower` and `upper`."""
+    within = ndtr((upper - centre) / sd) - ndtr((lower - centre) / sd)
+    normal = -0.5 * ((values - centre) / sd).square() - 0.5 * math.log(2 * math.pi)
+    return normal - (sd * within).log()
+
+
 class _Mixture(nn.Module):
     true: Tensor
     estimates: Tensor
@@ -58,9 +67,8 @@ class _Mixture(nn.Module):
         odds = beta[0] + beta[1] * x
         centre = self.lower + span * torch.sigmoid(beta[2] + beta[3] * x + beta[4] * x.square())
         sd = torch.sigmoid(beta[5] + beta[6] * x)
-        within = ndtr((self.upper - centre) / sd) - ndtr((self.lower - centre) / sd)
-        normal = -0.5 * ((estimates - centre) / sd).square() - 0.5 * math.log(2 * math.pi)
-        inside = logsigmoid(-odds) + normal - (sd * within).log()
+        normal = truncated_normal_log_density(estimates, centre, sd, self.lower, self.upper)
+        inside = logsigmoid(-odds) + normal
         return torch.where(estimates > self.upper - BOUND_MARGIN, logsigmoid(odds), inside)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchassess.assessment import Harvest, Population, StockModel, edit, select_rows
+from torchassess.assessment import Harvest, Population, StockModel, as_direct, edit, select_rows
 from torchassess.studies._design import (
     age_design,
     catch_design,
@@ -120,3 +120,16 @@ def as_assessed(truth: StockModel, configuration: str) -> StockModel:
         changes |= {"recruitment.log_r0": _LOG_R0, "recruitment.curve": {"kind": "mean"}}
         fishery |= {"catches": None, "fishing": {"kind": "constant", "f": estimated(0.3, 0.01, 3)}}
     return edit(truth, changes | of_fishery(fishery))
+
+
+def with_f_estimated(truth: StockModel, configuration: str) -> StockModel:
+    """`as_assessed`, with each year's log F a parameter unless F is constant.
+
+    Catches this exact leave a narrow ridge, so the search starts on it, from the true history.
+    """
+    deviations = as_direct(truth, ["recruitment.deviations"]).recruitment.deviations
+    changes: dict[str, Any] = {"recruitment.deviations": deviations}
+    if configuration != "catch curve":
+        changes["recruitment.log_r0.value"] = _LOG_R0
+        changes["fleets.fishery.fishing"] = truth.fleets["fishery"].fishing
+    return edit(as_assessed(truth, configuration), changes)
