@@ -225,4 +225,4 @@ def test_conns_regressions_recover_the_settings_that_matter():
 def test_conns_design_is_still_that_of_the_saved_replicates():
     saved = pd.read_csv(SAMPLES / "conn-v2-seed0" / "steepness.0-1.csv").iloc[-1]
     design = conn.draw_design(stream(0, "conn", 1))._asdict()
-    assert design == pytest.approx(saved[list(design)].to_dict())
+    assert design == pytest.approx(saved[list(design)].to_dict(), abs=5e-4)  # as it was rounded
