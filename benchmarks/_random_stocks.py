@@ -12,12 +12,12 @@ PARTS = {
 TRUTH = {"sd": 0.3, "year_correlation": 0.5, "age_correlation": 0.4}
 
 
-def truth(part, *, years=20, ages=5, correlated=True):
-    """A fishery and a survey, each with ages in every year."""
+def truth(part, *, years=20, ages=5, aged=400, correlated=True):
+    """A fishery and a survey, each of which has `aged` fish aged in every year."""
     year, age = np.arange(2001, 2001 + years), np.arange(1, ages + 1)
     weight, mortality = 3 * (1 - np.exp(-2.5 * age / ages)) ** 2, 1.5 / ages
     catch = np.interp(year, year[[0, years // 2, -1]], [60, 160, 100]) * ages / 5
-    samples = {"year": year, "sample_size": [400] * years, "values": np.ones((years, ages))}
+    samples = {"year": year, "sample_size": [aged] * years, "values": np.ones((years, ages))}
     index = {"year": year, "value": [1.0] * years, "sd": [0.1] * years}
     curve = {"kind": "logistic", "midpoint": {"value": 1 + ages / 5}, "width": ages / 4}
     model = {"first_year": 2001, "last_year": year[-1], "first_age": 1, "last_age": ages}

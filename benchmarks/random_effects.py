@@ -15,15 +15,17 @@ from _random_stocks import PARTS, TRUTH, disguised, truth
 from torchassess.assessment import Population
 from torchassess.batch import fit_assessments
 
-AT_A_TIME, Z = 10, 1.96
+AT_A_TIME, FIRST_SEED, Z = 10, 1000, 1.96
+# Each is large enough to estimate its part's parameters; docs/random-effects.md says why.
+DESIGNS = {"survival": {}, "mortality": {"aged": 4000}, "selectivity": {"years": 40}}
 
 
 def outcomes(part, stock, fit):
     """Rows of a quantity, its estimate over its truth, and the share of intervals that cover."""
     summary = fit.summary().set_index("name")
-    for name, true in TRUTH.items():
-        estimate, error = summary.loc[f"{PARTS[part]}.{name}"]
-        yield name, estimate / true, abs(estimate - true) < Z * error
+    for row in fit.age_deviation_parameters().itertuples():
+        name = row.name.rpartition(".")[2]
+        yield name, row.estimate / TRUTH[name], row.lower < TRUTH[name] < row.upper
     with torch.no_grad():
         module = Population(stock.model)
         true, drawn = module.derived(), module.age_deviations(module.run())[PARTS[part]]
@@ -39,10 +41,10 @@ def outcomes(part, stock, fit):
 
 def coverage(part, replicates):
     """Print the results so far after each batch. Fits that do not converge are counted apart."""
-    design, rows, good, started = truth(part, years=20, ages=5), [], 0, time.process_time()
+    design, rows, good, started = truth(part, **DESIGNS[part]), [], 0, time.process_time()
     for first in range(0, replicates, AT_A_TIME):
         seeds = range(first, min(first + AT_A_TIME, replicates))
-        stocks = [design.simulate(seed=seed) for seed in seeds]
+        stocks = [design.simulate(seed=FIRST_SEED + seed) for seed in seeds]
         fits = fit_assessments([disguised(stock, part) for stock in stocks])
         for member in np.flatnonzero(fits.table["converged"]):
             rows += outcomes(part, stocks[member], fits[member])
