@@ -39,6 +39,18 @@ def test_the_results_are_written_and_open_again(folder):
             assert title in page.read_text()
 
 
+def test_a_comparison_has_the_figures_that_rank_runs_and_only_the_choices_that_differ(folder):
+    fit = ta.load(folder / "fit")
+    other = ta.StateSpaceAssessment(fit.model).edit({"fleets.catch.log_sd": [1, "2-6"]}).evaluate()
+    table = ta.compare({"one": folder / "fit", "two": other}).table.set_index("name")
+    differences = table[table["section"] == "difference"]
+    assert set(differences.index) == {"fleets.catch.log_sd"}
+    assert differences["text"].iloc[1] == "estimated for 1; 2-6"
+    assert table.loc["AIC", "value"].iloc[0] == pytest.approx(2 * (fit.nll + len(fit.summary())))
+    rho = pd.read_csv(folder / "fit" / "mohn_rho.csv", index_col="name")["rho"]
+    assert table.loc["Mohn's ρ of recruitment", "value"] == pytest.approx(rho["recruitment"])
+
+
 def test_a_converted_folder_is_the_same_model(folder):
     (folder / "sam" / "fit.json").write_text("{}")  # Another program's results may lie beside it.
     assert run("convert", folder / "sam", "--out", folder / "toml").exit_code == 0

@@ -1,5 +1,6 @@
 """What a fit says of itself. A saved one is read from its tables, with no model rebuilt."""
 
+import re
 import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -26,8 +27,11 @@ _TABLES = {
     "reference_points": ("name", "estimate", "se"),
     "status": ("year",),
     "forecast": ("year",),
+    "mohn_rho": ("name", "rho"),
 }
 _HASH = 12
+# A parameter's name, and the group of ages, or of years and ages, that it is for.
+_GROUPED = re.compile(r"(.+?)\.((?:[\d,+-]+\.)?(?:[\d,+-]+|all))")
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,12 +131,29 @@ def _index_settings(folder: Path, document: Mapping[str, Any]) -> Iterator[tuple
 
 
 def _stock_settings(folder: Path) -> Iterator[tuple[str, str]]:
-    for name, text in _flattened(read_toml(folder / "model.toml"), ""):
+    document = read_toml(folder / "model.toml")
+    is_state_space = document.get("format") == "state-space model"
+    for name, text in (
+        _state_space_choices(document) if is_state_space else _flattened(document, "")
+    ):
         is_table = text.endswith(".csv") and Path(text).name == text
         if is_table and (table := folder / text).is_file():
             text = f"{len(read_csv(table))} rows, {file_sha256(table)[:_HASH]}"
         if not name.startswith("format"):
             yield name, text
+
+
+def _state_space_choices(document: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """The states are a result. A parameter's groups are one choice, as a row of SAM's keys is."""
+    yield "kind", "state-space"
+    groups: dict[str, list[str]] = {}
+    for name, text in _flattened(document, ""):
+        if text == "estimated" and (match := _GROUPED.fullmatch(name)):
+            groups.setdefault(match[1], []).append(match[2])
+        elif name != "states":
+            yield name, text
+    for name, own in groups.items():
+        yield name, f"estimated for {'; '.join(own)}"
 
 
 def _flattened(value: Any, name: str) -> Iterator[tuple[str, str]]:

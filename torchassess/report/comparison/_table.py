@@ -38,6 +38,10 @@ def _results(run: FitSummary) -> Iterator[_Row]:
     yield {"section": "check", "name": "checks", "text": verdict}
     for name, value in run.objective.items():
         yield {"section": "objective", "name": name, "value": value}
+    if run.settings.get("kind") == "state-space" and "parameters" in run.tables:
+        count = len(run.tables["parameters"])  # Its table has the fixed effects alone.
+        yield {"section": "check", "name": "estimated parameters", "text": str(count)}
+        yield {"section": "objective", "name": "AIC", "value": 2 * (run.objective["total"] + count)}
     for stem, section in (("parameters", "parameter"), ("reference_points", "reference_point")):
         for row in run.tables[stem].itertuples() if stem in run.tables else ():
             yield {"section": section, "name": row.name, "value": row.estimate, "se": row.se}
@@ -51,6 +55,8 @@ def _results(run: FitSummary) -> Iterator[_Row]:
         ratios = [name for name in status if "_over_" in name and name[:2] in ("b_", "f_")]
         own = [name for name in ratios if not any(name.startswith(f"{r}_") for r in ratios)]
         yield from _yearly("status", status.tail(1), own)
+    for row in run.tables["mohn_rho"].itertuples() if "mohn_rho" in run.tables else ():
+        yield {"section": "status", "name": f"Mohn's ρ of {row.name}", "value": row.rho}
     if (forecast := run.tables.get("forecast")) is not None:
         yield from _yearly("advice", forecast, _ADVICE)
 
