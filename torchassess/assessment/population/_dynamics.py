@@ -60,7 +60,7 @@ class Dynamics(nn.Module):
         super().__init__()
         self.model = model
         self.life = Life(model, store)
-        self.gears = Gears(model)
+        self.gears = Gears(model, store)
         self.space = Space(model)
         self.fisheries = Fisheries(model)
         self.recruits = Recruits(model)

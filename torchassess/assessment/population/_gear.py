@@ -1,11 +1,14 @@
 """What each fleet selects, keeps and kills."""
 
+from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._selectivity import Mirror
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._structure import Fleet
@@ -13,7 +16,7 @@ from torchassess.assessment.population._age_effects import AgeEffect
 from torchassess.assessment.population._arrays import at_age, padded, register
 from torchassess.assessment.population._lengths import length_edges
 from torchassess.assessment.population._life import Body, by_season, over_lengths
-from torchassess.assessment.population._values import Resolver
+from torchassess.assessment.population._values import Eras, Resolver, Store
 
 
 class Share(NamedTuple):
@@ -57,14 +60,19 @@ class Gears(nn.Module):
     sex_of_group: Tensor
     male: Tensor
 
-    def __init__(self, model: StockModel) -> None:
+    def __init__(self, model: StockModel, store: Store) -> None:
         super().__init__()
         self.fleets = model.fleets
         sexes = [group.biology.sex for group in model.groups]
         self.groups_are_sexes = sexes == ["female", "male"]
         parts = {name: fleet.selectivity_deviations for name, fleet in model.fleets.items()}
         self.effects = {name: AgeEffect(part, model) for name, part in parts.items() if part}
-        self._registered = nn.ModuleList(self.effects.values())
+        self.eras: dict[tuple[str, str], Eras] = {}
+        for (name, fleet), axis in product(model.fleets.items(), ("age", "length")):
+            reached = store.reached(getattr(fleet, f"{axis}_selectivity"))
+            if varying := [p for p in reached if isinstance(p, Parameter) and p.varies]:
+                self.eras[name, axis] = Eras(varying, model.years)
+        self._registered = nn.ModuleList([*self.effects.values(), *self.eras.values()])
         edges = length_edges(model)
         register(
             self,
@@ -98,6 +106,9 @@ class Gears(nn.Module):
                     if curve.first is not None or curve.last is not None:
                         inside = points == points.clamp(curve.first, curve.last)
                         result = padded(inside.to(points), 3) * (1 if result is None else result)
+                elif (name, axis) in self.eras:
+                    by_sex = self.eras[name, axis](partial(curve.evaluate, points), values)
+                    result = self._by_group(by_sex)
                 else:
                     result = (
                         None if curve is None else self._by_group(curve.evaluate(points, values))

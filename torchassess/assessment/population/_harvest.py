@@ -71,6 +71,7 @@ class Fisheries(nn.Module):
 
     span: Tensor
     area: Tensor
+    in_area: Tensor  # (P, F)
     effort: Tensor
     position: Tensor
     catch: Tensor
@@ -97,6 +98,7 @@ class Fisheries(nn.Module):
         self.solved = catch > 0
         spans = season_spans(model).reshape(-1, 1, 1, 1)
         register(self, span=spans, area=area, effort=effort, position=position, catch=catch)
+        register(self, in_area=np.equal.outer(range(model.areas), area).astype(float))
 
     def known_f(self, values: Resolver) -> Tensor | None:
         """Return F (Y, S, F) where it does not come from the catch, or None if it always does."""
@@ -145,6 +147,8 @@ class Fisheries(nn.Module):
 
     def fished(self, f: Tensor, dead: Tensor) -> Tensor:
         """Sum F (…, F) times selectivity (…, F, G, A) over the fisheries of each area."""
+        if self._is_steady(dead, f.shape[:-1]):
+            return torch.einsum("yspf,sfga->yspga", f[:, :, None] * self.in_area, dead[0])
         each = f[..., None, None] * dead
         if self.one_per_area:
             return each
@@ -161,7 +165,14 @@ class Fisheries(nn.Module):
 
     def available(self, exposed: Tensor, per_fish: Tensor) -> Tensor:
         """Return each fishery's catch per unit of F, (…, F)."""
+        if self._is_steady(per_fish, exposed.shape[:-3]):
+            return (torch.einsum("yspga,sfga->yspf", exposed, per_fish[0]) * self.in_area).sum(2)
         return (self.in_own_area(exposed) * per_fish).sum((-2, -1))
+
+    def _is_steady(self, per_fish: Tensor, times: torch.Size) -> bool:
+        """Whether one table of many fisheries serves all years, so that a matrix product pays."""
+        shared = per_fish.dim() == 5 and len(times) == 2 and len(per_fish) == 1 < times[0]
+        return shared and len(self.area) > 2 * self.areas
 
     def exposed(self, seasons: Seasons, dead: Tensor) -> Tensor:
         """Return the fish (…, P, G, A) that one unit of F really takes, if fully selected."""

@@ -15,9 +15,7 @@ def hybrid_f(fisheries: Fisheries, season: Season, catch: Tensor, steps: int) ->
     its catch over what the last F gave, and divides each catch by what is then available.
     """
     removals, fishing = fisheries.removals, catch.detach() > 0
-    together = (fisheries.area[:, None] == torch.arange(fisheries.areas).to(fisheries.area)).to(
-        catch
-    )
+    together = fisheries.in_area.T
 
     def available(fished: Tensor) -> Tensor:
         _, exposure = removals.mortality(fished, season.natural, season.span)

@@ -1,6 +1,7 @@
 """Where the parameters' numbers are kept, and their values in each year."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from torchassess._errors import InputError
 from torchassess.assessment.parts._age_deviations import AgeDeviations
 from torchassess.assessment.parts._fishing import EstimatedF
-from torchassess.assessment.parts._parameters import Estimable, Parameter, Series
+from torchassess.assessment.parts._parameters import Estimable, Parameter, Series, Values
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import estimables, walk
 from torchassess.assessment.population._arrays import register, stack
@@ -161,3 +162,38 @@ class Resolver:
         base = store.parts[parameter.relative_to]
         assert isinstance(base, Parameter)
         return _shift(self(base), value, parameter.effect)
+
+
+class Eras(nn.Module):
+    """The E sets of years within which none of some parameters changes.
+
+    A curve that has a few blocks is worked out for each era, and not for each of a hundred years.
+    """
+
+    first: Tensor  # (E,), a year of each
+    of_year: Tensor  # (Y,)
+
+    def __init__(self, parameters: list[Parameter], years: range) -> None:
+        super().__init__()
+        marks = [np.isin(years, block.years) for each in parameters for block in each.blocks]
+        for each in parameters:
+            if each.covariates:
+                marks.append(np.array(years))
+            elif each.deviations is not None:
+                marks.append(np.maximum(years, each.deviations.first_year - 1))
+        _, first, of_year = np.unique(marks, axis=1, return_index=True, return_inverse=True)
+        register(self, first=first, of_year=of_year.ravel())
+
+    def forward(self, curve: Callable[[Values], Tensor], values: Resolver) -> Tensor:
+        """Return a `curve` (Y, ·, ·), or with fewer axes or one year if it never changes."""
+
+        def by_era(parameter: Parameter, dimensions: int = 1) -> Tensor:
+            value = values(parameter, dimensions)
+            return value.index_select(0, self.first) if value.dim() else value
+
+        result = curve(by_era)
+        return (
+            result.index_select(0, self.of_year)
+            if result.dim() == 3 and len(result) > 1
+            else result
+        )
