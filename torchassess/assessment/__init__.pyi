@@ -176,6 +176,7 @@ from .management._reference import Outlook as Outlook
 from .management._reference import reference_quantities as reference_quantities
 from .management._reference import yield_curve as yield_curve
 from .management._reporting import Reporter as Reporter
+from .management._reporting import Reporting as Reporting
 from .parts._base import Part as Part
 from .parts._base import Table as Table
 from .parts._observations import Compositions as Compositions

@@ -25,7 +25,7 @@ def prepare_process() -> None:
         os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     # The collector would scan these packages' long-lived objects over and over.
     gc.disable()
-    for name in ("torch", "pandas", "scipy.sparse"):
+    for name in ("torch", "pandas"):
         importlib.import_module(name)
     gc.freeze()
     gc.enable()

@@ -22,6 +22,7 @@ from torchassess.assessment import (
     Population,
     Refined,
     Reporter,
+    Reporting,
     Settings,
     check_estimate,
     check_levels,
@@ -64,6 +65,13 @@ class StockRecord:
         """The time series and deviations, with errors if the model was fitted."""
         if self.known is not None:
             return self.known
+        if (
+            self.settings.reporting
+            and self.estimate.model.fisheries
+            and not self.estimate.fit.model.random
+        ):
+            table = self._together["derived"]
+            return table.assign(plugin=table["estimate"], plugin_se=table["se"])
         return derived_quantities(self.estimate, "delta" if self.stored.fitted else None)
 
     @cached_property
@@ -87,7 +95,13 @@ class StockRecord:
     @cached_property
     def management(self) -> pd.DataFrame:
         """The reference points, and the stock's ratios to them."""
-        return self.estimate.delta(self._management(), errors=self.stored.fitted)
+        if self.settings.reporting is None:
+            return self.estimate.delta(self._points(), errors=self.stored.fitted)
+        table = self._together["management"]
+        if self.estimate.fit.model.random:  # These are values at the mode, and not means.
+            plugin = self.estimate.delta(self._points(), errors=False)["estimate"]
+            table = table.assign(estimate=plugin)
+        return table
 
     @cached_property
     def refined_management(self) -> pd.Series | None:
@@ -103,12 +117,13 @@ class StockRecord:
         is_steady = len(model.fisheries) == len(model.seasons) == 1 and not (
             self.estimate.module.parameter_deviation_names
             or self.settings.reference_points.bycatch
-            or self.settings.reporting
             or any(one.growth for one in model.biology.values())
         )
         means, start = self.management["estimate"].copy(), "plugin"
-        if not is_steady:
-            table = self.estimate.delta(self._management(), errors=False, correct=True)
+        if self.settings.reporting:
+            means, start = self._together["management"]["estimate"].copy(), "estimate"
+        elif not is_steady:
+            table = self.estimate.delta(self._points(), errors=False, correct=True)
             means, start = table["estimate"].copy(), "estimate"
         for name in means.index.unique("quantity"):
             if "_over_" in name:
@@ -118,15 +133,33 @@ class StockRecord:
                 means.loc[name] = means.loc[name].to_numpy() * factor
         return means
 
-    def _management(self) -> Callable[[Population], dict[str, Tensor]]:
+    def _points(self) -> Callable[[Population], dict[str, Tensor]]:
         levels, units = self.levels, self.settings.reporting
+        return lambda module: _management(Outlook(module, levels.basis), levels, units)
+
+    @cached_property
+    def _together(self) -> dict[str, pd.DataFrame]:
+        """What a model with `reporting` always needs, from one sweep of derivatives.
+
+        Values are means over any random effects, whose fit has its "derived" table already.
+        """
+        levels, units = self.levels, self.settings.reporting
+        assert units is not None
 
         def quantities(module: Population) -> dict[str, Tensor]:
             outlook = Outlook(module, levels.basis)
-            reported = Reporter(outlook, levels, units).points() if units else {}
-            return reference_quantities(outlook, levels) | reported
+            groups = {
+                "derived": {} if self.estimate.fit.model.random else module.derived(outlook.run),
+                "management": _management(outlook, levels, units),
+                "reported": Reporter(outlook, levels, units).history(),
+            }
+            return {f"{key}.{name}": own[name] for key, own in groups.items() for name in own}
 
-        return quantities
+        table = self.estimate.delta(quantities, errors=self.stored.fitted, correct=True)
+        names, elements = (table.index.get_level_values(level) for level in (0, 1))
+        keys, names = zip(*(name.split(".", 1) for name in names), strict=True)
+        table.index = pd.MultiIndex.from_arrays([names, elements], names=table.index.names)
+        return {key: table[np.array(keys) == key] for key in set(keys)}
 
     def forecast(self, plan: Plan) -> tuple[pd.DataFrame, Sequence[str]]:
         """A forecast's table and its doubts. The model's own is run only once."""
@@ -145,19 +178,19 @@ class StockRecord:
     @cached_property
     def reported(self) -> dict[str, np.ndarray]:
         """The time series in the units of the model's `reporting`, and their errors."""
-        if (units := self.settings.reporting) is None:
+        if self.settings.reporting is None:
             return {}
-        levels = self.levels
-        table = self.estimate.delta(
-            lambda module: Reporter(Outlook(module, levels.basis), levels, units).history(),
-            errors=self.stored.fitted,
-            correct=True,
-        )
+        table = self._together["reported"]
         return {
             name + suffix: table.loc[name, column].to_numpy()
             for name in table.index.unique("quantity")
             for suffix, column in (("", "estimate"), ("_se", "se"))
         }
+
+
+def _management(outlook: Outlook, levels: Levels, units: Reporting | None) -> dict[str, Tensor]:
+    reported = Reporter(outlook, levels, units).points() if units else {}
+    return reference_quantities(outlook, levels) | reported
 
 
 def checked_record(

@@ -21,6 +21,7 @@ _SCALE_STEP, _MOST_SCALE_STEPS = 0.5, 40
 #: An early phase only has to bring its parameters near enough for the next.
 ROUGH_TOLERANCE = 1.0
 _PHASE_HESSIANS, _LAST_PHASE_HESSIANS = 3, 200
+_FEW_PHASES = 3
 
 
 def approach(stack: Stack, held: Collection[str], context: Context, *, warm: bool) -> Tensor:
@@ -38,6 +39,8 @@ def approach(stack: Stack, held: Collection[str], context: Context, *, warm: boo
     names = [element.parameter for element in stack.layout.elements]
     phases = sorted({phase_of[name] for name in names if name not in held})
     differs = stack.layout.random_count or held.intersection(names)
+    if len(phases) > _FEW_PHASES and not differs and _is_near(stack, points):
+        return points
     for phase in phases if differs else phases[:-1]:
         free = [at for at, name in enumerate(names) if name not in held and phase_of[name] <= phase]
         is_last = phase == phases[-1]
@@ -45,6 +48,11 @@ def approach(stack: Stack, held: Collection[str], context: Context, *, warm: boo
         hessians = _LAST_PHASE_HESSIANS if is_last else _PHASE_HESSIANS
         points, _ = minimise_joint(stack, points, free, ROUGH_TOLERANCE, hessians, progress)
     return points
+
+
+def _is_near(stack: Stack, points: Tensor) -> bool:
+    """Whether no phase would move any member, as when a model starts from an earlier fit."""
+    return bool((stack.slope(points, stack.members)[1].abs() < ROUGH_TOLERANCE).all())
 
 
 def _feasible_starts(stack: Stack) -> Tensor:
