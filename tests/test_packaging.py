@@ -63,6 +63,21 @@ def test_help_imports_no_torch():
     assert not {"torch", "pandas", "scipy"} & set(python("-c", script).split())
 
 
+def test_an_assessment_loads_no_index_model_and_no_other_program_s_reader(tmp_path):
+    script = """
+import sys, torchassess
+from torchassess.report import write_report
+torchassess.write_example(".")
+fit = torchassess.Assessment.from_file("stock.toml").evaluate()
+fit.save("fit")
+write_report(fit, "report.html")
+print(*sys.modules)
+"""
+    loaded = python("-c", script, cwd=tmp_path).split()
+    slow = ("torchassess.index.model", "torchassess.io.ss3.files", "scipy.stats", "torch._dynamo")
+    assert [name for name in loaded if name.startswith(slow)] == []
+
+
 def test_every_public_name_loads_and_changes_no_torch_default():
     script = """
 import inspect, torch

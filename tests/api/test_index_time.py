@@ -10,7 +10,7 @@ import pytest
 import torchassess as ta
 from tests.index.surveys import FORMULA, YEARS, make_grid, make_hauls
 from torchassess.api.index import _model
-from torchassess.cli._index_options import parse_years
+from torchassess.cli._years import parse_years
 from torchassess.index._calendar import Calendar
 
 GRID = make_grid(5)

@@ -112,12 +112,15 @@ def _page(
     result: Any, analyses: dict[str, Any], posterior: "Posterior | None", command: str | None
 ) -> Page:
     if is_assessment(result):
-        from torchassess.report.state_space._page import state_space_page
         from torchassess.report.stock._analyses import Analyses
         from torchassess.report.stock._page import stock_page
 
-        make: Any = state_space_page if hasattr(result, "states") else stock_page
-        page = make(result, Analyses(**analyses), command)
+        if hasattr(result, "states"):
+            from torchassess.report.state_space._page import state_space_page
+
+            page = state_space_page(result, Analyses(**analyses), command)
+        else:
+            page = stock_page(result, Analyses(**analyses), command)
     else:
         from torchassess.api import CategoryFit, CategoryIndex
         from torchassess.report.index._categories import category_page

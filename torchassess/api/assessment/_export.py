@@ -6,7 +6,6 @@ import pandas as pd
 
 from torchassess.api.assessment._record import StockRecord
 from torchassess.assessment import Penalized, deviation_table
-from torchassess.io import FitTables
 
 
 def write_export(
@@ -16,6 +15,8 @@ def write_export(
     content, fit = record.stored.content, record.estimate.fit
     if content.export is None:
         return
+    from torchassess.io import FitTables  # It loads the whole reader of Stock Synthesis.
+
     settings = content.settings
     unfished = record.derived.loc["unfished_spawning_biomass"].iloc[0]
     results = FitTables(

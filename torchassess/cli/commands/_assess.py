@@ -95,7 +95,7 @@ def command(
 ) -> None:
     """Fit a stock assessment, and write its time series, parameters and reference points."""
     from torchassess.api import Assessment, StateSpaceAssessment, write_stock_fit
-    from torchassess.cli._index_options import parse_years
+    from torchassess.cli._years import parse_years
     from torchassess.io import check_writable, output_folder, write_csv
     from torchassess.report import REPORT, add_report
 

@@ -149,7 +149,8 @@ def command(
         write_category_fit,
         write_survey_fit,
     )
-    from torchassess.cli._index_options import parse_parts, parse_priors, parse_values, parse_years
+    from torchassess.cli._index_options import parse_parts, parse_priors, parse_values
+    from torchassess.cli._years import parse_years
     from torchassess.io import GridOptions, Units, check_writable, output_folder, write_csv
     from torchassess.io import index_units as check_index_units
 

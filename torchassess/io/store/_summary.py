@@ -14,7 +14,6 @@ from torchassess.inference import Check
 from torchassess.io._toml import read_toml
 from torchassess.io.model_file._document import write_model_file
 from torchassess.io.store._assessment import StoredFit
-from torchassess.io.store._categories import read_categories
 from torchassess.io.store._files import read_csv, read_json
 from torchassess.io.store._manifest import MANIFEST, read_manifest, saved_fit_kind
 from torchassess.io.tables._bytes import file_sha256
@@ -116,6 +115,8 @@ def _table(path: Path) -> pd.DataFrame:
 
 def _index_settings(folder: Path, document: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if "category" in document:
+        from torchassess.io.store._categories import read_categories  # It loads the index's model.
+
         yield from _flattened({key: document[key] for key in ("categories", "shared")}, "")
         categories, _ = read_categories(folder)
         folder /= categories.folder(next(iter(categories.loadings)))
