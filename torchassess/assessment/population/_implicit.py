@@ -39,7 +39,7 @@ def solve(
 
     `linearize(x)` returns T(x) and ∂T/∂x, free of autograd. The result is x and J⁻¹.
     """
-    tolerance, offset = _TOLERANCES[min(order, 3)], memory and memory.offset
+    tolerance, offset = _TOLERANCES[min(order, 3)], memory.offset if memory else None
     x = start if offset is None else start + offset.to(start)
     identity = torch.eye(len(start), dtype=start.dtype, device=start.device)
     for iteration in range(_MAX_ITERATIONS):
