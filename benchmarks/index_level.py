@@ -18,6 +18,7 @@ import spatial
 import torchassess as ta
 from torchassess.batch import fit_assessments
 
+SEED = 2  # Methods were chosen on surveys from other seeds.
 FORMULA = "catch ~ 0 + factor(year)"
 PARTS = (ta.Part(spatiotemporal="off"), ta.Part())
 COLUMNS = {
@@ -53,7 +54,9 @@ STOCK = {
 def fit_survey(name: str, number: int, mesh: spatial.Mesh) -> pd.DataFrame:
     """One survey's index beside its truth, with the rows of the covariances that a stock needs."""
     scenario = SCENARIOS[name]
-    hauls, truth = simulate(scenario, np.random.default_rng([list(SCENARIOS).index(name), number]))
+    hauls, truth = simulate(
+        scenario, np.random.default_rng([SEED, list(SCENARIOS).index(name), number])
+    )
     model = ta.IndexModel(FORMULA, hauls, family=scenario.family, parts=PARTS, mesh=mesh)
     index = model.fit().index(GRID)
     warned = index.series().level_warning is not None

@@ -1,28 +1,23 @@
-"""Each estimator's level on the real trawl surveys, over two families and two meshes."""
+"""Each estimator's level on the real trawl surveys, over two families and two meshes.
+
+The fits in ``--keep`` are shared with ``index_quadrature.py``. A later run resumes.
+"""
 
 from __future__ import annotations
 
-import warnings
+import argparse
 
-import numpy as np
 import pandas as pd
-from _harness import make_parser, markdown_table
+from _harness import markdown_table
+from _real_fits import MODELS, SURVEYS, kept_fit, survey_parser
 from _surveys import read_survey
 from scipy.cluster.vq import kmeans2, vq
 
-import torchassess as ta
+from torchassess.api import index_record
 
-SURVEYS = {
-    "pcod": ("density", None),
-    "dogfish": ("catch_weight", "area_swept"),
-    "yellowtail": ("catch_weight", "effort"),
-    "pollock": ("cpue_kg_km2", None),
-    **dict.fromkeys(
-        ("arrowtooth", "canary", "jackmackerel", "mackerel"), ("catch_weight", "effort")
-    ),
-}
-MODELS = [(family, knots) for family in ("delta_gamma", "delta_lognormal") for knots in (100, 400)]
+ERRORS = ("design_log_se", "log_se", "calibrated_log_se")
 HEADER = ("Survey", "CV of the level", "Epsilon", "Warned", "Calibrated", "Quadrature withheld")
+HEADER += ("Yearly error: design", "epsilon", "calibrated")
 
 
 def swept_area_level(hauls: pd.DataFrame, grid: pd.DataFrame, density: pd.Series) -> float:
@@ -36,36 +31,40 @@ def swept_area_level(hauls: pd.DataFrame, grid: pd.DataFrame, density: pd.Series
     return float(means @ grid["area_km2"].groupby(vq(cells, centres)[0]).sum())
 
 
-def row(name: str, yardstick: float, indices: list[ta.Index]) -> list[str]:
-    """One survey's levels, as shares of the yardstick."""
+def index_table(options: argparse.Namespace, survey: str, family: str, knots: int) -> pd.DataFrame:
+    """One fit's index on the whole grid, with the level's error and whether it was warned of."""
+    if not (path := options.keep / f"{survey}_{family}_{knots}.index.csv").exists():
+        index = kept_fit(options, survey, family, knots).index(
+            read_survey(options.shared, survey)[1]
+        )
+        warned, levels = index.series().level_warning is not None, index_record(index).values.levels
+        index.table.assign(warned=warned, level_se=levels.log_se).to_csv(path, index=False)
+    return pd.read_csv(path)
 
-    def span(column: str) -> str:
-        levels = [index[column].mean() / yardstick for index in indices]
-        return "–".join(dict.fromkeys(f"{each:.2f}" for each in (min(levels), max(levels))))
 
-    series = indices[0].series(estimator="calibrated")
-    shares = series.estimate / series.estimate.sum()
-    log_se = np.sqrt(shares @ np.nan_to_num(series.log_covariance) @ shares)
-    warned = sum(index.series().level_warning is not None for index in indices)
-    withheld = sum(index["quadrature"].isna().any() for index in indices)
-    return [name, f"{log_se:.2f}", span("estimate"), f"{warned}", span("calibrated"), f"{withheld}"]
+def row(options: argparse.Namespace, survey: str) -> list[str]:
+    """One survey's levels, as shares of the yardstick, and the median `log_se` of its years."""
+    (hauls, grid), (response, effort) = read_survey(options.shared, survey), SURVEYS[survey]
+    yardstick = swept_area_level(hauls, grid, hauls[response] / (hauls[effort] if effort else 1))
+    tables = [index_table(options, survey, *model) for model in MODELS]
+
+    def span(values: list[float], digits: int = 2) -> str:
+        return "–".join(dict.fromkeys(f"{x:.{digits}f}" for x in (min(values), max(values))))
+
+    return [
+        survey,
+        span([table["level_se"].mean() for table in tables]),
+        span([table["estimate"].mean() / yardstick for table in tables]),
+        str(sum(table["warned"].any() for table in tables)),
+        span([table["calibrated"].mean() / yardstick for table in tables], 3),
+        str(sum(table["quadrature"].isna().any() for table in tables)),
+        *(span([table[name].median() for table in tables]) for name in ERRORS),
+    ]
 
 
 def main() -> None:
-    shared, rows = make_parser(__doc__).parse_args().shared, []
-    warnings.simplefilter("ignore", ta.FitWarning)
-    for name, (response, effort) in SURVEYS.items():
-        hauls, grid = read_survey(shared, name)
-        formula, options = f"{response} ~ 0 + factor(year)", {"xy": ("X", "Y"), "effort": effort}
-        indices = [
-            ta.IndexModel(formula, hauls, grid=grid, family=family, knots=knots, **options)
-            .fit()
-            .index()
-            for family, knots in MODELS
-        ]
-        density = hauls[response] / (hauls[effort] if effort else 1)
-        rows.append(row(name, swept_area_level(hauls, grid, density), indices))
-    print(markdown_table(HEADER, rows))
+    options = survey_parser(__doc__).parse_args()
+    print(markdown_table(HEADER, [row(options, survey) for survey in SURVEYS]))
 
 
 if __name__ == "__main__":

@@ -83,8 +83,10 @@ from .problems.latent._effect import Effect as Effect
 from .problems.latent._model import LatentModel as LatentModel
 from .problems.latent._model import Likelihood as Likelihood
 from .problems.latent._model import Predictor as Predictor
+from .problems.latent._pointwise import curvature_times as curvature_times
 from .problems.latent._pointwise import derivative as derivative
 from .problems.latent._pointwise import expand as expand
+from .problems.latent._pointwise import made_convex as made_convex
 from .problems.latent._pointwise import pairs as pairs
 from .problems.latent._problem import LatentProblem as LatentProblem
 from .problems.latent._space import Elements as Elements

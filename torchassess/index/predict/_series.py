@@ -16,6 +16,7 @@ from torchassess.index.predict._catchability import haul_densities
 from torchassess.index.predict._cells import empty_sums
 from torchassess.index.predict._coverage import Mask
 from torchassess.index.predict._quadrature import is_trusted
+from torchassess.index.predict._scatter import scatter_covariance
 from torchassess.index.predict._survey_design import SurveyDesign
 from torchassess.index.predict._swept_area import SweptArea
 from torchassess.index.predict._totals import Summand, Totals
@@ -127,10 +128,13 @@ def abundance_index(
         return values
 
     densities = haul_densities(fitted, cells, swept.weights)
+    scatter, block = sums.by_scatter(), (covered, covered)
     levels = compare_levels(
-        swept, densities, scale, estimate[covered], covariance[covered, covered]
+        swept, densities, scale, estimate[covered], covariance[block], scatter[block]
     )
-    calibrated = calibrated_covariance(covariance, estimate[covered], sums.same_year, levels)
+    calibrated = calibrated_covariance(
+        covariance + scatter, estimate[covered], sums.same_year, levels
+    )
     by_year = np.array([swept.by_stratum(densities.observed * scale, year) for year in years])
     table["design"], variance = by_year.transpose(1, 2, 0).reshape(2, -1)
     table["design_log_se"] = np.sqrt(np.log1p(variance / table["design"] ** 2))
@@ -216,6 +220,11 @@ class _GridSums:
     def by_delta_method(self, linear: Linearised) -> tuple[Array, Array]:
         """Return one estimator's values, and the first-order covariance of their logs."""
         return self._in_logs(linear.value, delta_covariance(self._estimate, linear))
+
+    def by_scatter(self) -> Array:
+        """Return what hauls that vary more than the family allows add to epsilon's covariance."""
+        linear = self.totals.epsilon
+        return self._in_logs(linear.value, scatter_covariance(self._estimate, linear))[1]
 
     def unsampled_share(self) -> Array:
         """Return the share of each row's epsilon estimate that lies where no haul went."""

@@ -51,11 +51,11 @@ class SweptArea:
         value, variance = (np.where(member.any(axis=0), each, np.nan) for each in sums)
         return value, variance
 
-    def by_year(self, density: Array) -> tuple[Array, Array]:
-        """Return the total in each of the design's years, and their covariance.
+    def by_year(self, density: Array) -> tuple[Array, sparse.csr_array]:
+        """Return the total in each of the design's years, and its errors' (stations, years) parts.
 
-        What a fixed station gets wrong about its unit it gets wrong every year, so its hauls'
-        errors are taken together.
+        The parts' cross products are the totals' covariance. What a fixed station gets wrong about
+        its unit it gets wrong every year, so its hauls' errors are taken together.
         """
         years, used = self._design.years, self._sample >= 0
         step, terms = (
@@ -67,7 +67,7 @@ class SweptArea:
             (shares, (self._stations[used], step)), shape=(len(used), len(years))
         )
         totals = np.bincount(step, terms, len(years)).astype(float)
-        return totals, (by_station.T @ by_station).toarray()
+        return totals, by_station.tocsr()
 
     def _merged(self, hauls: Integers) -> Integers:
         """Map each block to itself or, with under two of `hauls`, to the nearest that has two."""
