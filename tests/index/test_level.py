@@ -6,9 +6,13 @@ import pytest
 
 import torchassess as ta
 from tests.index.surveys import FORMULA, YEARS, make_grid, make_hauls, make_stations
+from torchassess.api import fit_record, index_record
 from torchassess.batch import fit_indices
+from torchassess.index.predict._quadrature import is_trusted
+from torchassess.index.predict._scatter import scatter_covariance
 from torchassess.index.predict._stations import find_stations
 from torchassess.index.predict._survey_design import post_strata
+from torchassess.inference import Linearised, delta_covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchassess.FitWarning")
 
@@ -65,8 +69,12 @@ def test_the_calibrated_index_has_the_models_trend_and_the_designs_level(spatial
     # The sum over years has the design's error, which no year can average away.
     shares = series.estimate / series.estimate.sum()
     variance = (np.expm1(total["design_log_se"] ** 2) * total["design"] ** 2).sum()
-    level = np.log1p(variance / total["design"].sum() ** 2)
-    np.testing.assert_allclose(series.log_covariance @ shares, level)
+    # In it, the one haul that adds most counts twice.
+    levels = index_record(index).values.levels
+    assert levels.log_se**2 == pytest.approx(np.log1p(variance / total["design"].sum() ** 2))
+    assert 0 < levels.unseen_sd < levels.log_se / 2
+    shared = levels.log_se**2 + levels.unseen_sd**2
+    np.testing.assert_allclose(series.log_covariance @ shares, shared)
 
 
 def test_asking_for_fewer_years_leaves_the_level(spatial_fit):
@@ -106,6 +114,27 @@ def test_a_trend_that_the_hauls_contradict_widens_the_errors():
     hauls = survey(lambda hauls: np.where(hauls["year"] % 2, 10.0, 20.0))
     flat = index_of(hauls, "catch ~ 1")
     assert (flat["log_se"] < 0.06).all() and flat["calibrated_log_se"].between(0.25, 0.4).all()
+
+
+def test_the_largest_catch_counts_twice_in_the_levels_error():
+    hauls = survey(shape=50)
+    hauls.loc[hauls["catch"].idxmax(), "catch"] *= 100
+    levels = index_record(index_of(hauls)).values.levels
+    assert levels.unseen_sd == pytest.approx(levels.log_se, rel=0.1)
+
+
+def test_a_tail_heavier_than_the_familys_gets_the_sandwich_error():
+    hauls = survey(shape=50, hauls=200)
+    hauls["catch"] *= np.random.default_rng(0).lognormal(0, 1.3, len(hauls))
+    fit = ta.IndexModel("catch ~ 1", hauls.query("catch > 0"), **NO_FIELDS).fit()
+    estimate = fit_record(fit).fitted.estimate
+    intercept = Linearised.zeros(estimate, 1)
+    intercept.by_fixed[fit.summary()["name"].tolist().index("positive.(Intercept)")] = 1
+    own, added = (each(estimate, intercept) for each in (delta_covariance, scatter_covariance))
+    # With one mean, the sandwich is the variance of the hauls' own mean.
+    density = (hauls["catch"] / hauls["swept"])[hauls["catch"] > 0]
+    assert added > own / 2
+    assert float(own + added) == pytest.approx((density.sem() / density.mean()) ** 2, rel=0.01)
 
 
 def test_blocks_undo_an_unequal_allocation():
@@ -271,3 +300,12 @@ def test_quadrature_is_withheld_where_a_far_tail_decides_it():
         index.series(estimator="quadrature")
     home = fit.index(GRID.query("X < 25 and Y < 90"))
     np.testing.assert_allclose(home["quadrature"], home["estimate"], rtol=0.03)
+
+
+def test_a_skewed_year_withholds_its_series_unless_it_had_no_survey():
+    quadrature, epsilon, wild, variance = np.array([12.0, 10.0, 0.0, 12.0])[:, None] * np.ones(3)
+    sums = np.array([quadrature, epsilon, wild, 12 * np.array([0.1, 0.2, 0.3]), variance])[:, None]
+    assert not is_trusted(sums, surveyed=np.array([True, True, True])).any()
+    assert is_trusted(sums, surveyed=np.array([True, True, False])).tolist() == [
+        [True, True, False]
+    ]

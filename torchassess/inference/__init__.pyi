@@ -83,6 +83,7 @@ from .problems.latent._effect import Effect as Effect
 from .problems.latent._model import LatentModel as LatentModel
 from .problems.latent._model import Likelihood as Likelihood
 from .problems.latent._model import Predictor as Predictor
+from .problems.latent._pointwise import RowTerms as RowTerms
 from .problems.latent._pointwise import curvature_times as curvature_times
 from .problems.latent._pointwise import derivative as derivative
 from .problems.latent._pointwise import expand as expand

@@ -85,7 +85,7 @@ def check_index(values: IndexValues) -> Check:
             "warning" if len(whole) else "note",
             f"Quadrature cannot be trusted in {where}, and is left empty. The hauls say so little "
             "of some cells, such as of the size of a catch where none is ever made, that the "
-            "mean rests on the far tail of the model's guess. Epsilon sees only part of that tail.",
+            "mean rests on a far or skewed tail of the model's guess. Epsilon sees less of it.",
             "For a level, use the calibrated index. To mend the model, add a covariate such as "
             "depth, or cut the grid to where the species lives.",
         )

@@ -58,10 +58,10 @@ def distribution(fitted: FittedGLMM, cells: Cells, years: Sequence[float]) -> pd
             stacked([p.quadrature.value for p in passes]), cells.strata
         ),
     }
-    first = (passes[0].quadrature.value, passes[0].epsilon.value, passes[0].wild)
-    yearly = (stacked([each]).sum(dim=2).numpy(force=True) for each in first)
+    first = (passes[0].quadrature.value, passes[0].epsilon.value, *passes[0].doubts.T)
+    yearly = np.array([stacked([each]).sum(dim=2).numpy(force=True) for each in first])
     surveyed = np.isin(years, fitted.glmm.survey_years) & ~fitted.is_empty(years)
-    trusted = is_trusted(*yearly, surveyed=surveyed)[0]
+    trusted = is_trusted(yearly, surveyed=surveyed)[0]
     tables, empty = [], empty_sums(fitted.glmm, cells, years)[0]
     for key, values in distribution_measures(sums, cells.strata).items():
         linear = _chained([each.plugin for each in passes], values, derivative(values, sums))

@@ -83,11 +83,10 @@ def abundance_index(
         # What the delta method misses, it misses alike in both corrections.
         quadrature_se = log_se * np.sqrt(quadrature_covariance.diagonal() / first_order.diagonal())
     width = np.exp(NormalDist().inv_cdf((1 + level) / 2) * log_se)
-    by_series = (
-        each[rows].reshape(-1, len(years))
-        for each in (quadrature, estimate, sums.added(sums.totals.wild))
-    )
-    trusted = is_trusted(*by_series, surveyed=np.isin(years, fitted.glmm.survey_years)).ravel()
+    doubts = map(sums.added, sums.totals.doubts.T)
+    judged = np.array([quadrature, estimate, *doubts])[:, rows].reshape(5, -1, len(years))
+    surveyed = np.isin(years, fitted.glmm.survey_years)
+    trusted = is_trusted(judged, surveyed=surveyed).ravel()
     columns = {
         "estimate": estimate,
         "log_se": log_se,

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchassess.index._data import Array, Cells, Integers
 from torchassess.index.model._glmm import SpatialGLMM
 from torchassess.index.predict._cells import Chunk, chunks
-from torchassess.index.predict._quadrature import wild_part
+from torchassess.index.predict._quadrature import doubts
 from torchassess.inference import (
     Estimate,
     Linearised,
@@ -51,8 +51,8 @@ class Totals:
     ----------
     plugin, epsilon, quadrature : Linearised
         Quadrature's slopes hold each cell's ratio to the plug-in, which is exact for a log link.
-    wild : (count,)
-        The part of quadrature that `wild_part` doubts.
+    doubts : (count, 3)
+        The sums by which quadrature is judged.
     """
 
     def __init__(
@@ -72,7 +72,7 @@ class Totals:
         self.plugin = Linearised.zeros(estimate, count)
         self.epsilon = Linearised.zeros(estimate, count)
         self.quadrature = Linearised.zeros(estimate, count)
-        self.wild = estimate.theta.new_zeros(count)
+        self.doubts = estimate.theta.new_zeros(count, 3)
         if for_covariance:
             self._sketch = estimate.theta.new_zeros(count, estimate.probes[0].pair_count)
             self._spread_slopes = torch.zeros_like(self.plugin.by_fixed)
@@ -101,7 +101,9 @@ class Totals:
             self._linearise(self.epsilon, columns, chunk, sums, corrected, corrected_slope)
             expected_slope = (rows.slope / rows.value).nan_to_num_().mul_(expected)
             self._linearise(self.quadrature, columns, chunk, sums, expected, expected_slope)
-            self.wild[columns] += sums.by_stratum(wild_part(expected, corrected, rows.value))
+            self.doubts[columns] += sums.by_stratum(
+                doubts(expected, corrected, rows, shift, spread)
+            )
             if for_covariance:
                 self._add_curvature(columns, chunk, sums, rows.curvature)
 
