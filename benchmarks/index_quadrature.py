@@ -3,19 +3,13 @@
 A case is a survey, a family and a number of knots, such as ``pcod_gamma_100``; by default all 32.
 The fits in ``--keep`` are shared with ``index_real_levels.py``. A later run resumes.
 
-A mean of exp(η) over draws is noisy, so Stein's identity supplies a control variate. Let x be a
-cell's η in units of its Laplace mean m and SD s, and U′ the slope along x of minus the log
-posterior. Under any smooth posterior, G′(x) − G(x) U′ has a mean of zero. With
-
-    G(x) = exp(s²/2) (Φ(x) − Φ(x − s)) / ϕ(x),
-
-adding it to exp(s x) leaves exp(s²/2) − G(x) (U′ − x), which for a normal posterior is constant.
+A mean of exp(η) over draws is noisy, so each cell's has the control variate of `lognormal_control`,
+whose mean is zero under any posterior. The last column is a check without it.
 """
 
 from __future__ import annotations
 
 import argparse
-import math
 
 import numpy as np
 import pandas as pd
@@ -28,6 +22,7 @@ import torchassess as ta
 from torchassess.api import fit_record, index_record
 from torchassess.index.predict._cells import chunks
 from torchassess.inference import LatentRandomEffects, Sampler, Target
+from torchassess.inference.hmc._means import lognormal_control
 
 CASES = [f"{survey}_{family}_{knots}" for survey in SURVEYS for family, knots in MODELS]
 CELLS, CHAINS, WARMUP = 1000, 8, 8
@@ -64,11 +59,9 @@ class YearlyTotals(Target):
             predictors = chunk.predictors(*draw)
             density = self._mean(predictors.flatten(1)).view_as(predictors[0])
             x, slope = (predictors[1] - m) / s, (chunk.predictors(*pulled)[1] - m) / s
-            nearer = s / 2 - (x - s / 2).abs()  # The same mass, on the side where Φ is exact.
-            mass = torch.special.ndtr(nearer) - torch.special.ndtr(nearer - s)
-            g = mass * math.sqrt(2 * math.pi) * (x**2 / 2).exp()
+            if_normal = density * (s**2 / 2 - s * x).exp()
             plain.append(area @ density)
-            controlled.append(area @ (density * (s**2 / 2 - s * x).exp() * (1 - g * (slope - x))))
+            controlled.append(area @ (density + if_normal * lognormal_control(x, slope, s)))
         return {"plain": torch.stack(plain, 1), "controlled": torch.stack(controlled, 1)}
 
 

@@ -1,22 +1,24 @@
 """The assessment's fast corrections at σR = 1.4, as shares of the posterior means by HMC.
 
-python benchmarks/refinement.py [--draws N] [CASE...]
+The means by HMC are saved in ``--keep``, and a later run uses them again.
 """
 
 import argparse
 import tempfile
 import time
+import warnings
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from _harness import markdown_table
+import pandas as pd
+from _harness import make_parser, markdown_table
 
 import torchassess as ta
 from torchassess.studies.thorson_kristensen import _stock as paper
 
 SIGMA = 1.4
-SERIES = ("spawning_biomass", "recruitment")
+SERIES = {"spawning_biomass": "Biomass", "recruitment": "Recruitment", "fishing_mortality": "F"}
 
 
 def example() -> ta.Assessment:
@@ -29,9 +31,9 @@ def example() -> ta.Assessment:
     return stock.edit(changes | {"recruitment.log_r0.value": 11.5})
 
 
-def simulated() -> ta.Assessment:
+def simulated(seed: int) -> ta.Assessment:
     unseen = {"recruitment.deviations.values": (), "recruitment.early_deviations.values": ()}
-    return example().simulate(seed=1).edit(unseen)
+    return example().simulate(seed=seed).edit(unseen)
 
 
 def of_paper(seed: int, configuration: str) -> ta.Assessment:
@@ -41,31 +43,51 @@ def of_paper(seed: int, configuration: str) -> ta.Assessment:
 
 
 CASES = {
-    "example": example,
-    "simulated": simulated,
-    "full-data": lambda: of_paper(1, "full data"),
-    "no-index": lambda: of_paper(2, "CCSRA"),
+    # The method was built on the first four.
+    "example": lambda _: example(),
+    "simulated-1": lambda _: simulated(1),
+    "full-data-1": lambda _: of_paper(1, "full data"),
+    "no-index-2": lambda _: of_paper(2, "CCSRA"),
+    "simulated-11": lambda _: simulated(11),
+    "full-data-12": lambda _: of_paper(12, "full data"),
+    "no-index-13": lambda _: of_paper(13, "CCSRA"),
+    "catch-curve-14": lambda _: of_paper(14, "catch curve"),
+    "no-ages-15": lambda _: of_paper(15, "SRA"),
+    "hake": lambda shared: ta.Assessment.from_file(shared / "reference" / "ss3" / "Hake_2018"),
 }
 
 
-def compare(case: str, draws: int) -> list[str]:
-    fit = CASES[case]().fit()
-    started = time.process_time()
-    series = fit.timeseries(refine=True)
-    seconds = time.process_time() - started
-    sampled = fit.sample(random_only=True, chains=32, draws=draws, warmup=60).summary()
-    row = [case]
+def compare(case: str, options: argparse.Namespace) -> list[str]:
+    stock, started = CASES[case](options.shared), time.process_time()
+    fit = stock.fit(ta.assessment.Laplace(estimate_sigma=False))
+    seconds, series = time.process_time() - started, fit.timeseries()
+    if not fit.converged:
+        return [f"`{case}`", "not converged"]
+    if not (path := options.keep / f"{case}.csv").exists():
+        posterior = fit.sample(random_only=True, chains=32, draws=options.draws, warmup=40)
+        posterior.summary().to_csv(path, index=False)
+    sampled, row, errors = pd.read_csv(path), [f"`{case}`"], []
     for name in SERIES:
-        exact = sampled.loc[sampled["quantity"] == name, "mean"].to_numpy()
-        shares = (series[column] / exact for column in (name, f"{name}_refined"))
+        exact = sampled[sampled["quantity"] == name].reset_index().query("mean > 0")
+        shares = (series[column] / exact["mean"] for column in (name, f"{name}_refined"))
         row += [f"{share.min():.2f}–{share.max():.2f}" for share in shares]
-    return [*row, f"{seconds:.1f}"]
+        errors.append(f"{(exact['mc_se'] / exact['mean']).max():.1%}")
+    warned = any(finding.name == "epsilon" for finding in fit.check().findings)
+    return [*row, ", ".join(errors), "yes" if warned else "no", f"{seconds:.0f}"]
+
+
+def main() -> None:
+    parser = make_parser(__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--draws", type=int, default=200, help="of each of 32 chains")
+    parser.add_argument("--keep", type=Path, required=True, help="a folder for the results")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", ta.FitWarning)
+    options.keep.mkdir(parents=True, exist_ok=True)
+    header = [each for name in SERIES.values() for each in (f"{name}: epsilon", "refined")]
+    header = ["Case", *header, "Largest errors of HMC", "Warned", "CPU s of the fit"]
+    print(markdown_table(header, [compare(case, options) for case in options.cases]))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--draws", type=int, default=400)
-    given = parser.parse_args()
-    header = ["Case", "Biomass, epsilon", "refined", "Recruitment, epsilon", "refined", "CPU s"]
-    print(markdown_table(header, [compare(case, given.draws) for case in given.cases]))
+    main()

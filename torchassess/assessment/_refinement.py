@@ -41,9 +41,10 @@ def refined_series(estimate: Estimate, derived: pd.DataFrame, *, always: bool = 
     if not (always or large or estimate.model.recruitment.sigma.value > _MILD_SIGMA):
         return Refined(epsilon)
     try:
-        means, trusted = refine(AssessmentTarget(estimate, random_only=True, states=True), SERIES)
+        target = AssessmentTarget(estimate, random_only=True, states=True)
+        means, trusted = refine(target, target.measure)
     except FitError:
-        means, trusted = {}, False
+        trusted = False
     if not trusted:
         message = (
             "The deviations are too far from normal for any fast correction, so the epsilon "
@@ -51,7 +52,7 @@ def refined_series(estimate: Estimate, derived: pd.DataFrame, *, always: bool = 
         )
         empty = {name: np.full_like(values, np.nan) for name, values in epsilon.items()}
         return Refined(empty, report("epsilon", "warning", message, f"{_SAMPLE.capitalize()}."))
-    series = {name: mean.numpy(force=True) for name, mean in means.items()}
+    series = dict(zip(SERIES, means.numpy(force=True).reshape(len(SERIES), -1), strict=True))
     return Refined(series, _check(np.array(estimate.model.years), epsilon, series))
 
 

@@ -10,11 +10,14 @@ from torch import Tensor
 from torchassess._wording import listed
 from torchassess.assessment.fitting._estimate import Estimate, inference_model
 from torchassess.assessment.fitting._methods import Laplace
+from torchassess.assessment.fitting._tables import SERIES
 from torchassess.assessment.parts._priors import LognormalPrior
 from torchassess.assessment.parts._recruitment import RecruitmentDeviations
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import edit, estimables
+from torchassess.assessment.population._dynamics import Run
 from torchassess.assessment.population._population import Population
+from torchassess.assessment.population._samples import Scene
 from torchassess.assessment.population._simulate import as_direct
 from torchassess.assessment.population._value_terms import CatchTerm
 from torchassess.inference import (
@@ -69,6 +72,7 @@ class AssessmentTarget(Target):
         module.derivative_order = 1
         joint, self._withheld = joint_of(inferred), _catch_walls(module)
         self._excess = Batched(partial(joint.apply, self._withheld_misfit))
+        self._at_once = Batched(partial(joint.apply, self._measured))
         if self.excess(joint.layout.tensor([[0.0] * inner.dimension])) > 0.1:
             self._withheld = {}  # The estimate lies in the wall, so the wall must steer.
         for name, emphasis in self._withheld.items():
@@ -99,10 +103,21 @@ class AssessmentTarget(Target):
             recorded[name] = recorded["recruitment_deviation"][:, columns]
         return recorded
 
-    def _withheld_misfit(self, module: Population) -> Tensor:
-        found = module.comparisons()
+    def measure(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """With the fixed effects held: the height, the excess and the `SERIES`, from one run."""
+        found = self._at_once(self._inner.natural(position)[0])
+        return found[:, 0], found[:, 1], found[:, 2:]
+
+    def _measured(self, module: Population) -> Tensor:
+        run = module.run()
+        height, series = torch.stack([*module.components(run).values()]).sum(), module.derived(run)
+        excess = self._withheld_misfit(module, run) if self._withheld else torch.zeros_like(height)
+        return torch.cat([height[None], excess[None], *(series[name] for name in SERIES)])
+
+    def _withheld_misfit(self, module: Population, run: Run | None = None) -> Tensor:
+        scene = Scene(module.dynamics, run or module.run())
         return torch.stack(
-            [w * found[name].terms.sum() for name, w in self._withheld.items()]
+            [w * module.terms[name](scene).terms.sum() for name, w in self._withheld.items()]
         ).sum()
 
 

@@ -242,16 +242,16 @@ class Fit:
     def refined(self, function: Derive | None = None) -> pd.Series:
         """The mean of each derived value over random effects that are too uncertain for epsilon.
 
-        It is indexed like `derived`, and costs a few thousand gradients of the module, in batches.
+        It is indexed like `derived`, and costs thousands of gradients of the module, in batches.
         A `FitWarning` says when the effects are too far from normal for this as well.
         """
         index = Quantities.of(self._joint, function, self._solution.natural).index()
         target = RandomEffectsTarget(self._solution, as_derive(function, self.model.module))
-        means, trusted = refine(target, list(target.labels)[-len(index.unique("quantity")) :])
+        means, trusted = refine(target, target.measure)
         if not trusted:
             message = "The random effects are too far from normal for these means. Sample instead."
             warnings.warn(message, FitWarning, stacklevel=caller_level())
-        return pd.Series(torch.cat(list(means.values())).numpy(force=True), index, name="refined")
+        return pd.Series(means.numpy(force=True), index, name="refined")
 
     @shows_progress("Finding the covariance")
     def derived_covariance(self, function: Derive | None = None) -> pd.DataFrame:

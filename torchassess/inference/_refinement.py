@@ -8,8 +8,9 @@ Epsilon is the first term of a series around the mode. This takes three steps in
    met on average over q and not at one point. A small α keeps impossible draws from ruling it.
 2. Average each value φ over q. Where φ > 0, the lognormal exp(z·b) that fits it best has a known
    mean, and serves as a control variate; a lognormal φ comes out exactly, however long its tail.
-3. Move that mean towards p by importance weights exp(−βr), with β ≤ 1 as large as leaves half the
-   draws in effect. The move is shrunk by its own Monte Carlo error, so it adds little noise.
+3. Weight the draws by exp(−βr), with β ≤ 1 as large as leaves half of them in effect. The move of
+   a mean, over β, is about what q gets wrong. If that is small, the weighted means stand; if not,
+   the draws start the chains of `hmc/_means.py`, whose only error is that of Monte Carlo.
 
 The z are quasi-random, with a mean and covariance of exactly 0 and I, and are always the same.
 """
@@ -20,24 +21,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchassess.inference.hmc._means import Means, Measure, Whitened, sampled_means
 from torchassess.inference.hmc._target import Target
 
 _SEARCH_DRAWS, _MEAN_DRAWS, _DRAWS_PER_EFFECT, _CHUNK = 256, 1024, 4, 128
 _ALPHA = 0.1
-_MOST_STEPS, _RATE, _LEAST_RATE = 30, 0.6, 0.03
-# Of the gain that is left: to stop, and to be trusted.
+_MOST_STEPS, _RATE, _LEAST_RATE = 12, 0.6, 0.03
+# Of the gain that is left: to stop, and to do without the chains.
 _TOLERANCE, _LOOSE_TOLERANCE = 0.005, 0.5
 # A step widens q by at most one over the root of this.
 _LEAST_CURVATURE = 0.25
-# Where the weights move a mean by more than this share, q is too far from the posterior.
-_LARGEST_MOVE = 0.3
-
-
-class Refinement(NamedTuple):
-    """The `means` of each quantity, and whether they can be `trusted`."""
-
-    means: dict[str, Tensor]
-    trusted: bool
+# What the weights may leave undone: this share of a value's SD, within these shares of its mean.
+_OF_SD, _OF_MEAN = 0.05, (0.02, 0.05)
 
 
 class _Normal(NamedTuple):
@@ -63,21 +58,26 @@ class _Normal(NamedTuple):
 
 
 @torch.no_grad()
-def refine(target: Target, names: Sequence[str]) -> Refinement:
-    """The posterior means of the quantities that a target records under these names."""
-    normal = _nearest_normal(target)
-    z = _normals(target, _MEAN_DRAWS, seed=1)
-
-    def at(chunk: Tensor) -> list[Tensor]:
-        recorded = target.record(chunk)
-        return [target.height(chunk) + target.excess(chunk), *(recorded[name] for name in names)]
-
-    height, *columns = _in_chunks(at, normal.centre + z @ normal.axes)
-    weights = _tempered((z.square().sum(1) / 2 - height).nan_to_num(-torch.inf))
-    means, moves = zip(*(_mean(values, z, weights) for values in columns), strict=True)
-    trusted = normal.gain < _LOOSE_TOLERANCE and all(move < _LARGEST_MOVE for move in moves)
-    finite = all(mean.isfinite().all() for mean in means)
-    return Refinement(dict(zip(names, means, strict=True)), trusted and finite)
+def refine(target: Target, measure: Measure) -> Means:
+    """The posterior means of the values that `measure` gives."""
+    normal, z = _nearest_normal(target), _normals(target, _MEAN_DRAWS, seed=1)
+    height, excess, values = _in_chunks(measure, normal.centre + z @ normal.axes)
+    power, weights = _tempered((z.square().sum(1) / 2 - height - excess).nan_to_num(-torch.inf))
+    # An impossible draw may have no value; it takes that of the best one.
+    lacking = (weights == 0)[:, None] & ~values.isfinite()
+    values = torch.where(lacking, values[weights.argmax()], values)
+    positive, plain = (values > 0).all(0), values.mean(0)
+    slopes = z.T @ torch.where(positive, values, 1.0).log() / len(z)
+    control = (slopes.square().sum(0) / 2).exp() / (z @ slopes).exp().mean(0)
+    terms = (weights - 1 / len(z))[:, None] * (values - plain)
+    raw, noise = terms.sum(0), terms.norm(dim=0)
+    # Shrunk by its own Monte Carlo error, the move adds little noise.
+    move = torch.where(raw.abs() > 2 * noise, raw - 4 * noise.square() / raw, 0.0)
+    undone = (raw.abs().maximum(noise) / power - move.abs()) / plain
+    is_near = (undone <= (_OF_SD * slopes.norm(dim=0)).clamp(*_OF_MEAN))[positive].all()
+    if not values.isfinite().all() or (is_near and normal.gain < _LOOSE_TOLERANCE):
+        return Means((plain + move) * control, bool(values.isfinite().all()))
+    return sampled_means(Whitened(target, measure, normal.centre, normal.axes), z, weights, slopes)
 
 
 def _normals(target: Target, least: int, seed: int) -> Tensor:
@@ -122,24 +122,10 @@ def _nearest_normal(target: Target) -> _Normal:
     return best
 
 
-def _tempered(log_weights: Tensor) -> Tensor:
-    """The weights at the largest power, of those tried, that leaves half the possible draws."""
+def _tempered(log_weights: Tensor) -> tuple[float, Tensor]:
+    """The largest power, of those tried, that leaves half the possible draws, and its weights."""
     powers = 0.8 ** torch.arange(40).to(log_weights)
     weights = (powers[:, None] * log_weights).softmax(1)
     enough = 1 / weights.square().sum(1) >= log_weights.isfinite().sum() / 2
-    return weights[int(enough.to(torch.int8).argmax()) if enough.any() else -1]
-
-
-def _mean(values: Tensor, z: Tensor, weights: Tensor) -> tuple[Tensor, float]:
-    """The means of (draws, m) values, and the largest share by which the weights moved one."""
-    # An impossible draw may have no value; it takes that of the best one.
-    lacking = (weights == 0)[:, None] & ~values.isfinite()
-    values = torch.where(lacking, values[weights.argmax()], values)
-    positive, plain = (values > 0).all(0), values.mean(0)
-    slopes = z.T @ torch.where(positive, values, 1.0).log() / len(z)
-    control = (slopes.square().sum(0) / 2).exp() / (z @ slopes).exp().mean(0)
-    terms = (weights - 1 / len(z))[:, None] * (values - plain)
-    move, variance = terms.sum(0), terms.square().sum(0)
-    move = torch.where(move.square() > 4 * variance, move - 4 * variance / move, 0.0)
-    shares = torch.where(positive, move / plain, 0.0).abs()
-    return (plain + move) * control, float(shares.max()) if len(shares) else 0.0
+    best = int(enough.to(torch.int8).argmax()) if enough.any() else -1
+    return float(powers[best]), weights[best]

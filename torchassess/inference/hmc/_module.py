@@ -116,6 +116,12 @@ class RandomEffectsTarget(ModuleTarget):
     def natural(self, position: Tensor) -> tuple[Tensor, Tensor]:
         return self._mode + position @ self._axes, position.new_zeros(len(position))
 
+    def measure(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The height, the excess and the derived values."""
+        assert self._derived is not None
+        values = self._derived(self.natural(position)[0])
+        return self.height(position), self.excess(position), values
+
 
 class FullTarget(ModuleTarget):
     """Every free parameter. One with no prior is uniform between its bounds, on its own scale.
