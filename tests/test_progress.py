@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from torchassess import _progress
-from torchassess._progress import shows_progress
+from torchassess._progress import counted, own_progress, shows_progress
 from torchassess.cli._cores import threads_to_use
 
 
@@ -36,6 +36,14 @@ def test_a_long_call_shows_its_news_and_clears_it(screen):
     lines, seen = screen
     assert work(lambda: seen.wait(60))
     assert lines[-2].endswith("s] peel 2 of 5") and lines[-1] == ""
+
+
+def test_a_loop_deep_within_a_call_tells_how_far_it_has_come():
+    heard = []
+    with own_progress(heard.append):
+        assert work(lambda: list(counted("Errors", "ab"))) == ["a", "b"]
+    assert heard == ["Errors: part 1 of 2", "Errors: part 2 of 2"]
+    assert list(counted("Unheard", "ab")) == ["a", "b"] and len(heard) == 2
 
 
 def test_a_caller_with_its_own_progress_is_left_alone(screen):

@@ -6,25 +6,36 @@ import shutil
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 _PATIENCE, _TICK = 5.0, 0.5
-_IS_SHOWN = ContextVar("is_shown", default=False)
+_Listener = Callable[[str], None]
+_LISTENER = ContextVar[_Listener | None]("listener", default=None)
 
 _Call = TypeVar("_Call", bound=Callable[..., Any])
+_Item = TypeVar("_Item")
 
 
 @contextmanager
-def own_progress() -> Iterator[None]:
-    """A block that shows its progress itself, or wants none, so the calls within it are silent."""
-    token = _IS_SHOWN.set(True)
+def own_progress(listener: _Listener) -> Iterator[None]:
+    """A block whose calls show nothing themselves. What they have `counted` goes to `listener`."""
+    token = _LISTENER.set(listener)
     try:
         yield
     finally:
-        _IS_SHOWN.reset(token)
+        _LISTENER.reset(token)
+
+
+def counted(title: str, items: Sequence[_Item]) -> Iterator[_Item]:
+    """Go through the parts of a long task, telling whoever waits how many are done."""
+    listener = _LISTENER.get() if len(items) > 1 else None
+    for number, item in enumerate(items, 1):
+        if listener is not None:
+            listener(f"{title}: part {number} of {len(items)}")
+        yield item
 
 
 def shows_progress(title: str) -> Callable[[_Call], _Call]:
@@ -42,8 +53,9 @@ def shows_progress(title: str) -> Callable[[_Call], _Call]:
             given = kwargs.get("progress")
             if given is False:
                 kwargs["progress"] = None
-            screen = None if given is not None or _IS_SHOWN.get() else _screen()
-            with own_progress(), _ticking(title, screen) as tell:
+            outer = _LISTENER.get()
+            screen = None if given is not None or outer is not None else _screen()
+            with _ticking(title, screen) as tell, own_progress(outer or tell):
                 if screen is not None and reports:
                     kwargs["progress"] = tell
                 return call(*args, **kwargs)

@@ -16,13 +16,14 @@ _SECONDS_BETWEEN_LINES = 5.0
 @contextmanager
 def progress_lines(*, quiet: bool = False) -> Iterator[Callable[[str], None]]:
     """Give a function that shows a line, and takes that moment to look for idle cores."""
-    with own_progress(), _lines(quiet) as show:
+    with _lines(quiet) as show:
 
         def step(line: str) -> None:
             cores().share()
             show(line)
 
-        yield step
+        with own_progress(step):
+            yield step
 
 
 @contextmanager

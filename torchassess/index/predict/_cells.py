@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchassess._progress import counted
 from torchassess.index._data import Array, Cells, Integers
 from torchassess.index.formula._matrices import Matrices
 from torchassess.index.model._glmm import SpatialGLMM
@@ -137,14 +138,16 @@ def chunks(
     groups = [(np.arange(len(keys)), years)]
     if cells.years is not None:
         groups = [(np.flatnonzero(cells.years == year), [year]) for year in years]
+    pieces = []
     for members, own_years in groups:
         members = members[np.argsort(keys[members], kind="stable")]
         for rows in np.array_split(members, -(-len(members) // size)):
             distinct, patch = np.unique(keys[rows], return_inverse=True)
             stratum, within = np.divmod(distinct, len(corners))
             patches = Patches(rows, patch, barycentric[rows], corners[within], stratum)
-            for year in own_years:
-                yield Chunk(glmm, cells, patches, year)
+            pieces += [(patches, year) for year in own_years]
+    for patches, year in counted("Predicting on the grid", pieces):
+        yield Chunk(glmm, cells, patches, year)
 
 
 def code_cells(glmm: SpatialGLMM, cells: Cells, rows: Integers, year: float) -> list[Matrices]:

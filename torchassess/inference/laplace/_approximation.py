@@ -22,6 +22,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torchassess._progress import counted
 from torchassess.inference.factors._factor import Factor, Plan
 from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.laplace._mode import ModeSearch
@@ -141,7 +142,7 @@ def neighbours(
     """
     problem, count = centre.problem, len(centre.members)
     most = max(1, problem.capacity // count) if len(places) > 1 else 1
-    for first in range(0, len(places), most):
+    for first in counted("Standard errors", range(0, len(places), most)):
         group, step = places[first : first + most], steps[:, first : first + most].T
         theta = centre.theta.repeat(len(group), 1, 1)
         theta[range(len(group)), :, group] += step

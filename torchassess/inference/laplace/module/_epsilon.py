@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchassess._progress import counted
 from torchassess.inference._derivatives import (
     chunks,
     identity,
@@ -137,10 +138,11 @@ class Derived:
         variances, slopes = zip(*((w.square().sum(2), fixed) for w, fixed in pieces), strict=True)
         return torch.cat(variances, dim=1), torch.cat(slopes, dim=1)
 
-    def blocks(self, each: int) -> list[slice]:
+    def blocks(self, each: int) -> Iterator[slice]:
         """Split the elements, for each of which this many numbers are held."""
         most = max(1, BLOCK_ENTRIES // max(each, 1))
-        return [slice(at, at + most) for at in range(0, max(self.plugin.shape[1], 1), most)]
+        starts = range(0, max(self.plugin.shape[1], 1), most)
+        return counted("Errors of derived values", [slice(at, at + most) for at in starts])
 
     @torch.enable_grad()
     def _delta_by_trace(self, tangents: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -179,7 +181,8 @@ class Derived:
             )
             return
         factor, size = moments.plan.factorise(moments.hessian), self.problem.size
-        for some in torch.arange(size, device=self._point.device).split(self._most_kept):
+        columns = torch.arange(size, device=self._point.device).split(self._most_kept)
+        for some in counted("Correcting for bias", columns):
             units = one_hot(some, size).T.to(self._point).expand(len(self._point), -1, -1)
             axes = factor.colour(units).permute(2, 0, 1)
             yield axes, axes / 2

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchassess._progress import counted
 from torchassess.inference._checks import Check
 from torchassess.inference.laplace._approximation import Approximation, approximate, neighbours
 from torchassess.inference.laplace.module._epsilon import Derived, Moments
@@ -71,7 +72,10 @@ class Marginal:
 
     def mean_jacobian(self, derived: Derived, mean: Tensor) -> Tensor:
         """The derivative of that `mean` in the fixed effects: (members, m, p)."""
-        changes = [derived.mean(near) - mean for near, _ in self._neighbours]
+        changes = [
+            derived.mean(near) - mean
+            for near, _ in counted("Errors of the correction", self._neighbours)
+        ]
         return torch.stack(changes, dim=2) / self.steps[:, None]
 
     def check(self) -> Check:
