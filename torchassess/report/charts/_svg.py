@@ -70,7 +70,7 @@ def draw_svg(chart: Chart) -> str:
     rows, columns = chart.shape
     left = 20 * bool(chart.y_label)
     gutter = _gutter(chart)
-    gap = 10 if chart.share_y else gutter + 10
+    gap = 18 if chart.share_y else gutter + 10
     panel_width = (width - left - gutter - gap * (columns - 1) - _MARGIN) / columns
     if chart.aspect is None:
         (west, east), (south, north) = chart.limits(chart.panels[0])

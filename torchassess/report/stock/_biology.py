@@ -45,6 +45,11 @@ def biology_chart(fit: "AssessmentFit") -> Chart:
         panels.append(Panel(marks, y_label=label))
     caption = f"In {model.last_year}, at the start of the year; maturity is that at spawning."
     caption += " Bands hold 95% of the fish." * bool(spread)
+    if any(values[0] > values[1] for values in curves.get(_LENGTH, {}).values()):
+        caption += (
+            " The youngest fish are longer than the next: a growth curve that starts below zero "
+            "can put them in the last length bin, and their weight then counts in total biomass."
+        )
     return Chart("Growth and maturity", caption, panels, "Age (years)", columns=2 + len(panels) % 2)
 
 

@@ -101,14 +101,15 @@ class DataCharts:
     def pooled(self, name: str) -> Chart:
         """A set of compositions, summed over its samples."""
         table = _pool(self._sets[name], ["sex", "bin"])
-        panels = [Panel(_shares(rows), _with_sex("", sex)) for sex, rows in table.groupby("sex")]
+        panels = [Panel(_shares(rows), title) for title, rows in _by_sex(table)]
         return Chart(
             f"{self._title(name)}, all years",
             "Samples are weighted by their sizes.",
             panels,
             self._axis(name),
             "Proportion",
-            aspect=0.62 if len(panels) == 1 else 0.8,
+            columns=3,
+            aspect=0.62 * len(panels),
             share_y=True,
             half_width=True,
         )
@@ -139,11 +140,8 @@ class DataCharts:
         table = _pool(self._sets[name], ["year", "sex", "bin"])
         years, bins = np.ptp(table["year"].to_numpy()) + 1, table["bin"].nunique()
         panels = [
-            Panel(
-                bubble_marks(own["year"], own["bin"], own["residual"], years, bins),
-                _with_sex("", sex),
-            )
-            for sex, own in table.groupby("sex")
+            Panel(bubble_marks(own["year"], own["bin"], own["residual"], years, bins), title)
+            for title, own in _by_sex(table)
         ]
         return Chart(
             f"{self._title(name)}, Pearson residuals",
@@ -160,22 +158,30 @@ class DataCharts:
 
     def yearly(self, name: str) -> Chart:
         """A set of compositions, one panel a year; males below the axis."""
-        panels = []
-        for year, rows in _pool(self._sets[name], ["year", "sex", "bin"]).groupby("year"):
+        table, panels = _pool(self._sets[name], ["year", "sex", "bin"]), []
+        has_males = bool((table["sex"] == "male").any())
+        # A year of one or two fish would flatten all the others.
+        peaks = table.groupby("year")[["observed", "expected"]].max().max(axis=1)
+        top = 2.5 * peaks.median()
+        is_cut = bool(peaks.max() > top)
+        limits = (-top * has_males, top) if is_cut else None
+        for year, rows in table.groupby("year"):
             marks = [
                 mark
                 for sex, own in rows.groupby("sex")
                 for mark in _shares(own, -1 if sex == "male" else 1)
             ]
-            panels.append(Panel(marks, str(year)))
-        has_males = (self._sets[name]["sex"] == "male").any()
+            panels.append(Panel(marks, str(year), y_limits=limits))
         return Chart(
             f"{self._title(name)}, by year",
-            "A year's samples are pooled." + " Males are below the axis." * bool(has_males),
+            "A year's samples are pooled."
+            + " Males are below the axis." * has_males
+            + " The tallest peaks are cut off." * is_cut,
             panels,
             self._axis(name),
             "Proportion",
             columns=7,
+            aspect=0.8 if has_males else 0.6,
             share_y=True,
         )
 
@@ -233,6 +239,12 @@ def _shares(rows: pd.DataFrame, sign: int = 1) -> list[Mark]:
         Band(bins, 0 * observed, observed, GREY, "Observed", opacity=0.45),
         Line(bins, sign * rows["expected"].to_numpy(), BLUE, "Expected", width=1.4),
     ]
+
+
+def _by_sex(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    """Each sex's rows under its panel's title."""
+    unsexed = "unsexed" if table["sex"].nunique() > 1 else ""
+    return [(_with_sex("", sex) or unsexed, rows) for sex, rows in table.groupby("sex")]
 
 
 def _with_sex(title: str, sex: object) -> str:

@@ -190,7 +190,8 @@ def _settings(fit: "AssessmentFit") -> dict[str, Any]:
     for name, biology in model.biology.items():
         if (rate := getattr(biology.natural_mortality, "rate", None)) is not None:
             settings[f"Natural mortality, {name}"] = _held(rate)
-    settings["Reference points"] = _spelled(basis.model_dump())
+    targets = {"spr_target": basis.spr_target, "biomass_target": basis.biomass_target}
+    settings["Reference points"] = _spelled(targets | basis.model_dump(exclude_defaults=True))
     return settings | {"Time to fit": f"{fit.seconds:.1f} s"}
 
 

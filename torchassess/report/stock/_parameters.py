@@ -1,6 +1,6 @@
 """Each estimated parameter against its bounds and its prior."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -48,14 +48,14 @@ class ParameterCharts:
     def listing(self) -> Listing:
         """The estimates, with their bounds and priors."""
         priors = {
-            name: " ".join(str(value) for value in part.prior.model_dump().values())
+            name: _spelled(part.prior.model_dump())
             for name, part in self._parts.items()
             if part.prior is not None
         }
         table = self._table.assign(prior=pd.Series(priors, dtype=object)).dropna(axis=1, how="all")
         table = table.reset_index().rename(columns=str.capitalize)
         caption = "Yearly deviations are left out; they are in the fit's summary."
-        names = {"Name": "Parameter", "Se": "SE"}
+        names = {"Name": "Parameter", "Se": "SE", "Lower": "Lower bound", "Upper": "Upper bound"}
         return Listing("Estimated parameters", caption, table.rename(columns=names))
 
     def bounds(self) -> Chart | None:
@@ -65,20 +65,19 @@ class ParameterCharts:
             return None
         width, places = rows["upper"] - rows["lower"], np.arange(len(rows), dtype=float)
         share, reach = ((rows["estimate"] - rows["lower"]) / width), Z_95 * rows["se"] / width
-        ends = np.column_stack([share - reach, share + reach, np.full(len(rows), np.nan)]).clip(
-            0, 1
-        )
-        near = (np.minimum(share, 1 - share) < _NEAR).to_numpy()
+        ends = np.column_stack([share - reach, share + reach, np.full(len(rows), np.nan)])
+        # Bounds are often far wider than any sensible value, so nearness is judged by the error.
+        near = (np.minimum(share, 1 - share) < reach.where(reach > 0, _NEAR)).to_numpy()
         marks: list[Mark] = [
-            Line(ends.ravel(), places.repeat(3), BLUE, width=1.2),
+            Line(ends.clip(0, 1).ravel(), places.repeat(3), BLUE, width=1.2),
             Points(share[~near], places[~near]),
             Points(
-                share[near], places[near], RED, f"Within {_NEAR:.0%} of a bound" * near.any().item()
+                share[near], places[near], RED, "On a bound, or not surely off it" * near.any().item()
             ),
         ]
         return Chart(
             "Parameters between their bounds",
-            "Each estimate with its 95% interval, from its lower bound at 0 to its upper at 1.",
+            "With 95% intervals. The lower bound is at 0, and the upper at 1.",
             [Panel(marks, y_limits=(-0.7, len(rows) - 0.3))],
             "Position between the bounds",
             x_limits=(-0.02, 1.02),
@@ -120,8 +119,11 @@ class ParameterCharts:
         assert prior is not None
         error = row["se"] if row["se"] > 0 else 0.05 * abs(row["estimate"]) + 1e-3
         centre = getattr(prior, "mean", getattr(prior, "median", row["estimate"]))
-        low = np.fmax(min(row["estimate"] - 6 * error, centre - 2 * error), row["lower"])
-        high = np.fmin(max(row["estimate"] + 6 * error, centre + 2 * error), row["upper"])
+        # The prior's bulk shows too, unless it is so wide that the estimate would be a spike.
+        sd = getattr(prior, "sd", centre * getattr(prior, "log_sd", 0.0))
+        reach = np.clip(3 * sd, 2 * error, 20 * error)
+        low = np.fmax(min(row["estimate"] - 4 * error, centre - reach), row["lower"])
+        high = np.fmin(max(row["estimate"] + 4 * error, centre + reach), row["upper"])
         near = (row["estimate"] + error * np.linspace(-3, 3, 25)).clip(low, high)
         x = np.union1d(np.linspace(low, high, _POINTS), near)
         penalty = prior.penalty(torch.tensor(x)).nan_to_num(torch.inf).numpy()
@@ -132,6 +134,11 @@ class ParameterCharts:
             np.exp(penalty.min() - penalty),
             np.exp(-0.5 * ((x - row["estimate"]) / width) ** 2),
         )
+
+
+def _spelled(prior: dict[str, Any]) -> str:
+    kind = prior.pop("kind").replace("_", " ")
+    return f"{kind}: " + ", ".join(f"{name} {value:.4g}" for name, value in prior.items())
 
 
 def _short(name: str) -> str:

@@ -107,25 +107,26 @@ def conditional_charts(fit: "AssessmentFit", residuals: pd.DataFrame) -> list[Ch
         length = np.array(data.min_length)[rows["row"]]
         means = mean_bins(rows.assign(length=length), ["year", "length"])
         years = means.index.unique("year")[-_MOST_CONDITIONAL_PANELS:]
-        panels = []
+        # The mean of one or two fish has an interval that would flatten the curves.
+        panels, top = [], 1.15 * means.loc[years, ["observed", "expected"]].max(axis=None)
         for year in years:
             own = means.loc[year]
             marks: list[Mark] = [
                 Band(own.index, *lognormal_interval(own["expected"], own["se"])),
                 Line(own.index, own["expected"], BLUE, "Expected, with 95% of sample means"),
-                Points(own.index, own["observed"], INK, "Observed", radius=1.6),
+                Points(own.index, own["observed"], INK, "Observed", radius=2),
             ]
-            panels.append(Panel(marks, str(year)))
+            panels.append(Panel(marks, str(year), y_limits=(0, top) if top > 0 else None))
         some = f" The last {len(years)} years are shown." * (len(years) < rows["year"].nunique())
         charts.append(
             Chart(
                 f"Ages at length from {rows['fleet'].iloc[0]}",
-                f"The sexes are pooled.{some}",
+                f"The sexes are pooled. A band is wide where few fish were aged.{some}",
                 panels,
                 "Length (the model's unit)",
                 "Mean age (years)",
-                columns=min(max(len(panels), 2), 6),
-                aspect=0.8,
+                columns=4 if len(panels) <= 16 else 6,
+                aspect=0.6 if len(panels) <= 16 else 0.8,
                 share_y=True,
             )
         )

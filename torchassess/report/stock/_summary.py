@@ -154,6 +154,8 @@ def _reference_points(fit: "AssessmentFit") -> Listing:
         "spr": "Spawning potential ratio",
         "yield": f"Yield ({fit.model.biomass_unit} a year)",
     }
+    if units and units.f == "full" and units.f_over is None:  # It would repeat the row above.
+        del quantities["reported_f"]
     states = {"unfished": "Unfished", **_targets(fit)}
     rows = [
         (state, quantity, *points.loc[f"{stem}_{suffix}", ["estimate", "se"]])
@@ -163,7 +165,7 @@ def _reference_points(fit: "AssessmentFit") -> Listing:
     ]
     table = pd.DataFrame(rows, columns=["State", "Quantity", "Estimate", "SE"])
     # A target has no error but that of rounding.
-    table["SE"] = table["SE"].mask(table["SE"] < 1e-6 * table["Estimate"].abs())
+    table["SE"] = table["SE"].mask(table["SE"] < 1e-4 * table["Estimate"].abs())
     if table["SE"].notna().any():
         table["95% from"], table["To"] = lognormal_interval(table["Estimate"], table["SE"])
     table["State"] = table["State"].mask(table["State"].duplicated(), "")
