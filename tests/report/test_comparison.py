@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,12 @@ from typer.testing import CliRunner
 import torchassess as ta
 from torchassess.api.assessment import _record
 from torchassess.cli._app import build_app
+from torchassess.inference import Check, Finding
+from torchassess.io import read_summary
+from torchassess.report.charts._chart import cut_limits, ticks
 from torchassess.report.comparison._jobs import compare_jobs
+from torchassess.report.comparison._page import comparison_page
+from torchassess.report.comparison._table import comparison_table
 
 TESTS = Path(__file__).parents[1]
 RELEASED = TESTS / "cli" / "saved_assessment_1", TESTS / "api" / "samples" / "index_fit_1"
@@ -105,3 +111,19 @@ def test_a_batch_of_runs_ends_in_a_comparison(runs):
 def test_slips_are_named(runs, arguments, names, cause):
     with pytest.raises(ta.InputError, match=cause):
         ta.compare(*(runs / name for name in arguments), names=names)
+
+
+def test_a_shared_warning_is_given_once_and_the_total_comes_last(runs):
+    warning = Check((Finding("doubt", "warning", "Odd.", "Look."),))
+    plain = replace(read_summary(runs / "base"), check=warning)
+    longer = replace(plain, objective={"integration": 1.0, **plain.objective})
+    both = {"a": plain, "b": longer}
+    page = comparison_page(both, comparison_table(both))
+    assert [each.message for each in page.check.findings] == ["a and b: Odd."]
+    assert page.sections["The fits"][0].rows.iloc[-2:, 0].tolist() == ["integration", "total"]
+
+
+def test_a_huge_interval_is_cut_off_and_an_axis_has_one_notation():
+    assert cut_limits([1, 2, np.nan], [2, 80, np.nan]) == (0, 5)
+    assert cut_limits([1, 2], [2, 4]) is None
+    assert ticks((0, 1.3e8), 3).labels == ["0", "5e7", "1e8"]

@@ -235,13 +235,23 @@ def ticks(limits: Limits, count: float, *, years: bool = False) -> Ticks:
     values = np.arange(np.ceil(low / step - 1e-9), np.floor(high / step + 1e-9) + 1) * step + 0.0
     if years:
         return Ticks(values, [f"{value:.0f}" for value in values])
-    return Ticks(values, [number_label(value) for value in values])
+    largest = np.abs(values).max(initial=0)
+    return Ticks(values, [number_label(value, largest) for value in values])
 
 
-def number_label(value: float) -> str:
-    """A round number in few characters."""
-    plain = value == 0 or 1e-4 <= abs(value) < 1e8
-    return (f"{value:,.10g}" if plain else f"{value:.4g}".replace("e+0", "e")).replace("-", "−")
+def number_label(value: float, largest: float = 0.0) -> str:
+    """A round number in few characters, written as the `largest` on its axis has to be."""
+    plain = value == 0 or 1e-4 <= abs(value) <= max(abs(value), largest) < 1e8
+    text = (
+        f"{value:,.10g}" if plain else np.format_float_scientific(value, 3, trim="-", exp_digits=1)
+    )
+    return text.replace("+", "").replace("-", "−")
+
+
+def cut_limits(values: Values, upper: Values) -> Limits | None:
+    """An axis that cuts off the `upper` ends of intervals, if they would flatten the `values`."""
+    top, highest = (float(np.nan_to_num(floats(each)).max(initial=0)) for each in (values, upper))
+    return (0.0, 2.5 * top) if highest > 2.5 * top > 0 else None
 
 
 def log_ticks(scale: ColourScale) -> tuple[Floats, list[str]]:

@@ -1,6 +1,7 @@
 """What the page of a comparison holds."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,16 @@ from torchassess.inference import Check, Finding
 from torchassess.io import FitSummary
 from torchassess.report._page import Block, Listing, Page
 from torchassess.report._provenance import provenance
-from torchassess.report.charts._chart import COLOURS, Band, Chart, Line, Mark, Panel, series_colour
+from torchassess.report.charts._chart import (
+    COLOURS,
+    Band,
+    Chart,
+    Line,
+    Mark,
+    Panel,
+    cut_limits,
+    series_colour,
+)
 
 _TITLES = {
     "index": ("Index", "index"),
@@ -24,6 +34,10 @@ _TITLES = {
     "fishing_mortality": ("Fishing mortality", ""),
     "total_biomass": ("Total biomass", "biomass"),
 }
+_STATUS = (
+    "In each run's last year, with errors. A ratio sets spawning biomass (b) or F against its "
+    "value at MSY, at the SPR target or at the biomass target."
+)
 _ADVICE_YEARS = 3
 _LONGEST_SETTING = 80
 
@@ -40,6 +54,8 @@ def comparison_page(runs: Mapping[str, FitSummary], table: pd.DataFrame) -> Page
     early = rows["advice"].groupby(["run", "name"]).head(_ADVICE_YEARS)
     parameters = section.get("parameter", table[:0])
     key = parameters[~parameters["name"].str.contains(r"\]$|factor\(", regex=True)]
+    objective = section["objective"]
+    objective = objective.sort_values("name", key=lambda name: name == "total", kind="stable")
     differences = section.get("difference", table[:0])
     return Page(
         title=f"Comparison of {len(runs)} runs",
@@ -51,7 +67,7 @@ def comparison_page(runs: Mapping[str, FitSummary], table: pd.DataFrame) -> Page
         sections={
             "Series": [series_chart(runs, table, name) for name in series_names(table)],
             "Status and advice": [
-                listing("Status", "In each run's last year, with errors.", rows["status"]),
+                listing("Status", _STATUS, rows["status"]),
                 listing("Advice", "The first years of each run's forecast.", early),
                 listing("Reference points", "With errors.", rows["reference_point"]),
             ],
@@ -60,7 +76,7 @@ def comparison_page(runs: Mapping[str, FitSummary], table: pd.DataFrame) -> Page
                     "The objective",
                     "Negative log likelihoods. They rank only runs with the same data, weights and "
                     "method.",
-                    pd.concat([section["check"], section["objective"]]),
+                    pd.concat([section["check"], objective]),
                 ),
                 listing("Parameters", "Yearly effects are left out; comparison.csv has them.", key),
             ],
@@ -89,7 +105,7 @@ def series_chart(runs: Mapping[str, FitSummary], table: pd.DataFrame, name: str)
     title, measure = _TITLES[stem]
     units = {run: runs[run].units.get(measure, "") for run in rows["run"].unique()}
     shared = set(units.values()).pop() if len(set(units.values())) == 1 else None
-    bands: list[Mark] = []
+    bands: list[Band] = []
     lines: list[Mark] = []
     for run, own in rows.groupby("run", sort=False):
         place, year = list(runs).index(run), own["year"].astype(float)
@@ -99,15 +115,17 @@ def series_chart(runs: Mapping[str, FitSummary], table: pd.DataFrame, name: str)
         bands.append(Band(year, lower, upper, colour, None, opacity))
         label = run if shared is not None else f"{run} ({units[run] or 'no unit'})"
         lines.append(Line(year, own["value"], colour, label, dashed=place // COLOURS % 2 == 1))
-    top = 2.5 * rows["value"].max()
-    is_cut = bool(rows["upper"].max() > top > 0)
+    limits = cut_limits(rows["value"], np.concatenate([band.upper for band in bands]))
     title = f"{title} {category}".rstrip()
+    # Spawning output is in the unit of fecundity, which a model does not state.
+    measured, _, other = title.partition(" or ")
+    axis = measured + f" ({shared})" * bool(shared) + f" or {other}" * bool(other)
     return Chart(
         title,
-        "With 95% intervals" + ", cut off at the top" * is_cut + ".",
-        [Panel(bands + lines, y_limits=(0, top) if is_cut else None)],
+        "With 95% intervals" + ", cut off at the top" * bool(limits) + ".",
+        [Panel([*bands, *lines], y_limits=limits)],
         "Year",
-        f"{title} ({shared})" if shared else title,
+        axis,
     )
 
 
@@ -122,7 +140,8 @@ def side_by_side(rows: pd.DataFrame, runs: list[str]) -> pd.DataFrame:
         if row.section == "objective":
             text = f"{row.value:,.3f}"
         elif pd.notna(row.value):
-            text = readable(row.value) + (f" ± {readable(row.se)}" if row.se > 0 else "")
+            has_error = row.se > 1e-4 * abs(row.value)  # A target has none but that of rounding.
+            text = readable(row.value) + (f" ± {readable(row.se)}" if has_error else "")
         wide[label][row.run] = text or "–"
     present = [run for run in runs if run in set(rows["run"])]
     cells = [[label, *(texts.get(run, "–") for run in present)] for label, texts in wide.items()]
@@ -130,11 +149,14 @@ def side_by_side(rows: pd.DataFrame, runs: list[str]) -> pd.DataFrame:
 
 
 def comparison_check(runs: Mapping[str, FitSummary]) -> Check:
-    """Each run's failures and warnings under its name, and what stands against comparing them."""
+    """Each failure or warning under its runs' names, and what stands against comparing them."""
+    holders: dict[Finding, list[str]] = {}
+    for name, run in runs.items():
+        for found in run.check.findings:
+            holders.setdefault(found, []).append(name)
     findings = [
-        Finding(found.name, found.severity, f"{name}: {found.message}", found.remedy)
-        for name, run in runs.items()
-        for found in run.check.findings
+        replace(found, message=f"{listed(names, most=len(names))}: {found.message}")
+        for found, names in holders.items()
         if found.severity != "note"
     ]
     for name, run in runs.items():

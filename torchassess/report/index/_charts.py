@@ -19,6 +19,7 @@ from torchassess.report.charts._chart import (
     Panel,
     Points,
     Rule,
+    cut_limits,
 )
 
 RESIDUAL_LABEL = "Quantile residual (SD)"
@@ -40,10 +41,12 @@ def series_chart(index: Index) -> Chart:
         " The design-based estimate uses no model, and is hollow where the hauls cover only part "
         "of the grid. The calibrated index has epsilon's trend at its level."
     ) * _has_design(table)
+    panel = _series_panel(table[table["stratum"] == TOTAL])
+    cut = ", cut off at the top" * bool(panel.y_limits)
     return Chart(
         "The abundance index",
-        f"Epsilon estimates for the whole grid, with {level:.0%} intervals.{hollow}{design}",
-        [Panel(_series(table[table["stratum"] == TOTAL]))],
+        f"Epsilon estimates for the whole grid, with {level:.0%} intervals{cut}.{hollow}{design}",
+        [panel],
         "Year",
         f"Index ({unit_label(index.units)})",
     )
@@ -52,12 +55,13 @@ def series_chart(index: Index) -> Chart:
 def strata_chart(index: Index) -> Chart | None:
     """Each stratum's index, if there are strata."""
     strata = index.table.groupby("stratum", sort=False)
-    panels = [Panel(_series(rows), str(name)) for name, rows in strata if name != TOTAL]
+    panels = [_series_panel(rows, str(name)) for name, rows in strata if name != TOTAL]
     if not panels:
         return None
     return Chart(
         "The index by stratum",
-        "The strata come from the one fit, and add up to the total. Each has its own scale.",
+        "The strata come from the one fit, and add up to the total. Each has its own scale."
+        + " The longest intervals are cut off." * any(panel.y_limits for panel in panels),
         panels,
         "Year",
         f"Index ({unit_label(index.units)})",
@@ -78,6 +82,7 @@ def estimators_chart(index: Index) -> Chart:
         return [
             mark
             for name, (colour, label, dashed) in styles.items()
+            if rows[name].notna().any()
             for mark in (
                 Line(rows["year"], rows[name] / divisor, colour, label, dashed),
                 Points(rows["year"], rows[name] / divisor, colour, radius=2.2),
@@ -117,6 +122,11 @@ def _design_marks(rows: pd.DataFrame) -> list[Mark]:
         marks.append(Points(part["year"] + step / 6, design, GREY, label, hollow=hollow, **bars))
         label = None
     return marks
+
+
+def _series_panel(rows: pd.DataFrame, title: str = "") -> Panel:
+    shown = rows.reindex(columns=["estimate", "design", "calibrated"]).max(axis=1)
+    return Panel(_series(rows), title, y_limits=cut_limits(shown, rows["upper"]))
 
 
 def _series(rows: pd.DataFrame) -> list[Mark]:

@@ -72,7 +72,10 @@ class ParameterCharts:
             Line(ends.clip(0, 1).ravel(), places.repeat(3), BLUE, width=1.2),
             Points(share[~near], places[~near]),
             Points(
-                share[near], places[near], RED, "On a bound, or not surely off it" * near.any().item()
+                share[near],
+                places[near],
+                RED,
+                "On a bound, or not surely off it" * near.any().item(),
             ),
         ]
         return Chart(
@@ -111,6 +114,7 @@ class ParameterCharts:
             aspect=0.4,
             share_y=True,
             share_x=False,
+            half_width=len(panels) == 1,
         )
         return [chart] if panels else []
 

@@ -29,15 +29,17 @@ _MOST_CONDITIONAL_PANELS = 24
 
 def coverage_chart(residuals: pd.DataFrame) -> Chart | None:
     """Which data exist in which years, from a fit's table of residuals."""
-    if residuals.empty:
+    # An unfished start is often written as a tiny initial catch.
+    is_unfished = (residuals["component"] == "initial_catch") & (residuals["observed"] < 1e-9)
+    if (residuals := residuals[~is_unfished]).empty:
         return None
     marks: list[Mark] = []
     labels, kinds = [], residuals["component"].unique().tolist()
     sets = sorted(
         residuals.groupby(["component", "fleet"], sort=False),
-        key=lambda each: -kinds.index(each[0][0]),
+        key=lambda each: kinds.index(each[0][0]),
     )
-    for place, ((kind, fleet), rows) in enumerate(sets):
+    for place, ((kind, fleet), rows) in enumerate(reversed(sets)):
         if "sample_size" in rows and rows["sample_size"].notna().all():
             rows = rows.drop_duplicates(["data", "row"])
             amount = rows["sample_size"]
