@@ -52,13 +52,12 @@ def test_the_objective_its_components_and_the_stock_are_equal(shared, tmp_path, 
     run = population.run()
     ours = dict.fromkeys(LABELS, 0.0)
     ours |= {part: float(value) for part, value in population.components(run).items()}
-    ours["age_comp"] -= (constant := theirs.get("objective_constant", 0))
 
     given = theirs["components"]
     expected = {part: sum(given.get(each, 0) for each in LABELS[part]) for part in LABELS}
     assert ours == pytest.approx(expected, abs=0.02, rel=1e-5)
     assert sum(ours.values()) == pytest.approx(theirs["objective"], abs=0.02)
-    assert any(".par gives" in note for note in translation.notes) == bool(constant)
+    assert not any(".par gives" in note for note in translation.notes)
     for series, label in (
         (run.spawning.sum(-1), "spawning_biomass"),
         (run.recruits, "recruitment"),

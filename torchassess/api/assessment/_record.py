@@ -90,6 +90,13 @@ class StockRecord:
                 FitWarning,
                 stacklevel=caller_level(),
             )
+        if levels.stopped_short:
+            warnings.warn(
+                "MSY is given where Stock Synthesis's search ends, which is short of the greatest "
+                "yield. A fit of its folder finds that, as does short_msy_search = false.",
+                FitWarning,
+                stacklevel=caller_level(),
+            )
         return levels
 
     @cached_property

@@ -61,12 +61,17 @@ class ReferenceBasis(Part):
         A target, or an F, whose equilibrium stands for MSY.
     msy_limit
         F at MSY is at most this many times that of the biomass target, or of F0.1 if it is found.
+    short_msy_search
+        With `msy_limit`, give MSY where Stock Synthesis's search ends, even if that is short of it.
     old_survival_equilibrium
         Take the survival curve's equilibrium as Stock Synthesis did before 3.30.24, to reproduce
         its results. That is no equilibrium of the curve unless the curve's power is one.
     last_settlers_spread
         Where growth does not change, give all recruits the spread of length at age of those that
         settle last, here and in continued forecasts. That reproduces a slip of Stock Synthesis's.
+    biomass_at_r0
+        Give the unfished total and summary biomass of R0 recruits, as Stock Synthesis does even
+        where its unfished spawning biomass is that of another recruitment.
     """
 
     spr_target: Share = 0.4
@@ -82,8 +87,10 @@ class ReferenceBasis(Part):
     f01: bool = False
     msy_proxy: Literal["spr", "target", "f01"] | Positive | None = None
     msy_limit: Positive | None = None
+    short_msy_search: bool = False
     old_survival_equilibrium: bool = False
     last_settlers_spread: bool = False
+    biomass_at_r0: bool = False
 
     @property
     def targets(self) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchassess._errors import InputError
 from torchassess.assessment.fitting._estimate import Estimate
 from torchassess.assessment.management._basis import Bycatch, FleetShares, ReferenceBasis, Span
+from torchassess.assessment.management._msy_search import SMALL_YIELD, searched_share
 from torchassess.assessment.parts._fishing import Pope
 from torchassess.assessment.population._outlook import Equilibrium
 from torchassess.assessment.population._population import Population
@@ -23,7 +24,7 @@ _RELATIVE_STEP = 1e-4
 _GRID, _PASSES = 32, 3
 # The most F that is searched, and the least as a share of that.
 _MOST_F, _LEAST_F = 20.0, 5e-5
-_FIRST_F = 1e-6
+_FIRST_F, _SAME_F = 1e-6, 1e-3
 
 
 class Outlook:
@@ -110,6 +111,12 @@ class Outlook:
         """The equilibrium under this level of fishing, and any bycatch."""
         return self._equilibrium(level * self.pattern + self.held)
 
+    def unfished_biomass(self, ages: slice = slice(None)) -> Tensor:
+        """The unfished biomass of some ages."""
+        at_r0, unfished = self.basis.biomass_at_r0, self.unfished
+        recruits = self.run.drivers.log_r0[-1].exp() if at_r0 else unfished.recruits
+        return recruits * unfished.per_recruit.biomass[ages].sum()
+
     def yield_of(self, state: Equilibrium) -> Tensor:
         """The dead catch that counts."""
         return state.dead @ self.counted
@@ -156,10 +163,27 @@ class Levels:
         bound = basis.targets[-1]
         #: Whether F at MSY is held at the basis's limit.
         self.limited = False
+        #: Whether it is where Stock Synthesis's search ends, and that is short of MSY.
+        self.stopped_short = False
         if basis.msy_limit and basis.msy_proxy is None and bound in roots:
             found, _ = roots.get("msy", (np.inf, 0))
             self.limited = found > basis.msy_limit * roots[bound][0]
             self._msy = (bound, basis.msy_limit) if self.limited else self._msy
+            if basis.short_msy_search:
+                estimate.apply(lambda module: self._search(Outlook(module, basis), bound))
+
+    def _search(self, outlook: Outlook, bound: str) -> None:
+        """Take F at MSY from Stock Synthesis's search, if that ends elsewhere."""
+        limit, exact = self.basis.msy_limit or 1.0, self.level(outlook, "msy")
+        if not self.limited and outlook.yield_of(outlook.at(exact)) > SMALL_YIELD:
+            return
+        start, yields = self._roots[bound][0], torch.vmap(lambda x: outlook.yield_of(outlook.at(x)))
+        multiple = limit * searched_share(
+            lambda shares: yields(exact.new_tensor(shares * limit * start)).numpy(force=True),
+            1 / limit,
+        )
+        if abs(multiple * start / exact - 1) > _SAME_F:
+            self._msy, self.stopped_short = (bound, multiple), not self.limited
 
     def __contains__(self, target: str) -> bool:
         source = self._msy[0] if target == "msy" else target
@@ -205,7 +229,7 @@ def reference_quantities(outlook: Outlook, levels: Levels) -> dict[str, Tensor]:
     unfished, series = outlook.unfished, outlook.module.derived(outlook.run)
     found = {
         "spawning_biomass_unfished": unfished.spawning,
-        "total_biomass_unfished": unfished.biomass,
+        "total_biomass_unfished": outlook.unfished_biomass(),
         "recruitment_unfished": unfished.recruits,
     }
     reached = [target for target in levels.basis.targets if target in levels]

@@ -151,8 +151,7 @@ class Reporter:
 
     def points(self) -> dict[str, Tensor]:
         """The unfished summary biomass, and each target's F in the units of F."""
-        unfished = self._outlook.unfished
-        biomass = unfished.recruits * unfished.per_recruit.biomass[self._summary].sum()
+        biomass = self._outlook.unfished_biomass(self._summary)
         targets = filter(self._reached, self._levels.basis.targets if self._units.f else ())
         rates = {f"reported_f_{name}": self._f(self._state(name).per_recruit) for name in targets}
         return {"summary_biomass_unfished": biomass, **rates}

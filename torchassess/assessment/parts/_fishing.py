@@ -162,13 +162,15 @@ Fishing = Annotated[FromCatch | EstimatedF | FromEffort | ConstantF, Field(discr
 class InitialFishing(Part):
     """A fleet's F in one season of the initial equilibrium, and the catch that it should give.
 
-    That is what it has "retained", or with the discards that die what it has left "dead".
+    That is what it has "retained", or with the discards that die what it has left "dead". The
+    `multiplier` of its catches applies to this one too, if it is `multiplied`.
     """
 
     f: Parameter
     season: Ordinal = 1
     catch: Positive | None = None
     partition: Literal["retained", "dead"] = "retained"
+    multiplied: bool = True
     log_sd: Positive = 0.01
     emphasis: NonNegative = 1.0
 

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchassess.assessment.parts._base import NonNegative, Part, Positive
+from torchassess.assessment.parts._base import NonNegative, Ordinal, Part, Positive
 from torchassess.assessment.parts._parameters import Parameter, held
 
 #: Gives a parameter's value in the one year under consideration.
@@ -81,6 +81,9 @@ class GrowthCurve(Part):
         When growth changes over time, average the plus group's length with that of the fish
         joining it, by their numbers. Otherwise it keeps its first length. Stock Synthesis's ways
         are "evenly", and "first_area": by that area's numbers in the latest last season begun.
+    anchored_ages
+        When growth changes over time, the ages up to the first that passes `young_age` lie on the
+        year's own curve, and older ones grow on from their last length. At least so many do.
     """
 
     young_length: Parameter
@@ -90,6 +93,7 @@ class GrowthCurve(Part):
     spread: Spread = Field(default_factory=Spread)
     plus_group: PlusGroup | None = None
     mix_plus_group: bool | Literal["evenly", "first_area"] = True
+    anchored_ages: Ordinal = 1
 
     @model_validator(mode="after")
     def _check_ages(self) -> Self:

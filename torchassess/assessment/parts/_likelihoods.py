@@ -68,12 +68,15 @@ class DirichletMultinomial(Part):
     """A multinomial with estimated overdispersion.
 
     Its concentration is exp(`log_theta`) times the sample size, or if not `linear` just
-    exp(`log_theta`), so that the effective sample size saturates.
+    exp(`log_theta`), so that the effective sample size saturates. With `entropy_constant`, the
+    entropy of the sample stands for its multinomial coefficient, as in Stock Synthesis before
+    3.30.17. That moves no estimate.
     """
 
     kind: Literal["dirichlet_multinomial"] = "dirichlet_multinomial"
     log_theta: Parameter
     linear: bool = True
+    entropy_constant: bool = False
 
     def concentration(self, log_theta: Tensor, size: Tensor) -> Tensor:
         return log_theta.exp() * (size if self.linear else torch.ones_like(size))
@@ -83,7 +86,10 @@ class DirichletMultinomial(Part):
     ) -> Tensor:
         counts = size[:, None] * observed
         weight = concentration[:, None] * expected + TINY
-        constant = (counts + 1).lgamma().sum(-1) - (size + 1).lgamma()
+        if self.entropy_constant:
+            constant = torch.xlogy(counts, observed).sum(-1)
+        else:
+            constant = (counts + 1).lgamma().sum(-1) - (size + 1).lgamma()
         whole = (size + concentration).lgamma() - concentration.lgamma()
         return constant + whole + (weight.lgamma() - (counts + weight).lgamma()).sum(-1)
 

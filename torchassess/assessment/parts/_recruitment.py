@@ -306,6 +306,8 @@ class InitialState(Part):
         Its log recruitment is shifted by `log_offset` + `slope` × `covariate`.
     offset_emphasis
         The weight of a normal penalty on that shift, with SD σR / (1 / M − ½).
+    last_mortality
+        That M is the last year's, as in Stock Synthesis, and not the first's.
     """
 
     on_curve: bool = False
@@ -313,6 +315,7 @@ class InitialState(Part):
     slope: Parameter | None = None
     covariate: float = 0.0
     offset_emphasis: NonNegative = 0.0
+    last_mortality: bool = False
 
     def shift(self, values: Values) -> Tensor | None:
         """Return what is added to log recruitment, or None if nothing is."""

@@ -217,7 +217,8 @@ class Population(nn.Module):
                 f = mean_f(self.dynamics, run, ballpark)
             found["f_ballpark"] = ballpark.penalty(f)
         if model.initial.offset_emphasis and (shift := model.initial.shift(values)) is not None:
-            natural = run.schedule.natural[0, 0, 0, model.last_age // 2 - model.first_age]
+            year = -1 if model.initial.last_mortality else 0
+            natural = run.schedule.natural[year, 0, 0, model.last_age // 2 - model.first_age]
             scaled = shift * (1 / natural - 0.5)
             misfit = 0.5 * (scaled / values(model.recruitment.sigma)).square()
             found["initial_recruitment"] = model.initial.offset_emphasis * misfit

@@ -92,7 +92,7 @@ class InitialCatchTerm(nn.Module):
             taken = fisheries.per_fish(run.gears, run.body, "dead")
         landed = run.initial.f * fisheries.available(exposed, taken[0])
         expected = landed[season - 1, scene.fishery(self.fleet)][None]
-        if self.catches is not None and self.catches.multiplier is not None:
+        if self.part.multiplied and self.catches and self.catches.multiplier is not None:
             expected = expected * scene.values.in_year(self.catches.multiplier, 0)
         cushion = 0.0 if self.catches is None else self.catches.cushion
         terms = _catch_misfit(self.observed, expected, self.sd, cushion)

@@ -55,8 +55,8 @@ def translate(files: ModelFiles) -> Translation:
     par = files.paths[-1].name
     note = (
         f"The objective at these estimates is {likeliest.objective:.3f}, but {par} "
-        f"gives {files.objective:.3f}. The files may have changed since that run, or its release "
-        "differed: those up to 3.30.14 have another constant in the Dirichlet-multinomial."
+        f"gives {files.objective:.3f}. The files may have changed since that run: "
+        "evaluate them in Stock Synthesis before relying on these results."
     )
     return replace(likeliest.translation, notes=(*likeliest.translation.notes, note))
 

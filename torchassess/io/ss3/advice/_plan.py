@@ -217,6 +217,18 @@ class PlanReader:
             )
         return list(found.values())
 
+    def _fishing(self) -> set[str]:
+        """The fisheries that have a share of the forecast's F."""
+        model = self._model
+        (first, last), shares = forecast_fishing(self._files, model)
+        if shares is not None:
+            return {name for name, seasons in shares.items() if any(seasons)}
+        return {
+            name
+            for name, fleet in model.fisheries.items()
+            if any(first <= year <= last for year, _ in model.fished_times(fleet))
+        }
+
     def _quotas(self) -> Fields:
         limits, fisheries = self._given.limits, self._fisheries
         if limits is None:
@@ -237,6 +249,8 @@ class PlanReader:
                 [name for number, name in fisheries.items() if group_of.get(number) == group + 1]
                 for group in range(table["values"].shape[1])
             ]
+            if not all(self._fishing().intersection(group) for group in groups):
+                self.refusals.append("an allocation to a group of fleets that has no share of F")
             fields["allocations"] = [
                 {"first_year": year, "groups": groups, "shares": shares}
                 for year, shares in table.tuples("year", "values")

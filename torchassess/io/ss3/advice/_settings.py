@@ -1,14 +1,21 @@
 """All that a Stock Synthesis folder says beyond its model. No forecast stops it from opening."""
 
+from dataclasses import replace
+
 from torchassess._errors import InputError
 from torchassess.assessment import Plan, Settings, StockModel, explained
 from torchassess.io.ss3._translate import Translation
 from torchassess.io.ss3.advice._benchmarks import reference_basis
 from torchassess.io.ss3.advice._plan import PlanReader
+from torchassess.io.ss3.advice._slips import (
+    MISREAD_YEARS,
+    misread_benchmarks,
+    other_slips,
+    repeatable_slips,
+)
 from torchassess.io.ss3.advice._units import reporting
 from torchassess.io.ss3.files._folder import ModelFiles
 
-_MENDED_SURVIVAL = 24
 _REPRODUCED = "That is reproduced at its own estimates, so take advice from a fit, which mends it."
 _MENDED = "That is mended here, so the results differ from its own."
 
@@ -21,10 +28,17 @@ def read_settings(
     `as_published` repeats the mistakes in that program's reference points and forecast.
     """
     model, notes = translation.model, list[str]()
+    if (misread := misread_benchmarks(files, translation)) is not None:
+        repeated = as_published and files.named_release == translation.release
+        notes.append(f"{MISREAD_YEARS} {_REPRODUCED if repeated else _MENDED}")
+        if repeated:
+            files = replace(files, forecast=replace(files.forecast, benchmarks=misread))
     basis = reference_basis(files, model, notes)
-    for setting, slip in _slips(translation).items():
+    basis["short_msy_search"] = as_published and "msy_limit" in basis
+    for setting, slip in repeatable_slips(files, translation).items():
         basis[setting] = as_published
         notes.append(f"{slip} {_REPRODUCED if as_published else _MENDED}")
+    notes += [f"{slip} {_MENDED}" for slip in other_slips(files, translation)]
     fields = {
         "method": "penalized",
         "provisional_sigma": True,
@@ -47,24 +61,6 @@ def read_settings(
         f"and of years with errors{''.join(f', {each}' for each in run)}."
     )
     return settings, notes
-
-
-def _slips(translation: Translation) -> dict[str, str]:
-    """The mistakes that Stock Synthesis makes with this model, by the setting that repeats each."""
-    model, found = translation.model, {}
-    if model.recruitment.curve.kind == "survival" and translation.release < _MENDED_SURVIVAL:
-        found["old_survival_equilibrium"] = (
-            "Before 3.30.24, Stock Synthesis's reference points for spawner-recruit curve 7 were "
-            "not equilibria of the curve."
-        )
-    spreads = [one.growth.spread for one in model.biology.values() if one.growth]
-    varies = any(spread.young.value != spread.old.value for spread in spreads)
-    if varies and model.length_bins and len(model.groups) > len(model.biology):
-        found["last_settlers_spread"] = (
-            "In its benchmarks and forecast, Stock Synthesis gives all recruits the spread of "
-            "length of those that settle last."
-        )
-    return found
 
 
 def _plan(files: ModelFiles, model: StockModel, notes: list[str]) -> Plan | None:

@@ -4,6 +4,7 @@ from torchassess.io.ss3.export._estimates import Estimates, FitTables
 from torchassess.io.ss3.files._folder import ModelFiles
 from torchassess.io.ss3.files._par import IMPLEMENTATION, par_blocks
 from torchassess.io.ss3.files._parameters import ParameterLine
+from torchassess.io.ss3.files._release import FIRST_WITH_HYBRID_RATES
 
 _LAST_WITH_IDLE_ERRORS, _FIRST_WITH_NEW_NAME = 16, 24
 
@@ -19,7 +20,7 @@ def par_text(files: ModelFiles, estimates: Estimates, results: FitTables, releas
     names = {"recdev1": "recdev1" if control.recruitment.deviation_type == 1 else "recdev2"}
     names |= {} if release >= _FIRST_WITH_NEW_NAME else {"SRparm": "SR_parm"}
     has_errors = forecast.implementation_error > 0 or release <= _LAST_WITH_IDLE_ERRORS
-    for block, items in par_blocks(control).items():
+    for block, items in par_blocks(control, with_hybrid=release >= FIRST_WITH_HYBRID_RATES).items():
         name = names.get(block, block)
         if block == IMPLEMENTATION and has_errors and forecast.years:
             lines += [f"# {name}:", " 0.0" * forecast.years]

@@ -1,5 +1,7 @@
 """A whole Stock Synthesis folder."""
 
+import gzip
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,12 +10,13 @@ from torchassess.io.ss3.files._control import Control, read_control
 from torchassess.io.ss3.files._data import Data, read_data
 from torchassess.io.ss3.files._forecast import Forecast, read_forecast
 from torchassess.io.ss3.files._par import Par, apply_par, read_par
-from torchassess.io.ss3.files._release import possible_releases
+from torchassess.io.ss3.files._release import possible_releases, stamp
 from torchassess.io.ss3.files._starter import Starter, read_starter
 from torchassess.io.ss3.files._tokens import LAYOUTS, Findings, Floats, Tokens, read_limited
 from torchassess.io.ss3.files._weights import read_weights
 
 _PAR_NAMES = ("ss3.par", "ss.par")
+_RESULT_NAMES = ("Report.sso", "Report.sso.gz", "warning.sso", "ss_summary.sso")
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class ModelFiles:
         Stock Synthesis's own at those values, if the ``.par`` file gives it.
     releases
         From `possible_releases`.
+    named_release
+        The one that the folder's results bear, or else its control file.
     """
 
     starter: Starter
@@ -46,6 +51,7 @@ class ModelFiles:
     from_par: bool
     objective: float | None
     releases: tuple[int, ...]
+    named_release: int | None
 
 
 def read_files(folder: Path, *, use_par: bool = False) -> ModelFiles:
@@ -112,7 +118,9 @@ def _read_as(layout: int, folder: Path, use_par: bool) -> ModelFiles:
         apply_par(par, control, size.end_year, forecast.years, findings)
     elif use_par and not from_par:
         findings.notes.append("There is no ss3.par: the values are those in the control file.")
-    releases = possible_releases(par, control_text, has_errors=forecast.implementation_error > 0)
+    has_errors = forecast.implementation_error > 0
+    ran, wrote = _release_of_results(folder), stamp(control_text)
+    releases = possible_releases(par, control, ran, wrote, has_errors=has_errors)
     return ModelFiles(
         starter,
         data,
@@ -124,7 +132,19 @@ def _read_as(layout: int, folder: Path, use_par: bool) -> ModelFiles:
         from_par,
         par.objective if par and from_par else None,
         (layout,) if layout < LAYOUTS[0] else releases,
+        ran or wrote,
     )
+
+
+def _release_of_results(folder: Path) -> int | None:
+    """The release in the first line of Stock Synthesis's results, if they are there and whole."""
+    if (path := _find(folder, *_RESULT_NAMES)) is None:
+        return None
+    try:
+        with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as stream:
+            return stamp(stream.read(100).decode("latin-1"))
+    except (OSError, EOFError, zlib.error):
+        return None
 
 
 def _unused_par(folder: Path) -> Par | None:

@@ -1,6 +1,8 @@
 """``forecast.ss``: the basis of reference points, and the forecast."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +22,8 @@ class Benchmarks:
 
     `method` is 0 for none, 1 for a biomass target, 2 for F0.1, and 3 adds a biomass limit.
     `msy_method` is 1 for the SPR target's F, 2 for MSY itself, 3 for the other target's F, 4 for
-    an F of one, and 5 for the greatest economic yield.
+    an F of one, and 5 for the greatest economic yield. `year_codes` are the years as
+    written.
     """
 
     method: int
@@ -32,6 +35,12 @@ class Benchmarks:
     relative_f_years: Span
     apportionment_years: Span
     relative_f_as_forecast: bool
+    year_codes: tuple[float, ...]
+
+    def counting_none_back(self, size: Dimensions) -> "Benchmarks":
+        """The benchmarks of 3.30.16, which takes a year that is counted back for the last."""
+        codes = [0 if -999 < code < 0 else code for code in self.year_codes]
+        return replace(self, **_benchmark_years(codes, size))
 
 
 @dataclass(frozen=True)
@@ -184,21 +193,23 @@ def _read_benchmarks(tokens: Tokens, size: Dimensions) -> Benchmarks:
     biomass_target = tokens.number("the biomass target")
     if method == 3:
         tokens.number("the biomass limit")
-    # The last span averages a recruitment curve that varies, which is refused where it is read.
-    biology, selectivity, relative_f, apportionment, _ = (
-        _span(first, last, size) for first, last in tokens.matrix(5, 2, "the benchmark years")
-    )
+    codes = tuple(tokens.numbers(10, "the benchmark years").tolist())
     return Benchmarks(
         method,
         msy_method,
         spr_target,
         biomass_target,
-        biology,
-        selectivity,
-        relative_f,
-        apportionment,
-        tokens.integer("the basis of the benchmarks' relative F") != 1,
+        **_benchmark_years(codes, size),
+        relative_f_as_forecast=tokens.integer("the basis of the benchmarks' relative F") != 1,
+        year_codes=codes,
     )
+
+
+def _benchmark_years(codes: Sequence[float], size: Dimensions) -> dict[str, Any]:
+    """The last span averages a recruitment curve that varies, which is refused where it is read."""
+    names = ("biology", "selectivity", "relative_f", "apportionment")
+    spans = zip(names, codes[::2], codes[1::2], strict=False)
+    return {f"{name}_years": _span(first, last, size) for name, first, last in spans}
 
 
 def _read_averages(tokens: Tokens, size: Dimensions) -> dict[int, Span]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchassess._errors import InputError
 from torchassess.io.ss3.files._control import Control
+from torchassess.io.ss3.files._fishing import HYBRID_PHASE
 from torchassess.io.ss3.files._parameters import Deviations, ParameterLine
 from torchassess.io.ss3.files._tokens import Findings, Floats, Tokens
 
@@ -49,32 +50,44 @@ def read_par(name: str, text: str) -> Par:
     return Par(name, numbers, blocks, frozenset(labels), float(objective[1]) if objective else None)
 
 
-def par_blocks(control: Control) -> dict[str, list[Item]]:
+def par_blocks(control: Control, *, with_hybrid: bool = True) -> dict[str, list[Item]]:
     """Return the parameters between the dummy one and the checksum, by block, in the file's order.
 
-    The forecast's implementation errors are not kept, so their block is empty.
+    The forecast's implementation errors are not kept, so their block is empty. An F that the
+    hybrid method finds is there only `with_hybrid`, as it is from 3.30.23 on.
     """
     groups, recruitment = control.groups, control.recruitment
 
     def named(*names: str) -> dict[str, list[Item]]:
         return {name: list(groups.get(name, [])) for name in names}
 
+    rates = [one for one in groups.get("F_rate", []) if with_hybrid or one.phase != HYBRID_PHASE]
     return {
         **named("MGparm", "SRparm", "recdev_cycle_parm"),
         "recdev_early": [recruitment.early],
         "recdev1": [recruitment.main],
         LATE: [recruitment.late],
         IMPLEMENTATION: [],
-        **named("init_F", "F_rate", "Q_parm", "selparm", "TG_parm"),
+        **named("init_F"),
+        "F_rate": list(rates),
+        **named("Q_parm", "selparm", "TG_parm"),
         "parm_dev": list(control.deviations),
     }
+
+
+def lists_hybrid_rates(par: Par, control: Control) -> bool | None:
+    """Say whether the file has the F that the hybrid method finds; None if nothing tells."""
+    rates = control.fishing.rates.values()
+    if "MGparm" not in par.blocks or all(rate.phase != HYBRID_PHASE for rate in rates):
+        return None
+    return len(par.blocks.get("F_rate", ())) == len(rates)
 
 
 def apply_par(
     par: Par, control: Control, end_year: int, forecast_years: int, findings: Findings
 ) -> None:
     """Replace the control file's starting values, in place."""
-    blocks = par_blocks(control)
+    blocks = par_blocks(control, with_hybrid=lists_hybrid_rates(par, control) is not False)
     sizes = {name: sum(map(_size, items)) for name, items in blocks.items()}
     late = control.recruitment.late.years
     found = _by_label(par, sizes, int((late <= end_year).sum()))

@@ -30,6 +30,8 @@ class Recruitment:
         0 none; 1 main deviations sum to zero; 2 they need not; 3 and 4 are deviations from R0.
     early, main, late
         Any may be empty. `late` runs through the forecast.
+    last_main_year
+        After it the forecast's rule for recruitment applies, even with no deviations.
     late_emphasis
         The weight of the late deviations' penalty before the last phase.
     ramp_years, maximum_adjustment
@@ -49,6 +51,7 @@ class Recruitment:
     early: Deviations
     main: Deviations
     late: Deviations
+    last_main_year: int
     late_emphasis: float
     ramp_years: tuple[float, ...]
     maximum_adjustment: float
@@ -93,6 +96,8 @@ def read_recruitment(reader: ParameterReader, size: Dimensions, last_year: int) 
         return Deviations.zeros(label, start, end, phase, *bounds)
 
     early = series("Early_RecrDev", max(early_first, oldest), first - 1, early_phase)
+    if not kind and early_first < first:  # These stay in the .par file.
+        early = Deviations.zeros("Early_RecrDev", max(early_first, oldest), first - 1, -4, *bounds)
     main = series("Main_RecrDev", first, last, phase)
     late = series("Late_RecrDev", last + 1, last_year, late_phase)
     if cycle > 0:
@@ -114,6 +119,7 @@ def read_recruitment(reader: ParameterReader, size: Dimensions, last_year: int) 
         early,
         main,
         late,
+        last,
         settings[3],
         tuple(settings[4:8]),
         settings[8],

@@ -60,6 +60,26 @@ def _check_options(context: Context, with_lengths: bool) -> None:
         context.refuse("growth cessation in a model with seasons")
     if _growth_varies(context) and (options.growth_type != 1 or options.mortality_type == 2):
         context.refuse("time-varying growth with Lorenzen M, or other than von Bertalanffy")
+    if _resets_young_lengths(context):
+        context.refuse(
+            "time-varying growth with seasons, in which 3.30.17 to 3.30.24 set the length of one "
+            "young age back in the last season; run a later release, or remove the .par file"
+        )
+
+
+def _resets_young_lengths(context: Context) -> bool:
+    """They do so unless the first age to pass the age at L1 does that in the last season."""
+    size, spans = context.size, context.spans
+    if size.seasons == 1 or not _growth_varies(context):
+        return False
+    last_steps = np.arange(1, size.max_age + 1)[:, None] + spans.cumsum() - spans / size.subseasons
+    young_age = context.control.biology.options.young_age
+    passing = (
+        (last_steps - age - (month - 1) / 12 > young_age + 1e-9).argmax() % size.seasons
+        for month, age in context.control.structure.settlement_times
+    )
+    early = any(season < size.seasons - 1 for season in passing)
+    return early and context.older_than(25) and not context.older_than(17)
 
 
 def _growth_varies(context: Context) -> bool:
@@ -180,6 +200,7 @@ def _growth(context: Context, sex: int, pattern: int) -> Fields:
         },
         "plus_group": plus_group,
         "mix_plus_group": decay != -998 and _plus_group_mixing(context),
+        "anchored_ages": 2 if _growth_varies(context) and context.older_than(25) else 1,
     }
     if options.growth_type == 8:
         return {"kind": "cessation", **common, "max_rate": rate, "steepness": rest[0]}

@@ -50,6 +50,7 @@ def _compositions(
             "kind": "dirichlet_multinomial",
             "log_theta": log_theta,
             "linear": settings.error == 1,
+            "entropy_constant": context.older_than(17),
         }
     scale = multiplier if multiplier > 0 else 1.0
     sizes = np.maximum(rows["sample_size"] * (multiplier > 0), least / scale)
@@ -98,7 +99,9 @@ def lengths(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]:
         fitted_rows(context, data.lengths, fleet, "lengths", emphasis)
     ):
         settings = data.length_settings[fleet.number - 1]
-        least = 0.0 if settings.error else settings.minimum_sample_size
+        least = (
+            0.0 if settings.error and not context.older_than(17) else settings.minimum_sample_size
+        )
         fields = _compositions(context, rows, settings, context.adjustment(4, fleet), least)
         fields["data"] |= times
         found.append(fields | _binning(context, data.length_bins) | {"emphasis": emphasis})

@@ -51,6 +51,10 @@ class Context:
         self.changes.add(release)
         return self.release < release
 
+    def read_as(self, release: int) -> bool:
+        """Say whether the model is read as just this release would read it."""
+        return self.older_than(release + 1) and not self.older_than(release)
+
     def stop_if_refused(self) -> None:
         """Raise one error that names every option refused so far."""
         if self.refusals:

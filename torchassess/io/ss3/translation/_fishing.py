@@ -76,12 +76,22 @@ def _initial(context: Context, fleet: Fleet) -> list[Fields]:
             continue
         differs = discards or fishing.method == _POPE or sd[season - 1] != sd[-1]
         older = differs and context.older_than(22)
-        fields = {"f": f, "season": season, "emphasis": context.emphasis(INITIAL_CATCH, fleet)}
+        fields = {"f": f, "season": season, "emphasis": _initial_emphasis(context, fleet)}
         if fleet.kind != BYCATCH and (older or fishing.method != _POPE):
             fields |= {"catch": catch[season - 1], "log_sd": sd[-1 if older else season - 1]}
             fields["partition"] = "dead" if older and discards else "retained"
+            fields["multiplied"] = not fleet.has_catch_multiplier
         found.append(fields)
     return found
+
+
+def _initial_emphasis(context: Context, fleet: Fleet) -> float:
+    """3.30.16 takes the lambda of the fleet's catch, and earlier releases have one for all."""
+    own, of_catch = (context.emphasis(code, fleet) for code in (INITIAL_CATCH, CATCH))
+    if own != of_catch and context.read_as(16):
+        return of_catch
+    of_all = context.emphasis(INITIAL_CATCH)
+    return of_all if own != of_all and context.older_than(16) else own
 
 
 def _estimated_f(context: Context, fleet: Fleet) -> Fields | None:

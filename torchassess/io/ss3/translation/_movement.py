@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchassess.io.ss3.translation._context import Context, Fields
-from torchassess.io.ss3.translation._settlement import season_of
+from torchassess.io.ss3.translation._settlement import is_delayed, season_of
 
 
 def movement(context: Context) -> Fields | None:
@@ -25,7 +25,22 @@ def movement(context: Context) -> Fields | None:
         }
     if not routes:
         return None
+    _check_recruits_stay(context)
     return {"kind": "migration", "routes": list(routes.values()), "equilibrium_lag": True}
+
+
+def _check_recruits_stay(context: Context) -> None:
+    """Stock Synthesis places recruits as they are spawned, so they move on the eve of settling."""
+    size, structure = context.size, context.control.structure
+    moves = structure.movements.tuples("season", "pattern")
+    for pattern, month, age in structure.settlements.tuples("pattern", "month", "age"):
+        season = season_of(context, month)
+        waits = is_delayed(context, month, age) or season != season_of(context, size.spawning_month)
+        eve = (season - 1) % size.seasons + 1
+        if waits and (eve, pattern) in moves and _first_moving_age(context, eve, pattern) <= age:
+            context.refuse(
+                "movement of recruits just before they settle; raise the first moving age"
+            )
 
 
 def _first_moving_age(context: Context, season: int, pattern: int) -> int:

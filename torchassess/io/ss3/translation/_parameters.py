@@ -194,5 +194,6 @@ class Linker:
             self._context.refuse(what + " with autocorrelation" * (link == 4), source.place)
         fields = series(self._context, variation.deviations)
         effect = "multiply" if link == 1 else "add"
-        own = {"sd": sd, "effect": effect, "persistence": float(link == 3), "hold_last": held == 1}
+        holds = held == 1 and not self._context.read_as(16)  # which forgets the request
+        own = {"sd": sd, "effect": effect, "persistence": float(link == 3), "hold_last": holds}
         return fields and fields | own

@@ -71,7 +71,7 @@ def _check_options(context: Context) -> None:
     for one in (given.log_r0, *given.shape):
         if one.variation is not None:
             context.refuse(f"time variation in {one.label}", one.place)
-    has_late = bool(forecast.years and (given.late.years <= context.size.end_year).any())
+    has_late = bool(forecast.years) and given.last_main_year < context.size.end_year
     scaled = forecast.recruitment_option == 1 and forecast.recruitment_multiplier != 1
     replaced = scaled or forecast.recruitment_option in (2, 3, 4)
     if has_late and replaced and (given.curve != _SURVIVAL or context.older_than(22)):
@@ -109,7 +109,7 @@ def _bias(context: Context, runs: list[Deviations]) -> Fields:
     }
     share = {-1.0: 1.0, -2.0: 1.0, -3.0: 0.0}.get(given.maximum_adjustment)
     adjusted = [year for run in runs for year in _adjusted_years(context, run)]
-    if given.curve == _MEAN or not adjusted:
+    if given.curve == _MEAN or not (adjusted and given.deviation_type):
         return {"kind": "constant", "share": 0.0}
     if len(adjusted) == sum((run.years <= context.size.end_year).sum() for run in runs):
         return {"kind": "ramp", **ramp} if share is None else {"kind": "constant", "share": share}
@@ -138,5 +138,7 @@ def initial_state(context: Context) -> Fields:
         if row[:2] == (year, variation.environment_variable) and row[2]:
             fields |= {"slope": variation.environment_parameters[0], "covariate": row[2]}
     if len(fields) > 1:
-        fields["offset_emphasis"] = (given.deviation_type > 0) * context.emphasis(INITIAL_REGIME)
+        penalized = given.deviation_type > 0 or len(given.early.years) > 0
+        fields["offset_emphasis"] = penalized * context.emphasis(INITIAL_REGIME)
+        fields["last_mortality"] = True
     return fields

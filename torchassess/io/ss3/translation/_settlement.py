@@ -27,6 +27,11 @@ def settles_late(context: Context) -> bool:
     return context.control.structure.settlement_times != [(1, 0)]
 
 
+def is_delayed(context: Context, month: float, age: int) -> bool:
+    """Say whether recruits settle in the year after that of their spawning."""
+    return month < context.size.spawning_month or bool(age and not context.older_than(24))
+
+
 def settlements(context: Context) -> list[Fields]:
     """Return the settlements, or none if the model's default is the same."""
     structure, lines = context.control.structure, context.control.biology.apportionment
@@ -60,29 +65,40 @@ def settlements(context: Context) -> list[Fields]:
             fields |= {"log_weight": weights[0], "added_log_weights": weights[1:]}
         found[pattern, area, month, age] = fields
     everywhere = len({key[:2] for key in found}) == patterns * areas
-    if len(structure.movements) and context.control.fishing.initial and not everywhere:
+    if len(structure.movements) and not everywhere:
         context.notes.append(
-            "The fished initial equilibrium has no young fish where none settle. Stock Synthesis "
-            "may have some there, left over from an earlier calculation."
+            "The equilibria have no young fish where none settle, as in Stock Synthesis's default "
+            "build. Its optimised build may put some there, from memory that it has not cleared."
         )
     return list(found.values())
 
 
 def _timing(context: Context, month: float, age: int) -> Fields:
-    size, structure = context.size, context.control.structure
     if not (1 <= month < 13 and age in (0, 1)):
         context.refuse(f"settlement in month {month:g} at age {age}")
         return {}
     fields: Fields = {"month": month, "age": age or None}
-    delayed = month < size.spawning_month or bool(age and not context.older_than(24))
+    delayed = is_delayed(context, month, age)
     if age and not delayed:  # older releases put such fish in the stock in the year of spawning
         fields["delay"] = 0
     season = season_of(context, month)
     if context.control.biology.options.young_age < 0 and (season or age) and not context.empirical:
         context.refuse("a negative age at L1, with settlement after the first season or at age 1")
-    # Stock Synthesis places recruits as they are spawned, so they move on the eve of settling.
-    if delayed or season != season_of(context, size.spawning_month):
-        eve = (season - 1) % size.seasons + 1
-        if structure.first_moving_age <= 0 and (structure.movements["season"] == eve).any():
-            context.refuse("movement from age 0 just before settlement; raise the first moving age")
+    _check_mortality(context, month, age, delayed=delayed)
     return fields
+
+
+def _check_mortality(context: Context, month: float, age: int, *, delayed: bool) -> None:
+    """Stock Synthesis takes recruits back to their season's start by the M of their spawning."""
+    season, biology = season_of(context, month), context.control.biology
+    if (month - 1) / 12 - context.spans[:season].sum() < 1e-6:
+        return
+    kind, breaks = biology.options.mortality_type, biology.options.mortality_ages
+    seasonal = kind in (2, 4) or (kind == 1 and breaks[0] < age + 2)
+    varies = any(one.variation for morph in biology.morphs.values() for one in morph.mortality)
+    later = season != season_of(context, context.size.spawning_month)
+    if (seasonal and later) or (varies and delayed):
+        context.refuse(
+            f"settlement in month {month:g}, within a season whose natural mortality is not that "
+            "of spawning; settle at the season's start"
+        )

@@ -1,0 +1,74 @@
+"""Where Stock Synthesis's reference points and forecast do not follow from its own model."""
+
+from collections.abc import Iterator
+
+from torchassess.assessment import Pope
+from torchassess.io.ss3._translate import Translation
+from torchassess.io.ss3.files._folder import ModelFiles
+from torchassess.io.ss3.files._forecast import Benchmarks
+
+_MENDED_SURVIVAL = 24
+_CATCH_OVER_BIOMASS = 1
+MISREAD_YEARS = "3.30.16 takes a benchmark year that is counted back, such as -4, for the last."
+
+
+def misread_benchmarks(files: ModelFiles, translation: Translation) -> Benchmarks | None:
+    """The benchmarks as the release reads them, if that is not as they are written."""
+    written = files.forecast.benchmarks
+    misread = written.counting_none_back(files.data.dimensions)
+    return misread if translation.release == 16 and misread != written else None
+
+
+def repeatable_slips(files: ModelFiles, translation: Translation) -> dict[str, str]:
+    """The mistakes that a setting of ``[reference_points]`` repeats, by that setting."""
+    model, found = translation.model, {}
+    if model.recruitment.curve.kind == "survival" and translation.release < _MENDED_SURVIVAL:
+        found["old_survival_equilibrium"] = (
+            "Before 3.30.24, Stock Synthesis's reference points for spawner-recruit curve 7 were "
+            "not equilibria of the curve."
+        )
+    spreads = [one.growth.spread for one in model.biology.values() if one.growth]
+    varies = any(spread.young.value != spread.old.value for spread in spreads)
+    if varies and model.length_bins and len(model.groups) > len(model.biology):
+        found["last_settlers_spread"] = (
+            "In its benchmarks and forecast, Stock Synthesis gives all recruits the spread of "
+            "length of those that settle last."
+        )
+    changes = files.weights or any(one.variation for one in files.control.groups["MGparm"])
+    if changes and files.starter.benchmark_biology_in_recruitment:
+        found["biomass_at_r0"] = (
+            "Stock Synthesis's unfished total and summary biomass are those of R0 recruits, though "
+            "its unfished spawning biomass is at the equilibrium of the benchmarks' biology."
+        )
+    return found
+
+
+def other_slips(files: ModelFiles, translation: Translation) -> Iterator[str]:
+    """The mistakes that it makes with this model, and that are never repeated."""
+    model, biology, forecast = translation.model, files.control.biology, files.forecast
+    morphs = [] if files.weights else biology.morphs.values()
+    weights_vary = any(one.variation for morph in morphs for one in (*morph.growth, *morph.weight))
+    by_age = any(not (one.length_selectivity or one.retention) for one in model.fisheries.values())
+    if weights_vary and by_age and forecast.benchmarks.biology_years[0] < model.last_year:
+        yield (
+            "In its benchmarks, Stock Synthesis gives a fishery that does not select by size the "
+            "last year's weights, and not those of the benchmarks' years."
+        )
+    if not forecast.years:
+        return
+    if len(model.seasons) > 1 and 16 <= translation.release <= 18:
+        yield "In the forecasts of 3.30.16 to 3.30.18, the OFL is that of the last season alone."
+    if any(morph.growth[0].variation for morph in morphs):
+        yield (
+            "In its forecast, Stock Synthesis gives the last year's recruits the length at L1 of "
+            "the forecast's end."
+        )
+    if any(one.variation for route in biology.movement for one in route):
+        yield "In its forecast, Stock Synthesis moves fish at the rates of another year."
+    if isinstance(model.removals, Pope) and model.spawning_month > 1:
+        yield (
+            "In a forecast by Pope's method, Stock Synthesis may give fish that spawn within a "
+            "season the mortality of the age below."
+        )
+    if (weights_vary or files.weights) and files.starter.f_units == _CATCH_OVER_BIOMASS:
+        yield "Where weights change, Stock Synthesis's F may divide by another year's weights."
