@@ -123,7 +123,7 @@ def conditional_charts(fit: "AssessmentFit", residuals: pd.DataFrame) -> list[Ch
         charts.append(
             Chart(
                 f"Ages at length from {rows['fleet'].iloc[0]}",
-                f"The sexes are pooled. A band is wide where few fish were aged.{some}",
+                f"The sexes are pooled. Where few fish were aged, a band may be cut off.{some}",
                 panels,
                 "Length (the model's unit)",
                 "Mean age (years)",
