@@ -14,6 +14,7 @@ from torchassess.assessment.checks._sense import require_possible
 from torchassess.assessment.fitting._checks import check_catches
 from torchassess.assessment.fitting._estimate import Context, Estimate
 from torchassess.assessment.fitting._methods import Method
+from torchassess.assessment.fitting._requests import follow
 from torchassess.assessment.fitting._residuals import suggested_weights
 from torchassess.assessment.fitting._tables import SERIES
 from torchassess.assessment.parts._base import Part, YearSpan
@@ -124,8 +125,9 @@ class Refitter:
 
     def attempt(self, model: StockModel, task: str, *, warm: bool = True) -> Estimate | None:
         """A fit, or None if there is none. One that fails from a warm start is begun afresh."""
+        context = self.context.within(task)
         try:
-            estimate = self.method.fit(model, self.context.within(task), warm=warm)
+            estimate = follow(self.method.recipe(model, context, warm=warm), context, self.base)
         except FitError:
             estimate = None
         return (

@@ -9,7 +9,13 @@ from dataclasses import dataclass, field
 
 from torchassess._errors import FitError
 from torchassess.assessment.fitting._estimate import Context, Estimate, inference_model
-from torchassess.assessment.fitting._search import ROUGH_TOLERANCE, approach, with_cause
+from torchassess.assessment.fitting._search import (
+    ROUGH_TOLERANCE,
+    TOLERANCE,
+    approach,
+    descend_like,
+    with_cause,
+)
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.population._population import Population
 from torchassess.inference import Stack, joint_of
@@ -49,28 +55,33 @@ class Request:
 Recipe = Generator[Request, Estimate, Estimate]
 
 
-def follow(recipe: Recipe, context: Context) -> Estimate:
-    """Meet one stock's requests in turn, and return what its recipe makes of them."""
+def follow(recipe: Recipe, context: Context, near: Estimate | None = None) -> Estimate:
+    """Meet one stock's requests in turn, and return what its recipe makes of them.
+
+    `near` is a fit of a similar model, whose Hessian serves the requests that are warm.
+    """
     request = next(recipe)
     while True:
-        estimate = _meet(request, context.within(request.task) if request.task else context)
+        estimate = _meet(request, context.within(request.task) if request.task else context, near)
         try:
             request = recipe.send(estimate)
         except StopIteration as end:
             return end.value
 
 
-def _meet(request: Request, context: Context) -> Estimate:
+def _meet(request: Request, context: Context, near: Estimate | None) -> Estimate:
     model = inference_model(
         request.model, integrate=request.integrate, device=context.device, module=request.module
     )
     stack = Stack([joint_of(model)])
-    (point,) = approach(stack, request.held, context, warm=request.warm)
+    (point,) = points = approach(stack, request.held, context, warm=request.warm)
+    if near is not None and request.warm and not request.integrate:
+        (point,) = descend_like(near, stack, points, context)
     stage = "Laplace" if request.integrate else "Starting values" if request.rough else "Fitting"
     try:
         fit = model.fit(
             start=stack.layout.unpack(stack.layout.to_natural(point)),
-            tolerance=ROUGH_TOLERANCE if request.rough and not request.integrate else 1e-4,
+            tolerance=ROUGH_TOLERANCE if request.rough and not request.integrate else TOLERANCE,
             progress=context.reporter(stage),
         )
     except FitError as error:

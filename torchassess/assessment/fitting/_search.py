@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,14 +13,15 @@ from torchassess.assessment.checks._finite import (
     not_finite,
 )
 from torchassess.assessment.fitting._checks import LEAST_SHARE_TAKEN
-from torchassess.assessment.fitting._estimate import Context
+from torchassess.assessment.fitting._estimate import Context, Estimate
 from torchassess.assessment.population._population import Population
-from torchassess.inference import Model, Stack, minimise_joint
+from torchassess.inference import Model, Stack, minimise_joint, solution_of
 
 _SCALE = "recruitment.log_r0.value"
 _SCALE_STEP, _MOST_SCALE_STEPS = 0.5, 40
 #: An early phase only has to bring its parameters near enough for the next.
 ROUGH_TOLERANCE = 1.0
+TOLERANCE = 1e-4
 _PHASE_HESSIANS, _LAST_PHASE_HESSIANS = 3, 200
 _FEW_PHASES = 3
 
@@ -48,6 +50,22 @@ def approach(stack: Stack, held: Collection[str], context: Context, *, warm: boo
         hessians = _LAST_PHASE_HESSIANS if is_last else _PHASE_HESSIANS
         points, _ = minimise_joint(stack, points, free, ROUGH_TOLERANCE, hessians, progress)
     return points
+
+
+def descend_like(near: Estimate, stack: Stack, points: Tensor, context: Context) -> Tensor:
+    """Minimise the joint density, on the Hessian of a similar model's fit while that lasts."""
+    solution = solution_of(near.fit)
+    known = {name: at for at, name in enumerate(np.array(solution.names)[solution.free])}
+    shared = [at for at, name in enumerate(stack.layout.labels) if name in known]
+    places = [known[stack.layout.labels[at]] for at in shared]
+    if not (shared and solution.hessian_check.ok):
+        return points
+    hessian = np.eye(points.shape[1])
+    hessian[np.ix_(shared, shared)] = solution.hessian[np.ix_(places, places)]
+    progress = context.reporter("Fitting")
+    return minimise_joint(
+        stack, points, stack.fixed, TOLERANCE, _LAST_PHASE_HESSIANS, progress, hessian[None]
+    )[0]
 
 
 def _is_near(stack: Stack, points: Tensor) -> bool:

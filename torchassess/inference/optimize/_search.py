@@ -74,6 +74,7 @@ def minimise(
     tolerance: float,
     max_hessians: int = 200,
     steps_per_hessian: int = 1,
+    hessian: Array | None = None,
     radius: float = 1.0,
     progress: Callable[[Step], None] | None = None,
 ) -> Minima:
@@ -85,6 +86,8 @@ def minimise(
         An element whose bounds are equal is held.
     steps_per_hessian
         Where a Hessian costs many gradients, it serves this many steps, with BFGS updates.
+    hessian : (members, d, d)
+        That of a similar objective near the start, which serves in place of the first.
     radius
         That of the first region. Distances are absolute for elements up to 10 in size, and
         relative beyond.
@@ -92,6 +95,8 @@ def minimise(
         Called after each step of the first member.
     """
     search = _Search(objectives, start, lower, upper, steps_per_hessian, radius)
+    if hessian is not None:
+        search.model[:], search.age[:] = hessian, 1
     while True:
         due = search.age >= steps_per_hessian
         search.active &= search.max_gradient() >= tolerance

@@ -12,6 +12,7 @@ from torchassess.inference.laplace._approximation import approximate_at_mode
 from torchassess.inference.laplace._objective import Objective
 from torchassess.inference.laplace.module._marginal import Marginal
 from torchassess.inference.optimize._search import Step, minimise
+from torchassess.inference.optimize._steps import Array
 from torchassess.inference.problems.module._joint import Joint
 from torchassess.inference.problems.module._problem import ModuleProblem
 from torchassess.inference.problems.module._stack import Section, Stack
@@ -29,10 +30,12 @@ def minimise_joint(
     tolerance: float,
     max_hessians: int,
     progress: Reporter = None,
+    hessian: Array | None = None,
 ) -> tuple[Tensor, Indices]:
     """Minimise the joint density over some elements. Gives the points, and the iterations.
 
     A large model takes as many steps as a small one would with `max_hessians`, on fewer of them.
+    A `hessian` (members, elements, elements) from a similar model takes the place of the first.
     """
     section, start = Section(stack, points, indices), points[:, indices].numpy(force=True)
     # As measured: a gradient costs two rows of a Hessian, and its calls as much as a pass's share.
@@ -47,6 +50,7 @@ def minimise_joint(
         tolerance=tolerance,
         max_hessians=round(steps / lifetime),
         steps_per_hessian=lifetime,
+        hessian=hessian,
         progress=progress,
     )
     return section.points(minima.x, stack.members), minima.iterations
