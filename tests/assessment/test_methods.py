@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.assessment import small_stock
 from tests.assessment.small_stock import CATCH, SIGMA, held_sigma, laplace, penalized, simulated
-from torchassess import Assessment, FitError, FitWarning, InputError
+from torchassess import Assessment, FitError, FitWarning, InputError, load
 from torchassess.api.assessment._any_fit import stock_record
 from torchassess.api.assessment._model import stock_content
 from torchassess.assessment import BiasRamp, ImportanceSampling, Laplace, Penalized
@@ -174,3 +174,26 @@ def test_a_model_with_nothing_free_still_gives_results():
 def test_an_unknown_method_lists_the_known_ones():
     with pytest.raises(InputError, match=r"'mcmc' is not one of.*'laplace'"):
         simulated().fit("mcmc")
+
+
+@pytest.mark.parametrize("method", ["penalized", "laplace"])
+def test_selectivity_that_has_no_effect_is_held_and_the_rest_has_errors(method, tmp_path):
+    name = "fleets.survey.age_selectivity"
+    knife_edge = {"kind": "logistic", "midpoint": 1.5, "width": 1e-4}
+    start = Assessment(penalized().model)
+    given = start.edit({name: knife_edge}).fit(method)
+    free = {"value": 1e-4, "lower": 0, "upper": 5}
+    fit = start.edit({name: knife_edge | {"width": free}}).fit(method)
+    (finding,) = (each for each in fit.check().findings if each.name == "hessian")
+    assert fit.converged and finding.severity == "warning" and f"{name}.width" in finding.message
+    fit.save(tmp_path / "fit")
+    for found in (fit, load(tmp_path / "fit")):
+        assert found.summary()["name"].tolist() == given.summary()["name"].tolist()
+        assert np.allclose(found.summary()["se"], given.summary()["se"], rtol=1e-3)
+
+
+def test_a_flat_parameter_that_is_not_of_a_gear_still_fails():
+    covariate = {"data": {"year": [2005], "value": [0.0]}, "slope": {"value": 0.1}}
+    stock = warm().edit({"fleets.survey.index.log_q.covariates": [covariate]})
+    with pytest.warns(FitWarning, match="not positive definite.*slope"):
+        assert not stock.fit("penalized").converged

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear, rosen, rosen_der, rosen_hess
 
 from torchassess.inference.optimize._search import minimise
+from torchassess.inference.optimize._steps import convex_update, times
 
 
 class Functions:
@@ -91,3 +92,22 @@ def test_the_true_hessian_solves_a_quadratic_in_one_step_and_equal_bounds_hold()
     minima = search([quadratic(hessian, 0.0)], [0.5, 0.5, 4], *box, progress=steps.append)
     assert [(step.iteration, step.evaluations) for step in steps] == [(1, 2)]
     assert_allclose(minima.x[0], [0, 0, 4], atol=1e-9)
+
+
+def test_a_given_hessian_serves_in_place_of_the_first():
+    matrix = np.array([[50.0, 3], [3, 1]])
+    function, _ = quadratic(matrix, 0.2)
+    pair = function, lambda x: pytest.fail("No Hessian is needed.")
+    minima = search([pair], [0.5, 0.5], steps_per_hessian=30, hessian=1.5 * matrix[None])
+    assert_allclose(minima.x, 0.2, atol=1e-8)
+
+
+@given(seed=st.integers(0, 2**31))
+def test_an_update_is_convex_and_meets_the_secant_where_curvature_is_ample(seed):
+    rng = np.random.default_rng(seed)
+    roots, step = rng.normal(size=(2, 4, 4)), rng.normal(size=(2, 4))
+    models = np.array([roots[0] + roots[0].T, roots[1] @ roots[1].T + np.eye(4)])
+    free = np.ones((2, 4), dtype=bool)
+    assert (np.linalg.eigvalsh(convex_update(models, step, -step, free)) > 0).all()
+    change = 1000 * step
+    assert_allclose(times(convex_update(models, step, change, free), step), change, atol=1e-6)

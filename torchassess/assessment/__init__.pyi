@@ -144,6 +144,7 @@ from .fitting._estimate import Context as Context
 from .fitting._estimate import Device as Device
 from .fitting._estimate import Estimate as Estimate
 from .fitting._estimate import inference_model as inference_model
+from .fitting._flat import hold_flat as hold_flat
 from .fitting._free_recruitment import FreeRecruitment as FreeRecruitment
 from .fitting._methods import Method as Method
 from .fitting._refits import Refitter as Refitter

@@ -30,6 +30,7 @@ from torchassess.assessment import (
     closure_notes,
     derived_quantities,
     forecast_table,
+    hold_flat,
     reference_quantities,
     refined_series,
     require_finite_objective,
@@ -205,10 +206,13 @@ def checked_record(
 ) -> StockRecord:
     """An estimate with its findings. `started` is the fit's start by `time.perf_counter`."""
     require_finite_objective(estimate)
+    flat = Check()
+    if fitted:
+        estimate, flat = hold_flat(estimate, given.settings.method, Context(device))
     closed = closure_notes(estimate, given.settings.reference_points)
     notes = tuple(dict.fromkeys((*given.notes, *estimate.notes, *closed)))
     content = replace(given, model=estimate.model, notes=notes)
-    check = check_levels(estimate.model, given.doubts)
+    check = check_levels(estimate.model, given.doubts) + flat
     derived = refined = None
     if fitted and estimate.fit.model.random and estimate.fit.check().ok:
         derived = derived_quantities(estimate, "delta")
