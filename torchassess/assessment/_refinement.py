@@ -10,12 +10,14 @@ from torchassess.assessment._sampling import AssessmentTarget
 from torchassess.assessment.checks._findings import in_years
 from torchassess.assessment.fitting._estimate import Estimate
 from torchassess.assessment.fitting._tables import SERIES
-from torchassess.inference import Check, refine, report
+from torchassess.inference import Check, refine, report, solution_of
 
 # Epsilon's error grows with the fourth power of the deviations' SD, and is 3% at this one.
 _MILD_SIGMA = 0.75
 # By series: the epsilon correction above which it is checked, and the error that earns a warning.
 _LIMITS = {"spawning_biomass": (0.05, 0.03), "recruitment": (0.3, 0.07)}
+# A model of which one pass holds fewer copies would take many times longer to refine than to fit.
+_FEWEST_LANES = 32
 _SAMPLE = "sample the posterior: fit.sample(), or torchassess sample"
 
 
@@ -40,6 +42,15 @@ def refined_series(estimate: Estimate, derived: pd.DataFrame, *, always: bool = 
     )
     if not (always or large or estimate.model.recruitment.sigma.value > _MILD_SIGMA):
         return Refined(epsilon)
+    empty = {name: np.full_like(values, np.nan) for name, values in epsilon.items()}
+    if not always and solution_of(estimate.fit).marginal.stack.lanes < _FEWEST_LANES:
+        message = (
+            "Some year classes may be too uncertain for the epsilon correction, which is first "
+            "order. To check it takes thousands of runs of this large model, so the _refined "
+            "columns are empty."
+        )
+        remedy = f"Ask for fit.timeseries(refine=True), or {_SAMPLE}."
+        return Refined(empty, report("epsilon", "warning", message, remedy))
     try:
         target = AssessmentTarget(estimate, random_only=True, states=True)
         means, trusted = refine(target, target.measure)
@@ -50,7 +61,6 @@ def refined_series(estimate: Estimate, derived: pd.DataFrame, *, always: bool = 
             "The deviations are too far from normal for any fast correction, so the epsilon "
             "estimates may be far from the means, and the _refined columns are empty."
         )
-        empty = {name: np.full_like(values, np.nan) for name, values in epsilon.items()}
         return Refined(empty, report("epsilon", "warning", message, f"{_SAMPLE.capitalize()}."))
     series = dict(zip(SERIES, means.numpy(force=True).reshape(len(SERIES), -1), strict=True))
     return Refined(series, _check(np.array(estimate.model.years), epsilon, series))
