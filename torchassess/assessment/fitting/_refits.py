@@ -20,10 +20,14 @@ from torchassess.assessment.fitting._tables import SERIES
 from torchassess.assessment.parts._base import Part, YearSpan
 from torchassess.assessment.parts._likelihoods import DirichletMultinomial
 from torchassess.assessment.parts._observations import Compositions, Index
-from torchassess.assessment.parts._parameters import Parameter
+from torchassess.assessment.parts._parameters import Estimable, Parameter
 from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.parts._tree import edit, estimables, walk
+from torchassess.assessment.parts._tree import edit, estimables, walk, with_values
 from torchassess.assessment.parts._truncate import truncate
+from torchassess.assessment.population._values import leaf_of
+
+# How far a profile's line is followed, in multiples of the span between its two fits.
+_FURTHEST_REACH = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +77,14 @@ class Refitter:
         centre = require_parameter(self.base.model, name).value
         ordered = sorted(set(map(float, values)))
         require_profile(self.base.model, name, ordered)
-        rows = []
-        for side in ([v for v in ordered if v >= centre], [v for v in ordered[::-1] if v < centre]):
-            model = self.base.model
-            for value in side:
-                held = edit(model, {f"{name}.value": value, f"{name}.fixed": True})
-                estimate = self._holding(name).attempt(held, f"{name} = {value:g}")
-                components = {} if estimate is None else estimate.components
-                rows.append({"value": value, **_outcome(estimate), **components})
-                model = estimate.model if estimate and _converged(estimate) else model
+        rows, fitted = [], {centre: self.base.model}
+        for value in [v for v in ordered if v >= centre] + [v for v in ordered[::-1] if v < centre]:
+            held = edit(_foreseen(fitted, value), {f"{name}.value": value, f"{name}.fixed": True})
+            estimate = self._holding(name).attempt(held, f"{name} = {value:g}")
+            components = {} if estimate is None else estimate.components
+            rows.append({"value": value, **_outcome(estimate), **components})
+            if estimate and _converged(estimate):
+                fitted[value] = estimate.model
         return pd.DataFrame(rows).sort_values("value", ignore_index=True)
 
     def jitter(self, runs: int, scale: float, seed: int) -> pd.DataFrame:
@@ -182,6 +185,28 @@ def require_profile(model: Part, name: str, values: Sequence[float]) -> None:
         held = edit(model, {f"{name}.value": value, f"{name}.fixed": True})
         if isinstance(held, StockModel):
             require_possible(held, "The profile")
+
+
+def _foreseen(fitted: Mapping[float, StockModel], value: float) -> StockModel:
+    """The start for a profile's next fit, on the line through the nearest two that it has."""
+    near, *others = sorted(fitted, key=lambda known: abs(known - value))
+    if not others:
+        return fitted[near]
+    reach = np.clip((value - near) / (near - others[0]), -_FURTHEST_REACH, _FURTHEST_REACH)
+    before, moved = estimables(fitted[others[0]]), {}
+    for name, part in estimables(fitted[near]).items():
+        now, then = (np.array(getattr(one, leaf_of(one))) for one in (part, before[name]))
+        if not part.fixed and now.shape == then.shape:
+            moved[name] = _within_bounds(part, now, now + reach * (now - then))
+    return with_values(fitted[near], moved)
+
+
+def _within_bounds(part: Estimable, now: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The wanted numbers, unless any would reach a bound or change the sign of a parameter."""
+    lower = -np.inf if part.lower is None else part.lower
+    upper = np.inf if part.upper is None else part.upper
+    inside = ((lower < wanted) & (wanted < upper)).all()
+    return wanted if inside and (now.ndim or now * wanted > 0) else now
 
 
 def _scalars(model: Part) -> dict[str, Parameter]:
