@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
@@ -62,3 +62,9 @@ def reference_case(shared: Path, name: str) -> Case:
         mesh=folder,
         **{k: settings[k] for k in ("formula", "family", "effort", "spatiotemporal", "anisotropy")},
     )
+
+
+def largest_case(shared: Path) -> Case:
+    """Pollock: Poisson-link, AR1 fields and anisotropy, on all years, 750 knots and all cells."""
+    hauls, grid = read_survey(shared, "pollock")
+    return replace(reference_case(shared, "pollock_ar1"), hauls=hauls, grid=grid, mesh=750)

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pandas as pd
 from _harness import hardware, make_parser, markdown_table, measure
-from _surveys import Case, read_survey, reference_case, thin_grid
+from _surveys import Case, largest_case, read_survey, reference_case, thin_grid
 
 import spatial
 
@@ -44,11 +44,7 @@ def full_grid(shared: Path) -> Runs:
 
 
 def largest(shared: Path) -> Runs:
-    hauls, grid = read_survey(shared, "pollock")
-    yield (
-        "largest",
-        replace(reference_case(shared, "pollock_ar1"), hauls=hauls, grid=grid, mesh=750),
-    )
+    yield "largest", largest_case(shared)
 
 
 def run(label: str, case: Case, cores: int) -> str:

@@ -14,6 +14,8 @@ from torchassess.inference._batches import stacks
 from torchassess.inference._torch import intercepting, reads_a_value
 from torchassess.inference.laplace._approximation import neighbours
 from torchassess.inference.laplace._objective import Objective
+from torchassess.inference.laplace.latent._curvature import drifts_of, hessian_of
+from torchassess.inference.laplace.latent._second_order import draw_probes
 from torchassess.inference.problems.module._problem import ModuleProblem
 
 
@@ -30,17 +32,22 @@ def modules(count):
 
 
 def counted(work):
-    counts, to_numpy = Counter(), torch.Tensor.numpy
+    counts = Counter()
 
     def kernel(function, args, kwargs):
         counts["waits" if reads_a_value(function) else "kernels"] += 1
         return function(*args, **kwargs)
 
-    def transfer(tensor, **options):
-        counts["waits"] += 1
-        return to_numpy(tensor, **options)
+    def waiting(name):
+        method = getattr(torch.Tensor, name)
 
-    with intercepting(kernel), mock.patch.object(torch.Tensor, "numpy", transfer):
+        def transfer(tensor, **options):
+            counts["waits"] += 1
+            return method(tensor, **options)
+
+        return mock.patch.object(torch.Tensor, name, transfer)
+
+    with intercepting(kernel), waiting("numpy"), waiting("tolist"):
         work()
     return counts
 
@@ -62,3 +69,19 @@ def test_kernels_and_waits_do_not_grow_with_the_members(build):
     few, many = costs(*build(2)), costs(*build(6))
     assert few == many
     assert few[0]["waits"] < 10 and few[0]["kernels"] > 100
+
+
+def test_nor_do_those_of_all_an_index_s_errors():
+    def cost(count):
+        problem, theta = indices(count)
+        objective = Objective([problem], theta, [torch.zeros(count, problem.size).double()])
+        (centre,) = objective.settled(np.arange(count))
+
+        def errors():
+            drifts = drifts_of(centre, problem.model.variances)
+            assert hessian_of(centre, drifts, *draw_probes([centre.factor], [problem.size])).any()
+
+        return counted(errors)
+
+    few = cost(2)
+    assert few == cost(6) and few["waits"] < 10

@@ -11,6 +11,7 @@ from torchassess._errors import FitError, InputError
 from torchassess.batch import fit_indices
 from torchassess.index.model import _together
 from torchassess.inference.laplace._objective import Objective
+from torchassess.inference.laplace.latent import _estimate
 from torchassess.inference.laplace.latent._state import evaluate
 
 
@@ -104,3 +105,12 @@ def test_the_batch_size_follows_the_memory_at_hand(monkeypatch):
         monkeypatch.setattr(_together, "memory_at_hand", lambda device, memory=memory: memory)
         sizes.append(_together.most_members(glmm))
     assert 1 == sizes[0] < sizes[1] < sizes[2]
+
+
+def test_members_get_their_errors_from_the_batch(monkeypatch):
+    models = species(2, formula=FORMULA + " + depth", spatial="off")
+    singles = [model.fit().summary() for model in models]
+    for name in ("drifts_of", "hessian_of"):
+        monkeypatch.delattr(_estimate, name)
+    for fit, single in zip(fit_indices(models), singles, strict=True):
+        pd.testing.assert_frame_equal(fit.summary(), single, rtol=1e-3, atol=1e-4)

@@ -42,6 +42,7 @@ from ._refinement import refine as refine
 from ._torch import standard_gamma as standard_gamma
 from .factors._pattern import Indices as Indices
 from .factors._pattern import Layout as Layout
+from .factors._pattern import distinct as distinct
 from .factors._sparse import compressed_rows as compressed_rows
 from .hmc._funnels import FunnelTarget as FunnelTarget
 from .hmc._kernel import Chains as Chains
@@ -69,7 +70,6 @@ from .laplace.latent._fitting import COLLAPSED_LOG_SD as COLLAPSED_LOG_SD
 from .laplace.latent._fitting import SMALLEST_LOG_SD as SMALLEST_LOG_SD
 from .laplace.latent._fitting import Progress as Progress
 from .laplace.latent._fitting import fit_models as fit_models
-from .laplace.latent._fitting import fitted_together as fitted_together
 from .laplace.latent._fitting import search_batch as search_batch
 from .laplace.latent._state import LatentState as LatentState
 from .laplace.latent._state import evaluate as evaluate

@@ -92,6 +92,18 @@ def test_fronts_wide_enough_to_be_cut_into_bands():
     matrices.check(plan.factorise(matrices.values[0]), 0)
 
 
+def test_single_precision_entries_give_a_rough_factor_with_double_results():
+    matrices = Matrices(200, 0.15, 0, copies=2, shared=180)
+    plan = Multifrontal(matrices.pattern, CPU, matrices.coordinates)
+    right = torch.ones(3, matrices.pattern.layout.size, dtype=torch.float64)
+    rough, exact = (
+        (factor.log_determinant / 1000, factor.solve(right), factor.selected_inverse())
+        for factor in map(plan.factorise, (matrices.values.float(), matrices.values))
+    )
+    torch.testing.assert_close(rough, exact, rtol=0, atol=1e-5)
+    assert not torch.equal(rough[2], exact[2])
+
+
 @pytest.mark.parametrize("plan", PLANS)
 def test_an_indefinite_member_is_nan_and_spoils_no_other(plan):
     matrices = Matrices(200, 0.1, seed=2)

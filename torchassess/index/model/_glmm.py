@@ -27,7 +27,7 @@ from torchassess.index.model._memory import require_memory_to_fit, require_memor
 from torchassess.index.model._part import PartModel
 from torchassess.index.model._random_effects import Penalty, Planner, place_effects
 from torchassess.index.model._specification import Part, Specification, field_count
-from torchassess.inference import FixedEffect, LatentModel, Predictor, Scale
+from torchassess.inference import FixedEffect, LatentModel, Predictor, Scale, distinct
 
 
 @dataclass(frozen=True, eq=False)
@@ -298,5 +298,5 @@ class SpatialGLMM:
             slots = np.hstack([part.slots(step, corners) for part in parts])
             first, second = (slots[:, each].ravel() for each in np.triu_indices(slots.shape[1]))
             span = int(slots.max(initial=0)) + 1
-            pairs.append(np.divmod(np.unique(first * span + second), span))
+            pairs.append(np.divmod(distinct(first * span + second), span))
         return np.hstack(pairs)

@@ -17,7 +17,6 @@ from torchassess.inference import (
     LatentProblem,
     LatentState,
     Likelihood,
-    fitted_together,
     search_batch,
 )
 
@@ -56,17 +55,12 @@ def search_together(
         np.array([[getattr(each, name) for each in glmm.parameters] for glmm in glmms])
         for name in ("lower", "upper")
     )
-    first = glmms[0]
-    states: list[list[LatentState]] = [[] for _ in glmms]
-    for group in fitted_together(first.models):
-        if not any(model.size for model in group):  # A plain GLM has no factor to share.
-            continue
-        numbers = [first.models.index(model) for model in group]
-        problems = [_problem(glmms, number) for number in numbers]
-        models = [[glmm.models[number] for number in numbers] for glmm in glmms]
-        theta, found = search_batch(problems, models, theta, (lower, upper))
-        states = [before + own for before, own in zip(states, found, strict=True)]
-    return theta, states
+    # A plain GLM has no factor to share.
+    numbers = [number for number, model in enumerate(glmms[0].models) if model.size]
+    if not numbers:
+        return theta, [[] for _ in glmms]
+    models = [[glmm.models[number] for number in numbers] for glmm in glmms]
+    return search_batch([_problem(glmms, n) for n in numbers], models, theta, (lower, upper))
 
 
 def _problem(glmms: Sequence[SpatialGLMM], number: int) -> LatentProblem:

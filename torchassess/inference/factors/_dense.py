@@ -5,7 +5,12 @@ from torch import Tensor
 
 from torchassess.inference.factors._factor import Factor
 from torchassess.inference.factors._pattern import Indices, Pattern
-from torchassess.inference.factors._triangular import inverse_cholesky, lower_product, upper_product
+from torchassess.inference.factors._triangular import (
+    inverse_cholesky,
+    inverse_of,
+    lower_product,
+    upper_product,
+)
 
 
 class Dense:
@@ -35,7 +40,7 @@ class _DenseFactor(Factor):
         return upper_product(self._root, work)
 
     def _inverse(self) -> Tensor:
-        return upper_product(self._root, self._root).flatten(1).index_select(1, self._plan.places)
+        return inverse_of(self._root).flatten(1).index_select(1, self._plan.places)
 
     def keep(self, members: Indices | slice) -> None:
         self._root = self._root[members]

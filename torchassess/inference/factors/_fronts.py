@@ -1,5 +1,6 @@
 """The symbolic half of the sparse Cholesky factorisation: which entry goes where."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,30 +9,35 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchassess.inference.factors._dissection import dissect, local_graph
-from torchassess.inference.factors._pattern import Indices, Pattern
+from torchassess.inference.factors._pattern import Indices, Pattern, distinct
 
 
 class Submatrix:
     """Chosen rows and columns of a batch of matrices that are `width` wide."""
 
-    _CACHED_ENTRIES = 100_000
+    # A larger one goes in bands of rows, whose indices are made as needed and stay in the cache.
+    _BAND_ENTRIES = 2**16
 
     def __init__(self, rows: Tensor, columns: Tensor, width: int) -> None:
-        self._starts, self._columns = rows[:, None] * width, columns
-        self._shape = (len(rows), len(columns))
-        small = len(rows) * len(columns) <= self._CACHED_ENTRIES
-        self._cached = (self._starts + columns).view(1, -1) if small else None
+        self._shape, self._columns = (len(rows), len(columns)), columns
+        self._band = max(1, self._BAND_ENTRIES // max(len(columns), 1))
+        self._starts = (rows[:, None] * width).split(self._band)
+        self._cached = [(self._starts[0] + columns).view(-1)] if len(self._starts) == 1 else None
 
     def take(self, matrices: Tensor) -> Tensor:
-        index = self._index(len(matrices))
-        return matrices.flatten(1).gather(1, index).view(len(matrices), *self._shape)
+        values = matrices.new_empty(len(matrices), *self._shape)
+        for index, band in self._bands(values):
+            torch.gather(matrices.flatten(1), 1, index, out=band)
+        return values
 
     def add(self, matrices: Tensor, values: Tensor) -> None:
-        matrices.flatten(1).scatter_add_(1, self._index(len(matrices)), values.flatten(1))
+        for index, band in self._bands(values):
+            matrices.flatten(1).scatter_add_(1, index, band)
 
-    def _index(self, batch: int) -> Tensor:
-        flat = (self._starts + self._columns).view(1, -1) if self._cached is None else self._cached
-        return flat.expand(batch, -1)
+    def _bands(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        indices = self._cached or ((starts + self._columns).view(-1) for starts in self._starts)
+        for index, band in zip(indices, values.split(self._band, dim=1), strict=True):
+            yield index.expand(len(values), -1), band.flatten(1)
 
 
 @dataclass
@@ -58,6 +64,10 @@ class Front:
         return self.pivots.stop - self.pivots.start
 
     @property
+    def height(self) -> int:
+        return self.size + self.later
+
+    @property
     def width(self) -> int:
         return self.size + len(self.touched)
 
@@ -69,15 +79,21 @@ class Fronts:
     ----------
     coordinates : (layout.local, 3)
         Place and time of each local variable, to guide the ordering. The graph alone will do.
+    members
+        About how many matrices will go together.
     """
 
     def __init__(
-        self, pattern: Pattern, device: torch.device, coordinates: NDArray[np.float64] | None = None
+        self,
+        pattern: Pattern,
+        device: torch.device,
+        coordinates: NDArray[np.float64] | None = None,
+        members: int = 1,
     ) -> None:
         self.pattern, self.layout, self.device = pattern, pattern.layout, device
         local, shared, count = self.layout.local, self.layout.shared, pattern.per_copy
-        # Each front costs some Python time, which a batch of copies shares.
-        leaf_size = int(np.clip(180 / np.sqrt(self.layout.copies), 40, 128))
+        # Each front costs some Python time, which copies and members share.
+        leaf_size = int(np.clip(180 / np.sqrt(members * self.layout.copies), 40, 128))
         clusters = dissect(local_graph(pattern), coordinates, leaf_size)
         order = np.concatenate([*(c.members for c in clusters), np.arange(local, local + shared)])
         rank = np.argsort(order)
@@ -99,7 +115,7 @@ class Fronts:
             pivots = slice(start, start + len(cluster.members))
             entries = slice(*np.searchsorted(rows, [pivots.start, pivots.stop]).tolist())
             reached = np.concatenate([columns[entries], *(touched[c] for c in cluster.children)])
-            touched.append(np.unique(reached[reached >= pivots.stop]))
+            touched.append(distinct(reached[reached >= pivots.stop]))
             children = {child: touched[child] for child in cluster.children}
             self.fronts.append(
                 self._front(pivots, touched[-1], entries, rows[entries], columns[entries], children)
@@ -115,7 +131,7 @@ class Fronts:
     @property
     def largest_front(self) -> int:
         """How many numbers the largest front holds while it is being worked on."""
-        sizes = [self.layout.copies * (f.size + f.later) * f.width for f in self.fronts]
+        sizes = [self.layout.copies * f.height * f.width for f in self.fronts]
         return max([self.layout.shared**2, *sizes])
 
     def _front(

@@ -8,6 +8,12 @@ from numpy.typing import NDArray
 Indices = NDArray[np.int64]
 
 
+def distinct(values: Indices) -> Indices:
+    """Return what `np.unique` does, which in some versions is many times slower than this sort."""
+    ordered = np.sort(values, axis=None)
+    return ordered[np.diff(ordered, prepend=-1) > 0]
+
+
 @dataclass(frozen=True)
 class Layout:
     """The order of the variables: `copies` runs of `local` variables, then `shared` ones.
@@ -50,7 +56,7 @@ class Pattern:
     def __init__(self, layout: Layout, first: Indices, second: Indices) -> None:
         self.layout = layout
         diagonal = np.arange(layout.nodes) * (layout.nodes + 1)
-        self._keys = np.union1d(self._locate(first, second)[1], diagonal)
+        self._keys = distinct(np.concatenate([self._locate(first, second)[1], diagonal]))
         self.rows, self.columns = np.divmod(self._keys, max(layout.nodes, 1))
         self.per_copy = int(np.count_nonzero(self.rows < layout.local))
         self.size = len(self._keys) + (layout.copies - 1) * self.per_copy

@@ -22,6 +22,11 @@ def compressed_rows(matrix: sparse.sparray, device: torch.device) -> Tensor:
     )
 
 
+def columns_at(values: Tensor, places: Tensor) -> Tensor:
+    """Return some columns of a matrix. `gather` is several times quicker than `index_select`."""
+    return values.gather(1, places.expand(len(values), -1))
+
+
 class SymmetricAssembler:
     """Builds symmetric matrices of one pattern, in which each pair is listed once."""
 
@@ -46,7 +51,7 @@ class SymmetricAssembler:
         block = torch.arange(len(values), dtype=torch.int32, device=values.device)[:, None]
         ends = (self._starts[1:] + block * len(self._source)).flatten()
         columns = (self._columns + block * self._shape[0]).flatten()
-        entries = values.gather(1, self._source.expand(len(values), -1)).flatten()
+        entries = columns_at(values, self._source).flatten()
         return _assemble(torch.cat([self._starts[:1], ends]), columns, entries, (size, size))
 
 

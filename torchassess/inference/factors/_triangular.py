@@ -7,8 +7,8 @@ Large blocks are cut into bands, so that most of the zero or mirrored half is ne
 import torch
 from torch import Tensor
 
-_DIRECT_FACTOR = 96
-_DIRECT_PRODUCT = 256
+_DIRECT_FACTOR = 64
+_DIRECT_PRODUCT = 160
 
 
 def inverse_cholesky(matrix: Tensor) -> Tensor:
@@ -17,7 +17,7 @@ def inverse_cholesky(matrix: Tensor) -> Tensor:
     if size <= _DIRECT_FACTOR:
         factor, failed = torch.linalg.cholesky_ex(matrix.mT)
         identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
-        inverse = torch.linalg.solve_triangular(factor.mT, identity, upper=True).mT
+        inverse = torch.linalg.solve_triangular(factor.mT, identity, upper=True, left=False).mT
         return inverse.masked_fill_(failed[:, None, None] > 0, torch.nan)
     half = size // 2
     result = matrix.new_zeros(matrix.shape)
@@ -57,6 +57,20 @@ def subtract_upper(target: Tensor, left: Tensor, right: Tensor) -> Tensor:
     return target
 
 
+def inverse_of(lower: Tensor, *terms: tuple[Tensor, Tensor]) -> Tensor:
+    """Return lower′ @ lower, plus left′ @ right for any such pairs, whose sum is symmetric."""
+    size, result = lower.shape[-1], lower.new_empty(lower.shape)
+    for band in _bands(size):
+        own, before = slice(band.start, None), slice(band.stop)
+        rows = torch.bmm(lower[:, own, band].mT, lower[:, own, before])
+        for left, right in terms:
+            rows.baddbmm_(left[:, :, band].mT, right[:, :, before])
+        if size <= _DIRECT_PRODUCT:
+            return rows
+        result[:, before, band], result[:, band, before] = rows.mT, rows
+    return result
+
+
 def _bands(size: int) -> list[slice]:
-    count = min(-(-size // (_DIRECT_PRODUCT * 3 // 4)), 8)
+    count = 1 if size <= _DIRECT_PRODUCT else min(-(-size // (_DIRECT_PRODUCT * 3 // 4)), 16)
     return [slice(size * band // count, size * (band + 1) // count) for band in range(count)]

@@ -11,11 +11,9 @@ from torchassess.inference.factors._factor import Factor
 from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.laplace._approximation import TIGHT, Approximation, approximate_at_mode
 from torchassess.inference.laplace._mode import ModeSearch, unit_of
-from torchassess.inference.optimize._steps import Array, rank_one_update, secant_update, times
+from torchassess.inference.optimize._steps import Array, guarded_update, secant_update, times
 from torchassess.inference.problems._problem import Problem
 
-# A long step is judged by a large gradient, which a rough mode gives well enough.
-_MODE_SHARE, _LOOSE = 1e-4, 1e-4
 # Beyond this step in a fixed effect, a mode's tangent may be a worse start than the mode.
 _LONG_STEP = 0.3
 _SETTLED, _SCORING_GAIN = 1e-7, 5.0
@@ -55,7 +53,12 @@ class Objective:
     ----------
     theta, value
         Each member's best point so far, and the objective there; infinite until it has one.
+    slack
+        The error allowed in a mode after a unit step, and in proportion after a shorter one. A
+        long step is judged by a large gradient, which a rough mode gives well enough.
     """
+
+    slack = 1e-4
 
     def __init__(self, problems: Sequence[Problem], theta: Array, modes: Sequence[Tensor]) -> None:
         self._tracks = [_Track(*each) for each in zip(problems, modes, strict=True)]
@@ -72,7 +75,7 @@ class Objective:
         if is_known.all() and not move.any():
             return self.value[members], self._best.gradient[members]
         distance = np.where(is_known, np.abs(move).max(1, initial=0.0), 1.0)
-        tolerance = np.clip(_MODE_SHARE * distance, TIGHT, _LOOSE)
+        tolerance = np.clip(self.slack * distance, TIGHT, self.slack)
         compare = bool((distance[is_known] > _LONG_STEP).any())
         theta, step, allowed = map(self._like.new_tensor, (x, move, tolerance))
         total, (count, k) = _Points.zeros(x), x.shape
@@ -99,8 +102,8 @@ class Objective:
             change += times(information, step)
             learnt = secant_update(information + before, step, change) - information
         else:
-            change -= times(information + np.nan_to_num(old.information), step) / 2
-            learnt = rank_one_update(before, step, change)
+            change += times(information - np.nan_to_num(old.information), step) / 2
+            learnt = guarded_update(information + before, step, change) - information
             learnt[old.value - new.value > _SCORING_GAIN] = 0.0  # Far off, it does best alone.
         self._correction[members] = learnt
         for best, own in zip(self._best, new, strict=True):

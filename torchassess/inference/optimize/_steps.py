@@ -49,6 +49,18 @@ def secant_update(model: Array, step: Array, change: Array) -> Array:
     return np.where(falls[:, None, None], updated, rank_one_update(model, step, change))
 
 
+def guarded_update(model: Array, step: Array, change: Array) -> Array:
+    """Rank-one updates, but by BFGS where one would alter a curvature more than threefold."""
+    image, free = times(model, step), step != 0
+    residual = (change - image) * free
+    overlap = dot(residual, step)
+    spread = dot(residual, _solve(_within(model, free), residual)) * np.sign(overlap)
+    wild = (spread < -np.abs(overlap) * 2 / 3) | (spread > 2 * np.abs(overlap))
+    wild &= (dot(change, step) > 0) & (dot(image, step) > 0)
+    updated = _bfgs_update(model, step, image, change, wild)
+    return np.where(wild[:, None, None], updated, rank_one_update(model, step, change))
+
+
 def convex_update(model: Array, step: Array, change: Array, free: Mask) -> Array:
     """Powell's damped BFGS updates, of models that are first made positive definite.
 

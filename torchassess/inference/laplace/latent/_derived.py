@@ -78,7 +78,7 @@ def epsilon_covariance(
         model, own = state.model, len(state.model.coefficients)
         moved = -state.factor.solve(plugin.by_random[number])
         directions = torch.cat([state.sensitivity[:, :own], moved], dim=1)
-        direct, rows = second_order(state, estimate.probes[number], directions, model.design)
+        (direct,), (rows,) = second_order(state.laplace, estimate.probes[number], directions[None])
         crossed = corrected.by_random[number].T @ moved
         second += direct[own:, own:] + crossed + crossed.T
         slopes[model.coefficients] += direct[:own, own:]

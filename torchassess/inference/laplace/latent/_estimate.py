@@ -8,11 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchassess.inference.laplace.latent._second_order import (
-    Probes,
-    coefficient_hessian,
-    draw_probes,
-)
+from torchassess.inference.laplace.latent._curvature import drifts_of, hessian_of
+from torchassess.inference.laplace.latent._second_order import Probes, draw_probes
 from torchassess.inference.laplace.latent._state import Drift, LatentState
 
 
@@ -46,28 +43,31 @@ class Estimate:
 
     @cached_property
     def probes(self) -> list[Probes]:
-        return draw_probes(self.states)
+        return draw_probes([s.factor for s in self.states], [s.model.size for s in self.states])
 
     @cached_property
     def drifts(self) -> list[dict[int, Drift]]:
         """For each model, the effect of each free parameter other than a coefficient."""
-        return [
-            state.drifts([at for at in state.model.variances if self.free[at]], self._on_evaluation)
-            for state in self.states
-        ]
+        found = []
+        for state in self.states:
+            places = [place for place in state.model.variances if self.free[place]]
+            if (own := state.drifts) is None:
+                with state.making_room() as centre:
+                    own = state.own_drifts(drifts_of(centre, places, self._on_evaluation), 0)
+            found.append({place: own[place] for place in places})
+        return found
 
     @cached_property
     def hessian(self) -> Tensor:
         """The objective's Hessian; only the rows and columns of free parameters are meaningful."""
         total = self.theta.new_zeros(len(self.theta), len(self.theta))
-        for state, probes, drifts in zip(self.states, self.probes, self.drifts, strict=True):
-            own, places = state.model.coefficients, list(drifts)
-            block = torch.zeros_like(total)
-            for place, drift in drifts.items():
-                block[place] = drift.gradient
-            block[:, places] /= 2
-            total += block + block.T
-            total[np.ix_(own, own)] += coefficient_hessian(state, probes)
+        for number, (state, drifts) in enumerate(zip(self.states, self.drifts, strict=True)):
+            known = state.hessian
+            total += (
+                hessian_of(state.laplace, drifts, self.probes[number])[0]
+                if known is None
+                else known
+            )
         return total
 
     @cached_property

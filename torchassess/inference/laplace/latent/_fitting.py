@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchassess.inference.laplace._objective import Objective
+from torchassess.inference.laplace.latent._curvature import drifts_of, hessian_of
+from torchassess.inference.laplace.latent._descent import TOLERANCE, descend
 from torchassess.inference.laplace.latent._estimate import Estimate
-from torchassess.inference.laplace.latent._state import Drift, LatentState, Modes, NoMode, drifts_of
-from torchassess.inference.optimize._search import Step, minimise
+from torchassess.inference.laplace.latent._second_order import draw_probes
+from torchassess.inference.laplace.latent._state import ONLY, LatentState, Modes, NoMode, problem_of
+from torchassess.inference.optimize._search import Step
 from torchassess.inference.optimize._steps import Array, blocked
 from torchassess.inference.parameters._fixed_effect import FixedEffect
 from torchassess.inference.problems.latent._effect import Effect
@@ -26,10 +30,10 @@ COLLAPSED_LOG_SD = -12.0
 _SUSPECT_LOG_SD = math.log(0.05)
 _FLAT_CURVATURE = 5e-3
 _NEGLIGIBLE_LOSS = 5e-4
-_TOLERANCE = 3e-4
-_RADIUS = 1.5
 # A member of a batch that needs more, as when a variance collapses, is left to its single search.
 _MOST_STEPS, _BATCH_STEPS = 200, 30
+
+_Part = TypeVar("_Part", LatentModel, LatentProblem)
 
 
 @dataclass(frozen=True)
@@ -69,44 +73,31 @@ def search_batch(
 ) -> tuple[Tensor, list[list[LatentState]]]:
     """Minimise each member's summed objective over the problems' parameters, from (members, k).
 
-    Returns the best points, and the states there of each member's `models`, one for each problem.
-    A member that could not be evaluated is where it started, and has no state.
+    Returns the best points, and the states there of each member's `models`, one for each problem,
+    with their errors. A member that could not be evaluated has no states.
     """
-    modes = [theta.new_zeros(len(theta), problem.size) for problem in problems]
-    objective = Objective(problems, theta.numpy(force=True), modes)
-    _minimise(objective, problems, *box, _BATCH_STEPS, None)
-    alive = np.flatnonzero(np.isfinite(objective.value))
+    points, objectives = theta.numpy(force=True), []
+    for group in _fitted_together(problems):
+        objective = Objective(group, points, [theta.new_zeros(len(theta), p.size) for p in group])
+        descend(objective, group, *box, _BATCH_STEPS, None)
+        points = objective.theta
+        objectives.append(objective)
+    alive = np.flatnonzero(np.isfinite(sum(each.value for each in objectives)))
     states: list[list[LatentState]] = [[] for _ in models]
-    for number, whole in enumerate(objective.settled(alive) if len(alive) else ()):
-        drifts = drifts_of(whole, problems[number].model.variances)
-        for row in np.flatnonzero(whole.value.isfinite().numpy(force=True)):
-            rows, member = slice(row, row + 1), alive[row]
-            own = {at: Drift._make(each[rows] for each in drift) for at, drift in drifts.items()}
-            states[member].append(LatentState(models[member][number], whole.select(rows), own))
-    return theta.new_tensor(objective.theta), states
-
-
-def _minimise(
-    objective: Objective,
-    problems: Sequence[LatentProblem],
-    lower: Array,
-    upper: Array,
-    steps: int,
-    progress: Callable[[Step], None] | None,
-) -> None:
-    """Search from the objective's best points, holding the parameters that no problem uses."""
-    start = objective.theta
-    own = np.isin(np.arange(start.shape[1]), [p for each in problems for p in each.parameters])
-    box = np.where(own, lower, start), np.where(own, upper, start)
-    minimise(
-        objective,
-        start,
-        *box,
-        tolerance=_TOLERANCE,
-        max_hessians=steps,
-        radius=_RADIUS,
-        progress=progress,
-    )
+    if not len(alive):
+        return theta.new_tensor(points), states
+    centres = [centre for each in objectives for centre in each.settled(alive)]
+    # Draws depend on the order of elimination, so they are made in that of a single fit.
+    centres = [replace(c, factor=problem_of(c).model.plan.factorise(c.hessian)) for c in centres]
+    probes = draw_probes([each.factor for each in centres], [each.size for each in problems])
+    for number, (centre, own) in enumerate(zip(centres, probes, strict=True)):
+        drifts = drifts_of(centre, problems[number].model.variances)
+        hessians = hessian_of(centre, drifts, own)
+        for row in np.flatnonzero(centre.value.isfinite().numpy(force=True)):
+            state = LatentState(models[alive[row]][number], centre.select(slice(row, row + 1)))
+            state.drifts, state.hessian = state.own_drifts(drifts, row), hessians[row]
+            states[alive[row]].append(state)
+    return theta.new_tensor(points), states
 
 
 def _simplified(search: "_Search", estimate: Estimate) -> Estimate | None:
@@ -144,7 +135,7 @@ def _flat_parameters(estimate: Estimate) -> list[int]:
     return [int(free[i]) for i in np.argsort(-share) if share[i] > 0.1 and free[i] in own]
 
 
-def fitted_together(models: Sequence[LatentModel]) -> list[list[LatentModel]]:
+def _fitted_together(models: Sequence[_Part]) -> list[list[_Part]]:
     """Return each model alone, or all together if they share a parameter."""
     places = [place for model in models for place in model.parameters]
     return [[model] for model in models] if len(set(places)) == len(places) else [list(models)]
@@ -167,7 +158,7 @@ class _Search:
 
     def run(self, modes: Modes, found: Sequence[LatentState] = ()) -> Estimate:
         states = []
-        for group in fitted_together(self._models):
+        for group in _fitted_together(self._models):
             own = [state for state in found if state.model in group]
             states += (
                 own if len(own) == len(group) and self._ended(own) else self._fit(group, modes)
@@ -196,25 +187,25 @@ class _Search:
         """Whether these states are at a minimum, at which no variance is close to collapse."""
         gradient = torch.stack([state.gradient for state in states]).sum(dim=0).numpy(force=True)
         steep = ~blocked(self.theta, gradient, self.lower, self.upper) & (
-            abs(gradient) >= _TOLERANCE
+            abs(gradient) >= TOLERANCE
         )
         log_sds = [effect.log_sd for state in states for effect in state.model.effects]
         return not steep.any() and bool((self.theta[log_sds] >= _SUSPECT_LOG_SD).all())
 
     def _fit(self, models: list[LatentModel], modes: Modes) -> list[LatentState]:
-        problems, only = [LatentProblem(model) for model in models], np.zeros(1, dtype=np.int64)
+        problems = [LatentProblem(model) for model in models]
         like = torch.tensor(self.theta, device=models[0].device)
         starts = [modes.get(model, like.new_zeros(model.size))[None] for model in models]
         objective = Objective(problems, self.theta[None], starts)
         while True:
-            _minimise(objective, problems, self.lower, self.upper, _MOST_STEPS, self._report_step)
+            descend(objective, problems, self.lower, self.upper, _MOST_STEPS, self._report_step)
             if not np.isfinite(objective.value[0]):
                 raise NoMode
             self.theta[:] = objective.theta[0]
             effects = [e for e in self.alive() if any(e in model.effects for model in models)]
             if not any(self._remove_if_idle(objective, effect) for effect in effects):
-                return list(map(LatentState, models, objective.settled(only)))
-            objective.accept(only)
+                return list(map(LatentState, models, objective.settled(ONLY)))
+            objective.accept(ONLY)
             objective.forget()
 
     def report(self, stage: str, *figures: float) -> None:
@@ -230,7 +221,7 @@ class _Search:
             return False
         trial = self.theta.copy()
         trial[effect.log_sd] = COLLAPSED_LOG_SD
-        without = objective(trial[None], np.zeros(1, dtype=np.int64))[0]
+        without = objective(trial[None], ONLY)[0]
         is_idle = without[0] <= objective.value[0] + 1e-6
         if is_idle:
             self.remove(effect)

@@ -18,14 +18,13 @@ from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.laplace._objective import Objective
 from torchassess.inference.laplace.latent._estimate import Estimate
 from torchassess.inference.laplace.latent._fitting import COLLAPSED_LOG_SD, Progress, fit_models
-from torchassess.inference.laplace.latent._state import LatentState, NoMode
+from torchassess.inference.laplace.latent._state import ONLY, LatentState, NoMode
 from torchassess.inference.optimize._search import minimise
 from torchassess.inference.optimize._steps import Array
 from torchassess.inference.parameters._fixed_effect import FixedEffect
 from torchassess.inference.problems.latent._model import LatentModel
 from torchassess.inference.problems.latent._problem import LatentProblem
 
-_ONLY = np.zeros(1, dtype=np.int64)
 _Key = tuple[bool, Hashable]  # Whether a parameter is tied, and which it is.
 
 
@@ -150,7 +149,7 @@ class _Joint:
         free, estimates = (self._lower < self._x) & (self._x < self._upper), []
         gradient = np.zeros_like(self._x)
         for member, each, places in zip(self._members, self._objectives, self._places, strict=True):
-            states = list(map(LatentState, member.models, each.settled(_ONLY)))
+            states = list(map(LatentState, member.models, each.settled(ONLY)))
             theta = torch.tensor(self._x[places], device=member.models[0].device)
             estimates.append(Estimate(states, theta, free[places], on_evaluation=on_evaluation))
             gradient[places] += estimates[-1].gradient.numpy(force=True)

@@ -6,6 +6,7 @@ the objective's is ℓ + (Aδ)′∇ℓ + ½ tr(AΣA′ ∇²ℓ). For the prior
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 import torch
@@ -14,7 +15,9 @@ from torch.linalg import vecdot
 
 from torchassess.inference._derivatives import chunks, identity
 from torchassess.inference.factors._factor import Factor, Plan
+from torchassess.inference.factors._multifrontal import Multifrontal
 from torchassess.inference.factors._pattern import Indices
+from torchassess.inference.factors._sparse import columns_at
 from torchassess.inference.problems.latent._model import LatentModel, Likelihood
 from torchassess.inference.problems.latent._pointwise import (
     curvature_times,
@@ -23,9 +26,9 @@ from torchassess.inference.problems.latent._pointwise import (
     made_convex,
 )
 
-_PRIOR_STEP = 1e-6
+_PRIOR_STEP = 1e-7
 # A batch gains only while Python's overhead matters, and loses once its factors outgrow the caches.
-_BATCH_ENTRIES = 2**21
+_BATCH_ENTRIES, _BATCH_MEMBERS = 2**21, 16
 
 
 class LatentProblem:
@@ -44,19 +47,34 @@ class LatentProblem:
         self, model: LatentModel, likelihood_of: Callable[[Indices], Likelihood] | None = None
     ) -> None:
         self.model, self.parameters, self.size = model, model.parameters, model.size
-        self._likelihood_of = likelihood_of
+        self._likelihood_of, self.plan, self.dtype = likelihood_of, model.plan, torch.float64
+        if likelihood_of is not None:
+            self.plan = Multifrontal(model.pattern, model.device, model.coordinates, _BATCH_MEMBERS)
         each = model.plan.stored_entries + 20 * model.shape[0] * model.shape[1]
         self.capacity = max(1, _BATCH_ENTRIES // max(each, 1))
 
-    def given(self, theta: Tensor, members: Indices) -> "_Density":
+    def given(self, theta: Tensor, members: Indices) -> "LatentDensity":
         own = self._likelihood_of
-        return _Density(self.model, own(members) if own else self.model.likelihood, theta)
+        likelihood = own(members) if own else self.model.likelihood
+        return LatentDensity(self, likelihood, theta)
+
+    @contextmanager
+    def rough(self) -> Iterator[None]:
+        """Within this block H is factorised and inverted in single precision, in half the time."""
+        self.dtype = torch.float32
+        try:
+            yield
+        finally:
+            self.dtype = torch.float64
 
 
-class _Density:
-    def __init__(self, model: LatentModel, likelihood: Likelihood, theta: Tensor) -> None:
+class LatentDensity:
+    """Some members' densities at `theta`. H's entries are rounded to `dtype`; nothing else is."""
+
+    def __init__(self, problem: LatentProblem, likelihood: Likelihood, theta: Tensor) -> None:
+        model, self.plan, self.dtype = problem.model, problem.plan, problem.dtype
         self.model, self.likelihood, self.theta = model, likelihood, theta
-        self.patience = max(10, max((front.width for front in model.plan.fronts), default=0) // 80)
+        self.patience = max(6, max((front.width for front in model.plan.fronts), default=0) // 200)
         self.fixed = model.fixed_predictors(theta).transpose(0, 1).contiguous()
         self.prior_values = model.prior_values(theta)
         self._prior = model.assemble_prior(self.prior_values)
@@ -72,33 +90,42 @@ class _Density:
         return self.likelihood.kernel(predictors.transpose(0, 1), theta)
 
     def load(self, random: Tensor) -> Tensor:
-        """Au."""
+        """Au, as (predictors, members, rows, ...), for u of shape (members, size, ...)."""
         return _by_columns(self.model.load, random, 0, 1)
 
     def load_transposed(self, values: Tensor) -> Tensor:
-        """A′ times values (predictors, members, rows), as (members, size)."""
+        """A′ times values (predictors, members, rows, ...), as (members, size, ...)."""
         return _by_columns(self.model.load_transposed, values, 1, 0)
+
+    def spread(self, covariance: Tensor) -> Tensor:
+        """Each row's AΣA′: (pairs, members, rows)."""
+        return _by_columns(self.model.spread, covariance, 0, 1)
 
     def prior_times(self, random: Tensor) -> Tensor:
         """Qu."""
-        return (self._prior @ random.flatten()).view(random.shape)
+        return (self._prior @ random.flatten(0, 1)).view(random.shape)
 
     def hessian(self, curvature: Tensor) -> Tensor:
         """The entries of Q + A′WA."""
         values = _by_columns(self.model.observed_hessian, curvature, 1, 0)
-        return values.index_add_(1, self.model.prior_positions, self.prior_values)
+        return values.index_add_(1, self.model.prior_positions, self.prior_values).to(self.dtype)
 
 
 def _by_columns(product: Callable[[Tensor], Tensor], values: Tensor, old: int, new: int) -> Tensor:
-    """A sparse product, which wants the members last; and is quicker on a plain vector."""
+    """A sparse product, which wants the members among its columns; and is quicker on a vector.
+
+    The members' axis, `old` in the values and `new` in the result, comes before the one summed.
+    """
     if values.shape[old] == 1:
         return product(values.squeeze(old)).unsqueeze(new)
-    return product(values.movedim(old, -1).contiguous()).movedim(-1, new).contiguous()
+    values = values.transpose(old, old + 1).contiguous()
+    result = product(values.flatten(old + 1)).unflatten(-1, values.shape[old + 1 :])
+    return result.transpose(new, new + 1).contiguous()
 
 
 class _Quadratic:
     @torch.enable_grad()
-    def __init__(self, density: _Density, random: Tensor, far: Tensor) -> None:
+    def __init__(self, density: LatentDensity, random: Tensor, far: Tensor) -> None:
         self._density, self._far, self._pulled = density, far, density.prior_times(random)
         self._predictors = (density.fixed + density.load(random)).requires_grad_()
         self._rows = density.kernel(self._predictors, density.theta)
@@ -121,18 +148,18 @@ class _Quadratic:
 
     def factor(self) -> tuple[Factor, Tensor]:
         density, curvature = self._density, self._derivatives[1]
-        factor = density.model.plan.factorise(density.hessian(curvature))
+        factor = density.plan.factorise(density.hessian(curvature))
         definite = factor.log_determinant.isfinite()
         if not (definite | self._far).all():
             del factor
             convex = made_convex(curvature, density.model.shape[0], ~definite[:, None])
-            factor = density.model.plan.factorise(density.hessian(convex))
-        return factor, definite
+            factor = density.plan.factorise(density.hessian(convex))
+        return factor, definite & (density.dtype == torch.float64)
 
 
 class _Expansion:
     @torch.enable_grad()
-    def __init__(self, density: _Density, mode: Tensor) -> None:
+    def __init__(self, density: LatentDensity, mode: Tensor) -> None:
         self._density, self._mode, model = density, mode, density.model
         theta = self._theta = density.theta.clone().requires_grad_()
         self._predictors = density.load(mode) + model.fixed_predictors(theta).transpose(0, 1)
@@ -143,12 +170,12 @@ class _Expansion:
         pulled = density.prior_times(mode)
         self.value = (rows.value.sum(1) + self._normaliser).detach() + vecdot(mode, pulled) / 2
         self.slope = pulled + density.load_transposed(rows.slope.detach())
-        self.plan: Plan = model.plan
+        self.plan: Plan = density.plan
         self.hessian = density.hessian(self._curvature)
 
     @torch.enable_grad()
     def skew(self, covariance: Tensor) -> Tensor:
-        self._spread = _by_columns(self._density.model.spread, covariance, 0, 1)
+        self._spread = self._density.spread(covariance)
         slope = derivative(self._spread * self._rows.curvature, self._predictors)
         return self._density.load_transposed(slope / 2)
 
@@ -156,9 +183,9 @@ class _Expansion:
     def gradients(self, covariance: Tensor, shift: Tensor, newton: Tensor) -> tuple[Tensor, Tensor]:
         model, mode, shift = self._density.model, self._mode, shift + newton
         first, second = model.prior_entries
-        moments = _at(covariance, model.prior_positions)
-        moments.addcmul_(_at(mode + shift, first), _at(mode, second))
-        moments.addcmul_(_at(mode, first), _at(shift, second))
+        moments = columns_at(covariance, model.prior_positions)
+        moments.addcmul_(columns_at(mode + shift, first), columns_at(mode, second))
+        moments.addcmul_(columns_at(mode, first), columns_at(shift, second))
         prior = model.prior_values(self._theta) * torch.where(first == second, moments / 2, moments)
         rows = self._rows.corrected(self._density.load(shift), self._spread)
         gradient = derivative(rows.sum() + prior.sum() + self._normaliser.sum(), self._theta)
@@ -167,26 +194,22 @@ class _Expansion:
     @torch.enable_grad()
     def mixed(self) -> Tensor:
         density, model, theta = self._density, self._density.model, self._theta
-        # Here the members follow the rows, as the sparse product wants.
-        self._weighted = curvature_times(self._curvature.mT, model.design[:, :, None])
-        by_rows = [self._weighted]
+        self._weighted = curvature_times(self._curvature, model.design[:, None])
+        by_rows = [density.load_transposed(self._weighted)]
         if own := model.likelihood.parameters:
             predictors = self._predictors.detach().requires_grad_()
             slopes = derivative(density.kernel(predictors, theta), theta, further=True)
-            by_rows += [derivative(slopes[:, place], predictors).mT[..., None] for place in own]
-        joined = torch.cat(by_rows, dim=3)
-        loaded = model.load_transposed(joined.flatten(2)).view(model.size, *joined.shape[2:])
-        return torch.cat([loaded.transpose(0, 1), *self._prior_slopes()], dim=2)
+            crossed = [derivative(slopes[:, place], predictors) for place in own]
+            by_rows.append(density.load_transposed(torch.stack(crossed, dim=3)))
+        return torch.cat([*by_rows, *self._prior_slopes()], dim=2)
 
     def _prior_slopes(self) -> Iterator[Tensor]:
-        """∂Q/∂θ û by central differences, for as many parameters at once as will profit."""
-        model, theta = self._density.model, self._density.theta
+        """∂Q/∂θ û by differences, for as many parameters at once as will profit."""
+        model, theta, here = self._density.model, self._density.theta, self._density.prior_values
         steps = _PRIOR_STEP * identity(theta.shape[1], theta)[model.hyperparameters, None]
-        most = _BATCH_ENTRIES // 8 // max(self._density.prior_values.numel(), 1)
-        for some in chunks(steps, max(1, most)):
-            ahead, behind = (model.prior_values((theta + e).flatten(0, 1)) for e in (some, -some))
-            change = model.assemble_prior((ahead - behind) / (2 * _PRIOR_STEP))
-            pulled = change @ self._mode.flatten().repeat(len(some))
+        for some in chunks(steps, max(1, _BATCH_ENTRIES // 32 // max(here.shape[1], 1))):
+            change = model.assemble_prior((model.prior_values(theta + some) - here).flatten(0, 1))
+            pulled = change @ self._mode.flatten().repeat(len(some)) / _PRIOR_STEP
             yield pulled.view(len(some), *self._mode.shape).permute(1, 2, 0)
 
     @torch.enable_grad()
@@ -200,8 +223,7 @@ class _Expansion:
         count, own = len(model.coefficients), model.likelihood.parameters
         result = mixed.mT @ sensitivity
         result[:, count:, count:] /= 2
-        direct = model.design.flatten(0, 1).T @ self._weighted.flatten(0, 1).flatten(1)
-        result[:, :count, :count] += direct.view(count, len(theta), count).transpose(0, 1)
+        result[:, :count, :count] += (model.design.mT[:, None] @ self._weighted).sum(0)
         result[:, :count, :count] += model.coefficient_precision
         if own:
             slopes = derivative(self._rows.value.sum(1) + self._constant, theta, further=True)
@@ -211,11 +233,7 @@ class _Expansion:
                 result[:, :count, row] += second[:, :count]
         for effect in model.effects:
             columns = [model.parameters.index(place) for place in effect.parameters]
-            block = effect.covariance_between(theta.detach(), mixed[..., columns][:, effect.index])
+            with torch.no_grad():
+                block = effect.covariance_between(theta, mixed[..., columns][:, effect.index])
             result[:, [[column] for column in columns], columns] += block / 2
         return result
-
-
-def _at(values: Tensor, places: Tensor) -> Tensor:
-    """Some columns. `gather` is several times quicker here than `index_select`."""
-    return values.gather(1, places.expand(len(values), -1))

@@ -1,6 +1,7 @@
 """Sparse precisions of unit variance within one time step of a random effect."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -97,42 +98,27 @@ class MaternOperator:
             pattern, device, np.column_stack([elements.vertices, np.zeros(size)])
         )
         rows, columns = pattern.rows, pattern.columns
-        pieces = [np.where(rows == columns, elements.mass[rows], 0.0)]
-        pieces += [np.asarray(piece[rows, columns]).ravel() for piece in elements.stiffness]
-        self.pieces = torch.as_tensor(np.array(pieces), device=device)
+        matrices = [sparse.diags_array(elements.mass).tocsr(), *elements.stiffness]
+        self.pieces = torch.as_tensor(_entries_of(matrices, rows, columns), device=device)
         self.multiplicity = torch.as_tensor(2.0 - (rows == columns), device=device)
         self.noise_mass = torch.as_tensor(elements.noise_mass, device=device)
-
-        # Every path i – k – j with i ≤ j adds K_ik K_kj / C̃_k to the entry (i, j).
-        number = sparse.csr_array((np.arange(len(rows)) + 1, (rows, columns)), shape=(size, size))
-        full = (number + sparse.triu(number, 1).T).tocsr()
-        middle = np.repeat(np.arange(size), np.diff(full.indptr))
-        by_middle = sparse.csr_array((np.ones(len(middle)), (np.arange(len(middle)), middle)))
-        left, right = (by_middle @ by_middle.T).nonzero()
-        keep = full.indices[left] <= full.indices[right]
-        left, right = left[keep], right[keep]
-        keys = full.indices[left].astype(np.int64) * size + full.indices[right]
-        distinct, target = np.unique(keys, return_inverse=True)
-        self.rows, self.columns = np.divmod(distinct, size)
-        self._paths = [
-            torch.as_tensor(indices, dtype=torch.int64, device=device)
-            for indices in (full.data[left] - 1, full.data[right] - 1, target, middle[left])
-        ]
-        self._dense_places = torch.as_tensor(middle * size + full.indices, device=device)
-        self._dense_entries = torch.as_tensor(full.data - 1, device=device)
-
-    def square(self, entries: Tensor) -> Tensor:
-        """Return the entries of K C̃⁻¹ K from those of K."""
-        left, right, target, middle = self._paths
-        terms = entries.index_select(-1, left) * entries.index_select(-1, right)
-        return entries.new_zeros(*entries.shape[:-1], len(self.rows)).index_add(
-            -1, target, terms / self.noise_mass[middle]
+        self._places = torch.as_tensor(
+            np.r_[rows * size + columns, columns * size + rows], device=device
         )
+
+        # K is a weighted sum of the pieces, so its square is one of their products in pairs.
+        near = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
+        self.rows, self.columns = np.array(
+            sparse.triu((near + near.T) @ (near + near.T)).nonzero(), np.int64
+        )
+        between = sparse.diags_array(1 / elements.noise_mass)
+        products = [left @ between @ right for left in matrices for right in matrices]
+        self.products = self.pieces.new_tensor(_entries_of(products, self.rows, self.columns))
 
     def dense(self, entries: Tensor) -> Tensor:
         """Return K as (..., n, n) from its entries (..., count)."""
         flat = entries.new_zeros(*entries.shape[:-1], self.size**2)
-        flat = flat.index_add(-1, self._dense_places, entries[..., self._dense_entries])
+        flat = flat.index_add(-1, self._places, (entries * self.multiplicity / 2).tile(2))
         return flat.unflatten(-1, (self.size, self.size))
 
     @cached_property
@@ -141,6 +127,10 @@ class MaternOperator:
         scale = self.dense(self.pieces[0]).diagonal().rsqrt()
         stiffness = self.dense(self.pieces[1] + self.pieces[3])
         return torch.linalg.eigvalsh(scale[:, None] * stiffness * scale).clamp(min=0)
+
+
+def _entries_of(matrices: Sequence[sparse.csr_array], rows: Indices, columns: Indices) -> NDArray:
+    return np.array([np.asarray(each[rows, columns]).ravel() for each in matrices])
 
 
 class Matern:
@@ -160,7 +150,7 @@ class Matern:
         self.operator = operator
         self.parameters: tuple[int, ...] = (log_range, *anisotropy)
         self.size, self.rows, self.columns = operator.size, operator.rows, operator.columns
-        self._factored: tuple[list[float], Factor, Tensor] | None = None
+        self._factored: tuple[Tensor, Factor, Tensor] | None = None
 
     def weights(self, theta: Tensor) -> Tensor:
         """Return the weights (..., 4) of C and of the three stiffness pieces in K."""
@@ -172,7 +162,8 @@ class Matern:
         return weights / (math.sqrt(4 * math.pi) * kappa[..., None])
 
     def values(self, theta: Tensor) -> Tensor:
-        return self.operator.square(self._entries(theta))
+        weights = self.weights(theta)
+        return (weights[..., None] * weights[..., None, :]).flatten(-2) @ self.operator.products
 
     def log_determinant(self, theta: Tensor) -> Tensor:
         # d log|K| = tr(K⁻¹ dK), which needs K⁻¹ only on the pattern of K.
@@ -204,9 +195,8 @@ class Matern:
         return self.weights(theta) @ self.operator.pieces
 
     def _factor(self, theta: Tensor) -> tuple[Factor, Tensor]:
-        """K's factor and selected inverse; the last is kept, as two fields may share them."""
-        key = theta[..., list(self.parameters)].tolist()
-        if self._factored is None or self._factored[0] != key:
+        """K's factor and selected inverse, kept for an expansion, whose θ cannot change."""
+        if self._factored is None or self._factored[0] is not theta or not theta.requires_grad:
             factor = self.operator.plan.factorise(self._entries(theta.detach()))
-            self._factored = key, factor, factor.selected_inverse()
+            self._factored = theta, factor, factor.selected_inverse()
         return self._factored[1:]
