@@ -58,7 +58,8 @@ def draw_design(random: np.random.Generator) -> Design:
     """Each setting uniform over its range."""
 
     def whole(name: str) -> int:
-        return int(random.integers(*map(int, RANGES[name]), endpoint=True))
+        low, high = RANGES[name]
+        return int(random.integers(int(low), int(high) + 1))
 
     return Design(
         years=whole("years"),
