@@ -70,6 +70,7 @@ def surveys(count: int, device: str, *sizes: str) -> list[float]:
         mesh = {"mesh": models[0].mesh} if models else {"knots": knots}
         models.append(ta.IndexModel("catch ~ 0 + factor(year)", catches, device=device, **mesh))
     clock = time.process_time if device == "cpu" else time.perf_counter
+    models[0].fit()  # Neither way pays for what loads on first use.
     started = clock()
     together = batched.fit_indices(models).table["nll"]
     between = clock()

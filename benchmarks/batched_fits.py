@@ -19,7 +19,7 @@ from _harness import find_peer, hardware, make_parser, markdown_table, measure
 HERE = Path(__file__).resolve().parent
 FITTER = (sys.executable, HERE / "_batched_fitter.py")
 #: Years, hauls a year, knots and members.
-SURVEYS = [(5, 100, 40, 24), (10, 200, 150, 6)]
+SURVEYS = [(5, 100, 40, 24), (10, 200, 150, 12)]
 
 
 def devices() -> list[str]:

@@ -14,7 +14,7 @@ from torchassess.inference._batches import stacks
 from torchassess.inference._torch import intercepting, reads_a_value
 from torchassess.inference.laplace._approximation import neighbours
 from torchassess.inference.laplace._objective import Objective
-from torchassess.inference.laplace.latent._curvature import drifts_of, hessian_of
+from torchassess.inference.laplace.latent._estimate import drifts_of, hessian_of
 from torchassess.inference.laplace.latent._second_order import draw_probes
 from torchassess.inference.problems.module._problem import ModuleProblem
 

@@ -111,6 +111,6 @@ def test_members_get_their_errors_from_the_batch(monkeypatch):
     models = species(2, formula=FORMULA + " + depth", spatial="off")
     singles = [model.fit().summary() for model in models]
     for name in ("drifts_of", "hessian_of"):
-        monkeypatch.delattr(_estimate, name)
+        monkeypatch.delattr(_estimate, name)  # The batch has its own references to them.
     for fit, single in zip(fit_indices(models), singles, strict=True):
         pd.testing.assert_frame_equal(fit.summary(), single, rtol=1e-3, atol=1e-4)

@@ -75,3 +75,11 @@ def usual_dispersion(family):
     own = {"tweedie": [2.0, 1.5]}.get(family, [0.6 if "logn" in family else 3.0])
     own += [0.15, 20.0] * family.endswith("mix")
     return own[: len(FAMILIES[family].parameters(np.ones(1)))]
+
+
+def joint_density(model, theta, random):
+    """A latent model's density in plain torch: the definition that the fast path must equal."""
+    loading = model.load(torch.eye(model.size, dtype=random.dtype))
+    predictors = model.fixed_predictors(theta) + torch.einsum("prn,...n->...pr", loading, random)
+    total = model.likelihood.kernel(predictors, theta).sum(-1) + model.likelihood.constant(theta)
+    return sum((effect.negative_log_density(theta, random) for effect in model.effects), total)

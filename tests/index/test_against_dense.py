@@ -7,7 +7,7 @@ import torch
 
 import spatial
 import torchassess as ta
-from tests.index.surveys import FORMULA, make_grid, make_hauls
+from tests.index.surveys import FORMULA, joint_density, make_grid, make_hauls
 from torchassess.api.index._grid import prepare_grid
 from torchassess.index.model._fitted import FittedGLMM
 from torchassess.index.predict._cells import chunks
@@ -104,7 +104,7 @@ class Joint(torch.nn.Module):
 
     def forward(self):
         pieces = zip(self.glmm.models, self.u.split(self.sizes), strict=True)
-        return sum(model.negative_log_density(self.theta, u) for model, u in pieces)
+        return sum(joint_density(model, self.theta, u) for model, u in pieces)
 
     def derived(self):
         predictors = self.slopes @ torch.cat([self.theta, self.u]) + self.offset

@@ -7,7 +7,7 @@ from shapely import box
 
 import torchassess as ta
 from tests.index.reference import load_case
-from tests.index.surveys import FORMULA, make_grid, make_hauls
+from tests.index.surveys import FORMULA, joint_density, make_grid, make_hauls
 from torchassess.index.model._fitted import FittedGLMM
 from torchassess.index.sampling._priors import choose_priors
 from torchassess.index.sampling._target import GridSums
@@ -45,7 +45,7 @@ def unfitted(formula=FORMULA, family="delta_gamma", **options):
 
 def joint(fitted, theta, random):
     pairs = zip(fitted.glmm.models, random, strict=True)
-    return sum(model.negative_log_density(theta.T, effects.T) for model, effects in pairs)
+    return sum(joint_density(model, theta.T, effects.T) for model, effects in pairs)
 
 
 def assert_gradient(density, position):

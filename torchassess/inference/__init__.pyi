@@ -96,7 +96,6 @@ from .problems.latent._space import Matern as Matern
 from .problems.latent._space import MaternOperator as MaternOperator
 from .problems.latent._space import SpacePrecision as SpacePrecision
 from .problems.latent._time import Autoregressive as Autoregressive
-from .problems.latent._time import Independent as Independent
 from .problems.latent._time import RandomWalk as RandomWalk
 from .problems.latent._time import TimeProcess as TimeProcess
 from .problems.module._stack import Section as Section

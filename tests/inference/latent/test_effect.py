@@ -11,7 +11,7 @@ from torchassess.index.model._random_effects import _elements
 from torchassess.inference.problems.latent._effect import Effect
 from torchassess.inference.problems.latent._pointwise import derivative
 from torchassess.inference.problems.latent._space import Matern, MaternOperator
-from torchassess.inference.problems.latent._time import Autoregressive, Independent, RandomWalk
+from torchassess.inference.problems.latent._time import Autoregressive, RandomWalk, TimeProcess
 
 TIMES = np.array([3, 4, 6, 9])
 
@@ -43,7 +43,7 @@ def test_an_effect_is_the_kronecker_product_that_it_claims(values, process, anis
     theta = torch.tensor(values, dtype=torch.float64, requires_grad=True)
     mesh, times = lattice(3, 2.0), torch.tensor(TIMES)
     time, between = {
-        "iid": (Independent(4), np.eye(4)),
+        "iid": (TimeProcess(4), np.eye(4)),
         "ar1": (Autoregressive(times, 4), np.tanh(values[4] / 2) ** np.abs(TIMES[:, None] - TIMES)),
         "rw": (RandomWalk(times), np.minimum(TIMES[:, None], TIMES) - 2.0),
     }[process]

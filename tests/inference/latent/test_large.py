@@ -40,7 +40,8 @@ def test_a_rough_start_ends_at_the_same_fit_however_bad_its_factors(plain, noise
 def test_a_hopeless_member_spoils_no_other_s_rough_start(plain, monkeypatch):
     monkeypatch.setattr(_descent, "_ROUGH_ENTRIES", 0)
     model, expected = plain
-    fits = fit_indices([model] * 2, starts=[{expected.summary()["name"][0]: 9000}, {}])
+    year = next(name for name in expected.summary()["name"] if "year" in name)
+    fits = fit_indices([model] * 2, starts=[{year: 9000}, {}])
     assert fits.table["converged"].tolist() == [False, True]
     assert_same(fits[1], expected)
 

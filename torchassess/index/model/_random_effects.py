@@ -23,7 +23,6 @@ from torchassess.inference import (
     Elements,
     Exchangeable,
     FixedEffect,
-    Independent,
     Layout,
     Matern,
     MaternOperator,
@@ -176,7 +175,7 @@ class Planner:
         space = Correlated(log_sds, tuple(correlations)) if correlations else Exchangeable(1)
         steps = len(self._years if is_yearly else block.labels)
         kind: Kind = "year" if is_yearly else "slope"
-        return Planned(name, kind, steps, Independent(steps), space, log_sds[0])
+        return Planned(name, kind, steps, TimeProcess(steps), space, log_sds[0])
 
     def _log_sd(self, name: str, start: float, unit: float) -> int:
         bounds = SMALLEST_LOG_SD, 9.0
@@ -216,7 +215,7 @@ class Planner:
     ) -> Planned:
         log_sd = self._log_sd(name, start / 2 if in_time == "rw" else start, unit)
         steps = 1 if in_time is None else len(self._years)
-        time: TimeProcess = RandomWalk(self._years) if in_time == "rw" else Independent(steps)
+        time = RandomWalk(self._years) if in_time == "rw" else TimeProcess(steps)
         if in_time == "ar1":
             rho = FixedEffect(f"{name}_rho", Scale.CORRELATION, self._first_correlation, -9.0, 9.0)
             time = Autoregressive(self._years, self.add(rho))

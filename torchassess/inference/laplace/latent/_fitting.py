@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from torchassess.inference.laplace._objective import Objective
-from torchassess.inference.laplace.latent._curvature import drifts_of, hessian_of
 from torchassess.inference.laplace.latent._descent import TOLERANCE, descend
-from torchassess.inference.laplace.latent._estimate import Estimate
+from torchassess.inference.laplace.latent._estimate import Estimate, drifts_of, hessian_of
 from torchassess.inference.laplace.latent._second_order import draw_probes
 from torchassess.inference.laplace.latent._state import ONLY, LatentState, Modes, NoMode, problem_of
 from torchassess.inference.optimize._search import Step

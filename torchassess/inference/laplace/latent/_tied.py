@@ -65,8 +65,8 @@ def fit_tied(
 
 
 def _at(parameter: FixedEffect, value: float, *, held: bool) -> FixedEffect:
-    bounds = {"lower": value, "upper": value} if held else {}
-    return replace(parameter, start=value, **bounds)  # type: ignore[arg-type]
+    moved = replace(parameter, start=value)
+    return replace(moved, lower=value, upper=value) if held else moved
 
 
 def _released(member: Member, estimate: Estimate) -> Member:
@@ -93,9 +93,9 @@ class _Joint:
             for number, member in enumerate(members)
         ]
         self._tied = np.array([n for (is_tied, _), n in numbers.items() if is_tied], np.int64)
-        self._uses = np.bincount(np.concatenate(self._places))
+        uses = np.bincount(np.concatenate(self._places))
         self._x, self._lower, self._upper = (
-            self._middle([[getattr(p, name) for p in member.parameters] for member in members])
+            self._summed([[getattr(p, name) for p in each.parameters] for each in members]) / uses
             for name in ("start", "lower", "upper")
         )
         self._objectives = []
@@ -106,12 +106,9 @@ class _Joint:
             self._objectives.append(Objective(problems, self._x[None, places], starts))
 
     def __call__(self, x: Array, members: Indices) -> tuple[Array, Array]:
-        value, gradient = np.zeros(1), np.zeros_like(x)
-        for objective, places in zip(self._objectives, self._places, strict=True):
-            own, slope = objective(x[:, places], members)
-            value += own
-            gradient[:, places] += slope
-        return value, gradient
+        pairs = zip(self._objectives, self._places, strict=True)
+        values, slopes = zip(*(each(x[:, own], members) for each, own in pairs), strict=True)
+        return np.sum(values, axis=0), self._summed([slope[0] for slope in slopes])[None]
 
     def accept(self, members: Indices) -> None:
         for objective in self._objectives:
@@ -147,12 +144,11 @@ class _Joint:
 
     def estimates(self, on_evaluation: Callable[[], None]) -> list[tuple[Estimate, Tensor]]:
         free, estimates = (self._lower < self._x) & (self._x < self._upper), []
-        gradient = np.zeros_like(self._x)
         for member, each, places in zip(self._members, self._objectives, self._places, strict=True):
             states = list(map(LatentState, member.models, each.settled(ONLY)))
             theta = torch.tensor(self._x[places], device=member.models[0].device)
             estimates.append(Estimate(states, theta, free[places], on_evaluation=on_evaluation))
-            gradient[places] += estimates[-1].gradient.numpy(force=True)
+        gradient = self._summed([each.gradient.numpy(force=True) for each in estimates])
         hessian = self._added([each.hessian.numpy(force=True) for each in estimates])
         covariance, tied = np.zeros_like(hessian), self._tied[free[self._tied]]
         try:
@@ -172,9 +168,9 @@ class _Joint:
         pairs = zip(estimates, self._places, strict=True)
         return [(each, each.theta.new_tensor(loadings[places])) for each, places in pairs]
 
-    def _middle(self, values: Sequence[Sequence[float]]) -> Array:
-        """For each parameter, the mean of the members' values."""
-        return np.bincount(np.concatenate(self._places), np.concatenate(values)) / self._uses
+    def _summed(self, values: Sequence[Sequence[float] | Array]) -> Array:
+        """For each parameter, the sum of the members' values."""
+        return np.bincount(np.concatenate(self._places), np.concatenate(values))
 
     def _added(self, blocks: Sequence[Array]) -> Array:
         total = np.zeros((len(self._x), len(self._x)))

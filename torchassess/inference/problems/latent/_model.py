@@ -107,7 +107,6 @@ class LatentModel:
         loading = sparse.vstack([_loading(each, self.size) for each in predictors])
         self._loading = compressed_rows(loading, device)
         self._loading_transposed = compressed_rows(loading.T, device)
-        self._slots = [(self._tensor(p.slots), self._tensor(p.weights)) for p in predictors]
 
         prior = np.hstack([np.empty((2, 0), np.int64), *(each.entries() for each in effects)])
         observed, row, product = _observed_entries(predictors)
@@ -153,18 +152,6 @@ class LatentModel:
         return (self._to_spread @ covariance).unflatten(
             0, (len(pairs(self.shape[0])), self.shape[1])
         )
-
-    def negative_log_density(self, theta: Tensor, random: Tensor) -> Tensor:
-        """Return the joint density in plain torch: the definition that the fast path must equal.
-
-        `theta` (..., parameters) and `random` (..., size) may have leading batch dimensions.
-        """
-        loaded = [(random[..., slots] * weights).sum(-1) for slots, weights in self._slots]
-        predictors = self.fixed_predictors(theta) + torch.stack(loaded, dim=-2)
-        total = self.likelihood.kernel(predictors, theta).sum(-1) + self.likelihood.constant(theta)
-        for effect in self.effects:
-            total = total + effect.negative_log_density(theta, random)
-        return total
 
     def _tensor(self, array: NDArray) -> Tensor:
         return torch.as_tensor(array, device=self.device)

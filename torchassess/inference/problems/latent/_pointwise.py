@@ -63,17 +63,12 @@ def curvature_times(curvature: Tensor, vectors: Tensor) -> Tensor:
 def made_convex(curvature: Tensor, predictors: int, rows: Tensor) -> Tensor:
     """Raise the diagonal of each chosen row's matrix, if need be, until it has no negative root.
 
-    With one or two predictors, the least eigenvalue has a closed form.
+    A row has one or two predictors, so the least eigenvalue has a closed form.
     """
-    if predictors <= 2:
-        first, last = curvature[0], curvature[-1]
-        between = curvature[1] if predictors == 2 else torch.zeros_like(first)
-        least = (first + last) / 2 - torch.hypot((first - last) / 2, between)
-    else:  # Gershgorin's bound.
-        margins = curvature.new_zeros(predictors, *curvature.shape[1:])
-        for entry, (i, j) in zip(curvature, pairs(predictors), strict=True):
-            margins[[i, j]] += entry if i == j else -entry.abs()
-        least = margins.amin(0)
+    assert predictors <= 2
+    first, last = curvature[0], curvature[-1]
+    between = curvature[1] if predictors == 2 else torch.zeros_like(first)
+    least = (first + last) / 2 - torch.hypot((first - last) / 2, between)
     lift = least.clamp(max=0.0) * rows
     entries = zip(curvature, pairs(predictors), strict=True)
     return torch.stack([entry - lift if i == j else entry for entry, (i, j) in entries])

@@ -4,40 +4,28 @@ Here and in the sibling modules, `theta` is the vector of all fixed effects on t
 scale, and may have leading batch dimensions.
 """
 
-from typing import Protocol
-
 import torch
 from torch import Tensor
 
 
-class TimeProcess(Protocol):
-    """The correlation between the time steps of a random effect."""
-
-    parameters: tuple[int, ...]
-    coupled: bool
-    """Whether any φₜ can differ from zero."""
-
-    def steps(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Return φ and v, each of shape (..., steps)."""
-
-
-class Independent:
-    """Steps that share nothing but their variance."""
+class TimeProcess:
+    """The correlation between the time steps of a random effect. In this base there is none."""
 
     parameters: tuple[int, ...] = ()
     coupled = False
+    """Whether any φₜ can differ from zero."""
 
     def __init__(self, count: int) -> None:
         self._count = count
 
     def steps(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Return φ and v, each of shape (..., steps)."""
         return theta.new_zeros(self._count), theta.new_ones(self._count)
 
 
-class RandomWalk:
+class RandomWalk(TimeProcess):
     """A walk from zero with unit variance a time unit, seen at whole `times`."""
 
-    parameters: tuple[int, ...] = ()
     coupled = True
 
     def __init__(self, times: Tensor) -> None:
@@ -47,7 +35,7 @@ class RandomWalk:
         return (torch.arange(len(self._gaps), device=theta.device) > 0).to(theta.dtype), self._gaps
 
 
-class Autoregressive:
+class Autoregressive(TimeProcess):
     """A stationary AR1 process of unit variance, seen at whole `times`.
 
     Across a gap of g time units the correlation is ρᵍ, so unseen steps cost nothing.
@@ -57,7 +45,7 @@ class Autoregressive:
     coupled = True
 
     def __init__(self, times: Tensor, correlation: int) -> None:
-        self.parameters: tuple[int, ...] = (correlation,)
+        self.parameters = (correlation,)
         gaps = torch.diff(times, prepend=times[:1]).tolist()
         self._distinct = sorted(set(gaps))
         self._which = torch.tensor([self._distinct.index(g) for g in gaps], device=times.device)
