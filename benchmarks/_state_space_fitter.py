@@ -20,7 +20,7 @@ def main() -> None:
     found = {"fit": times[1], "nll": fit.nll}
     if task == "refits":
         started = time.process_time()
-        refits = fit.refits(peels=5, leave_out=True, jitters=10)
+        refits = fit.refits(peels=5, leave_out=True, jitters=10, errors=True)
         found["refits"] = time.process_time() - started
         tables = (refits.retrospective.table, refits.leave_out, refits.jitter)
         found["finished"] = all(table["converged"].all() for table in tables)

@@ -34,9 +34,11 @@ result$fit <- seconds(fit <- sam.fit(data, conf, start, silent = TRUE))
 result$nll <- fit$opt$objective
 if (arguments[3] == "refits") {
   set.seed(1)
+  # Jitters start about the estimates, as ours do. In the form of `start`, or SAM ignores them.
+  estimates <- relist(unlist(fit$pl[names(start)]), start)
   result$refits <- seconds(peels <- retro(fit, year = 5, ncores = 1, silent = TRUE)) +
     seconds(left <- leaveout(fit, ncores = 1, silent = TRUE)) +
-    seconds(moved <- jit(fit, nojit = 10, par = start, ncores = 1))
+    seconds(moved <- jit(fit, nojit = 10, par = estimates, sd = 0.3, ncores = 1))
   result$finished <- all(vapply(c("peels", "left", "moved"), exists, NA))
 }
 write.csv(as.data.frame(result), arguments[2], row.names = FALSE)
