@@ -24,9 +24,9 @@ from torchassess.inference.hmc._warmup import Tuning, adapt, trajectory
 Measure = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 """From positions to a target's height and excess (chains,), and some values (chains, count)."""
 
-_CHAINS, _WARMUP, _FEWEST_DRAWS, _MOST_DRAWS, _ACCEPTANCE = 64, 12, 8, 64, 0.65
-# The Monte Carlo error that is sought: this share of a value's SD, within these shares of its mean.
-_OF_SD, _OF_MEAN, _TRUSTED_MULTIPLE = 0.025, (0.01, 0.03), 2.0
+_CHAINS, _WARMUP, _FEWEST_DRAWS, _MOST_DRAWS, _ACCEPTANCE = 64, 12, 8, 96, 0.65
+# The relative error that is sought in a mean: this share of its log's SD, within these limits.
+_OF_SD, _OF_MEAN, _TRUSTED_MULTIPLE = 0.03, (0.01, 0.03), 2.5
 
 
 class Means(NamedTuple):
@@ -80,8 +80,11 @@ def sampled_means(target: Whitened, starts: Tensor, chances: Tensor, log_slopes:
             continue
         control = lognormal_control(chains.position @ directions, chains.gradient @ directions, sd)
         kept.append((*target.record(chains.position).values(), control))
-        means, errors = _estimate(*map(torch.stack, zip(*kept, strict=True)))
-        ratios = (errors / means / (_OF_SD * sd).clamp(*_OF_MEAN))[sd > 0]
+        # Chains that need long were slow to leave their starts, so the first draws are dropped.
+        weights, values, controls = map(torch.stack, zip(*kept[len(kept) // 6 :], strict=True))
+        means, errors = _estimate(weights, values, controls)
+        aims = (_OF_SD * values.log().std((0, 1))).nan_to_num().clamp(*_OF_MEAN)
+        ratios = (errors / means / aims)[sd > 0]
         if len(kept) >= _FEWEST_DRAWS and (ratios <= 1).all():
             break
     return Means(means, bool((ratios.abs() <= _TRUSTED_MULTIPLE).all()))
