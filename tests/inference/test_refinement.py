@@ -8,6 +8,7 @@ import torch
 
 from torchassess import FitWarning, InputError
 from torchassess.inference import Model
+from torchassess.inference.hmc._means import lognormal_control
 
 SD = 1.4
 
@@ -68,3 +69,22 @@ def test_a_mean_that_is_not_finite_is_not_trusted():
 def test_it_needs_random_effects():
     with pytest.raises(InputError, match="no random effects"):
         Model(Effects(2, torch.sum)).fit().refined()
+
+
+def test_a_posterior_with_two_peaks_is_sampled():
+    """Either of two effects may be the large one, so no normal is near."""
+
+    def data(u):
+        return ((u.exp().sum().log() - 2.5) / 0.5).square() / 2 + 0.1 * u[0]
+
+    axis = torch.linspace(-9, 9, 401, dtype=torch.float64)
+    grid = torch.cartesian_prod(axis, axis)
+    weights = (-(grid / SD).square().sum(1) / 2 - torch.vmap(data)(grid)).softmax(0)
+    np.testing.assert_allclose(fitted(2, data).refined("each"), weights @ grid.exp(), rtol=0.08)
+
+
+@pytest.mark.parametrize("sd", [0.3, 2.0])
+def test_the_control_variate_has_no_mean_under_a_skewed_posterior(sd):
+    x = torch.linspace(-12, 12, 4001, dtype=torch.float64)
+    weights, slope = (-(x**2) / 2 - (-x).exp()).softmax(0), x - (-x).exp()
+    assert weights @ lognormal_control(x, slope, x.new_tensor(sd)) == pytest.approx(0, abs=1e-8)

@@ -43,7 +43,8 @@ def refined_series(estimate: Estimate, derived: pd.DataFrame, *, always: bool = 
     if not (always or large or estimate.model.recruitment.sigma.value > _MILD_SIGMA):
         return Refined(epsilon)
     empty = {name: np.full_like(values, np.nan) for name, values in epsilon.items()}
-    if not always and solution_of(estimate.fit).marginal.stack.lanes < _FEWEST_LANES:
+    lanes = solution_of(estimate.fit).marginal.stack.lanes
+    if not always and lanes < _FEWEST_LANES:
         message = (
             "Some year classes may be too uncertain for the epsilon correction, which is first "
             "order. To check it takes thousands of runs of this large model, so the _refined "
@@ -53,7 +54,7 @@ def refined_series(estimate: Estimate, derived: pd.DataFrame, *, always: bool = 
         return Refined(empty, report("epsilon", "warning", message, remedy))
     try:
         target = AssessmentTarget(estimate, random_only=True, states=True)
-        means, trusted = refine(target, target.measure)
+        means, trusted = refine(target, target.measure, lanes)
     except FitError:
         trusted = False
     if not trusted:

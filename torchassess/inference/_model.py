@@ -247,7 +247,7 @@ class Fit:
         """
         index = Quantities.of(self._joint, function, self._solution.natural).index()
         target = RandomEffectsTarget(self._solution, as_derive(function, self.model.module))
-        means, trusted = refine(target, target.measure)
+        means, trusted = refine(target, target.measure, self._solution.marginal.stack.lanes)
         if not trusted:
             message = "The random effects are too far from normal for these means. Sample instead."
             warnings.warn(message, FitWarning, stacklevel=caller_level())

@@ -16,15 +16,17 @@ The z are quasi-random, with a mean and covariance of exactly 0 and I, and are a
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchassess.inference.hmc._means import Means, Measure, Whitened, sampled_means
+from torchassess.inference.hmc._means import Means, Measure, Potential, Whitened, sampled_means
 from torchassess.inference.hmc._target import Target
 
-_SEARCH_DRAWS, _MEAN_DRAWS, _DRAWS_PER_EFFECT, _CHUNK = 256, 1024, 4, 128
+_SEARCH_DRAWS, _MEAN_DRAWS, _DRAWS_PER_EFFECT = 256, 1024, 4
+# Draws in one batch. They need no third derivatives, so several fit in a lane.
+_CHUNK, _DRAWS_PER_LANE = 128, 4
 _ALPHA = 0.1
 _MOST_STEPS, _RATE, _LEAST_RATE = 12, 0.6, 0.03
 # Of the gain that is left: to stop, and to do without the chains.
@@ -58,10 +60,13 @@ class _Normal(NamedTuple):
 
 
 @torch.no_grad()
-def refine(target: Target, measure: Measure) -> Means:
-    """The posterior means of the values that `measure` gives."""
-    normal, z = _nearest_normal(target), _normals(target, _MEAN_DRAWS, seed=1)
-    height, excess, values = _in_chunks(measure, normal.centre + z @ normal.axes)
+def refine(target: Target, measure: Measure, lanes: int) -> Means:
+    """The posterior means of the values that `measure` gives. `lanes` are the module's."""
+    chunk = min(_CHUNK, _DRAWS_PER_LANE * lanes)
+    potential, measure = _in_chunks(target.potential, chunk), _in_chunks(measure, chunk)
+    normal = _nearest_normal(potential, _normals(target, _SEARCH_DRAWS, seed=0))
+    z = _normals(target, _MEAN_DRAWS, seed=1)
+    height, excess, values = measure(normal.centre + z @ normal.axes)
     power, weights = _tempered((z.square().sum(1) / 2 - height - excess).nan_to_num(-torch.inf))
     # An impossible draw may have no value; it takes that of the best one.
     lacking = (weights == 0)[:, None] & ~values.isfinite()
@@ -77,7 +82,9 @@ def refine(target: Target, measure: Measure) -> Means:
     is_near = (undone <= (_OF_SD * slopes.norm(dim=0)).clamp(*_OF_MEAN))[positive].all()
     if not values.isfinite().all() or (is_near and normal.gain < _LOOSE_TOLERANCE):
         return Means((plain + move) * control, bool(values.isfinite().all()))
-    return sampled_means(Whitened(target, measure, normal.centre, normal.axes), z, weights, slopes)
+    return sampled_means(
+        Whitened(potential, measure, normal.centre, normal.axes), z, weights, slopes
+    )
 
 
 def _normals(target: Target, least: int, seed: int) -> Tensor:
@@ -89,17 +96,17 @@ def _normals(target: Target, least: int, seed: int) -> Tensor:
     return torch.cat([half, -half]).to(target.device)
 
 
-def _in_chunks(function: Callable[[Tensor], Sequence[Tensor]], rows: Tensor) -> list[Tensor]:
-    results = [function(chunk) for chunk in rows.split(_CHUNK)]
-    return [torch.cat(pieces) for pieces in zip(*results, strict=True)]
+def _in_chunks(
+    function: Callable[[Tensor], Sequence[Tensor]], size: int
+) -> Callable[[Tensor], Any]:
+    return lambda rows: [*map(torch.cat, zip(*map(function, rows.split(size)), strict=True))]
 
 
-def _nearest_normal(target: Target) -> _Normal:
+def _nearest_normal(potential: Potential, z: Tensor) -> _Normal:
     """Damped natural-gradient steps from the Laplace approximation, which is N(0, I) here."""
-    z = _normals(target, _SEARCH_DRAWS, seed=0)
 
     def at(centre: Tensor, axes: Tensor) -> _Normal:
-        value, slope = _in_chunks(target.potential, centre + z @ axes)
+        value, slope = potential(centre + z @ axes)
         misfit = value - z.square().sum(1) / 2 - torch.linalg.slogdet(axes).logabsdet
         usable = misfit.isfinite() & slope.isfinite().all(1)
         logs = torch.where(usable, -_ALPHA * misfit, -torch.inf)
@@ -107,7 +114,7 @@ def _nearest_normal(target: Target) -> _Normal:
         bend, objective = z.T @ weighted, -float(logs.logsumexp(0)) / _ALPHA
         return _Normal(centre, axes, objective, weighted.sum(0), (bend + bend.T) / 2)
 
-    best, rate = at(z.new_zeros(target.dimension), torch.diag(z.new_ones(target.dimension))), _RATE
+    best, rate = at(torch.zeros_like(z[0]), torch.ones_like(z[0]).diag()), _RATE
     for _ in range(_MOST_STEPS):
         if best.gain < _TOLERANCE:
             centre, axes = best.moved(1.0)  # So short a step needs no check.

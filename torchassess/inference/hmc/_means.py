@@ -21,6 +21,7 @@ from torchassess.inference.hmc._kernel import Chains, transition
 from torchassess.inference.hmc._target import Target
 from torchassess.inference.hmc._warmup import Tuning, adapt, trajectory
 
+Potential = Callable[[Tensor], tuple[Tensor, Tensor]]
 Measure = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 """From positions to a target's height and excess (chains,), and some values (chains, count)."""
 
@@ -38,15 +39,15 @@ class Means(NamedTuple):
 
 @dataclass
 class Whitened(Target):
-    """A target, less its excess, in the coordinates z of the positions `centre` + z `axes`."""
+    """A potential, with no excess, in the coordinates z of the positions `centre` + z `axes`."""
 
-    target: Target
+    inner: Potential
     measure: Measure
     centre: Tensor
     axes: Tensor
 
     def potential(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        value, slope = self.target.potential(self.centre + position @ self.axes)
+        value, slope = self.inner(self.centre + position @ self.axes)
         return value, slope @ self.axes.T
 
     def record(self, position: Tensor) -> dict[str, Tensor]:
