@@ -11,11 +11,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-FIRST, LAST, OLDEST = 2001, 2014, 14
+FIRST, LAST, OLDEST, FORECAST_YEARS = 2001, 2014, 14, 4
 YEARS, AGES = range(FIRST, LAST + 1), range(OLDEST + 1)
 POPULATION_BINS = range(2, 70, 4)
 FISHERIES, FLEETS = (1, 2), (1, 2, 3, 4)
-BLOCKS = ("2005 2008 2011 2014", f"2009 {LAST + 4}", f"{FIRST - 1} {FIRST - 1}")
+BLOCKS = ("2005 2008 2011 2014", f"2009 {LAST + FORECAST_YEARS}", f"{FIRST - 1} {FIRST - 1}")
 STEADY = "0 0 0 0 0 0 0"
 # The columns of a parameter line for covariates, deviations and blocks.
 CHANGES = {
@@ -109,14 +109,20 @@ class RandomFolder:
         )
         yield pick("spr_basis", 1, 2, 3, 4, 5)
         yield pick("f_units", 3, 1, 2, "4 3 7", "5 2 6", rate=0.6), pick("f_basis", 0, 1, 2, 3)
-        yield "0 0 1", [pick("improved", 0, 1)] * (self.release >= 24), "3.30"
+        yield (
+            0,
+            0,
+            [1] * (self.release >= 15),
+            [pick("improved", 0, 1)] * (self.release >= 24),
+            "3.30",
+        )
 
     def _forecast(self) -> Lines:
         pick, spans = self.pick, ("0 0", "-3 0", "2003 2009", "-999 0", "-999 -999")
         yield 1, pick("msy_method", 2, 1, 3), pick("spr_target", 0.45, 0.3), 0.4
         yield [pick(f"{what}_years", *spans) for what in ("biology", "gear", "f", "shares")], 0, 0
         method = pick("forecast_f", 1, 2, 3, 4, 5, rate=0.5)
-        yield pick("benchmark_f_basis", 1, 2), method, 4, 0.15
+        yield pick("benchmark_f_basis", 1, 2), method, FORECAST_YEARS, 0.15
         yield [pick(f"forecast_{what}_years", *spans) for what in ("gear", "f")], "2005 2010"
         yield pick("forecast_gear_varies", 0, 1, rate=0.15)
         yield pick("rule", 1, 0, 2, 3, 4, rate=0.6), pick("inflection", "0.4 0.1", "0.9 0.2")
@@ -145,7 +151,7 @@ class RandomFolder:
         yield OLDEST
         seasons, sexes = range(1, len(self.seasons) + 1), range(1, self.sexes + 1)
         for year, season, sex, fleet in itertools.product(
-            range(FIRST, LAST + 5), seasons, sexes, range(-2, 5)
+            range(FIRST, LAST + FORECAST_YEARS + 1), seasons, sexes, range(-2, 5)
         ):
             scale = 1.5 + 0.1 * math.sin(year) + 0.03 * (season + sex + fleet)
             weights = [scale * (1 - math.exp(-0.25 * (age + 0.7))) ** 3 for age in AGES]
@@ -270,11 +276,11 @@ class RandomFolder:
         nursery = self.areas > 1 and self.pick("one_nursery", False, True, rate=0.5)
         events = list(itertools.product(patterns, self.settling, areas[:1] if nursery else areas))
         method = self.pick("distribution", 3, 2, 4 if len(events) == 1 == self.areas else 2)
-        self._shares = {2: self.patterns + self.areas + len(self.settling), 3: len(events), 4: 0}
-        self._shares = self._shares[method]
+        main_effects = self.patterns + self.areas + len(self.settling)
+        self._shares = {2: main_effects, 3: len(events), 4: 0}[method]
         yield int(self.empirical), self.patterns, 1, method, 1, len(events), 0
         yield from ((pattern, month, area, age) for pattern, (month, age), area in events)
-        self._routes = []
+        self._routes: list[tuple[int, ...]] = []
         if self.areas > 1:
             if nursery or self.pick("movement", False, True, rate=0.7):
                 season = self.pick("moving_season", 1, len(self.seasons), rate=0.5)

@@ -8,6 +8,7 @@ from pydantic import ValidationError
 from scipy import stats
 
 from tests.assessment.population.stocks import YEARS, age_model, changed, components, fit, free
+from torchassess import Assessment
 from torchassess.assessment.parts._tree import edit, estimables
 from torchassess.assessment.parts._truncate import truncate
 from torchassess.assessment.population._population import Population
@@ -51,6 +52,14 @@ def test_recaptures_follow_baranov_with_loss_and_reporting():
     assert_allclose(expected(model)[0, :, 0], mean, rtol=1e-6)
     density = stats.nbinom.logpmf([40, 0, 9], mean, 0.5).sum()
     assert components(model)["tag_totals"] == pytest.approx(-density, rel=1e-5)
+
+
+def test_each_period_of_a_release_has_a_pearson_residual():
+    model = tagged(mixing_periods=1)
+    rows = Assessment(model).evaluate("penalized").residuals().query("data == 'tagging'")
+    mean = expected(model)[0, :, 0]
+    assert rows[["year", "bin"]].to_numpy().tolist() == [[2004, 1], [2005, 2], [2006, 3]]
+    assert_allclose(rows["residual"], ([40, 0, 9] - mean) / np.sqrt(2 * mean), rtol=1e-5)
 
 
 def test_tags_move_as_the_fish_do():

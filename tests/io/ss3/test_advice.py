@@ -23,7 +23,7 @@ ADVICE = r"SSB_(?!Initial|for)|Recr_\d|SPR|annF|F_\d|Bratio|Dead_|Ret_|ForeCatch
 # Where Stock Synthesis departs from its own definitions: see docs/validation/stock-synthesis.md.
 DEPARTURES = {
     "Hake_2018": "F_2018",
-    "growth_timevary": "F_201|Totbio|SmryBio",
+    "growth_timevary": "F_201",
     "two_morph_seas_areas": "SSB_F01|SPR_F01|SSB_MSY|annF_MSY|B_MSY|Bratio",
 }
 
@@ -74,6 +74,8 @@ def test_a_fit_goes_back_to_its_folder_with_stock_synthesiss_errors(shared, tmp_
     assert {"year", "ofl", "catch", "spawning_biomass", "ofl_se"} <= set(forecast)
     for label in ("OFLCatch_2020", "ForeCatch_2019", "SSB_2020", "F_2010", "annF_SPR", "SR_LN(R0)"):
         assert ours[label] == pytest.approx(theirs[label], rel=0.02), label
+    steady = fit.advice(recruitment={"random": False})["recruitment_se"]
+    assert (steady < forecast["recruitment_se"] / 2).all()
     folder.mkdir()
     write(shared, "Hake_2018", [], folder)
     shutil.copy(out / "ss3.par", folder)

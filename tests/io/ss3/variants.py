@@ -289,6 +289,20 @@ SIMPLE = {
         line("F_Method:", "2"),
         line("N iterations for tuning", "0.05 2 0"),
     ],
+    "catch_multiplier_and_initial_catch": [
+        data(r"^ 1 -1 1 1 0 FISH", " 1 -1 1 1 1 FISH"),
+        after("CohortGrowDev", parameter(0.7)),
+        *INITIAL_CATCH,
+    ],
+    "initial_regime_and_varying_mortality": [
+        *blocks(1970, 1970, 1990, 2001),
+        line("autogen:", "1 1 0 0 0"),
+        line("NatM_uniform_Fem", parameter(0.1, varies="0 0 0 0 0 1 1", room=0.05)),
+        after("#_no timevary MG", "-1 1 0 0 1 0 -2", "-1 1 0.05 0 1 0 -2"),
+        line("SR_regime", parameter(0, varies="0 0 0 0 0 1 2")),
+        after("#_no timevary SR", "-2 2 -0.2 0 1 0 -2", "-2 2 0 0 1 0 -2"),
+    ],
+    "early_deviations_of_type_0": [line("do_recdev:", "0"), line("_recdev_early_start", "-5")],
     "catch_multiplier_and_retrospective": [
         data(r"^ 1 -1 1 1 0 FISH", " 1 -1 1 1 1 FISH"),
         after("CohortGrowDev", parameter(1.2)),
@@ -314,7 +328,7 @@ DISCARD = {
 }
 AREAS = {
     "movement_at_year_end": [
-        # Where a pattern has no recruits, Stock Synthesis's equilibrium reads a stale number.
+        # Where a pattern has no recruits, the optimised build reads memory that it has not cleared.
         line("number of recruitment settlement", "4"),
         ("control.ss", r"^ 2 1 2 0\s*$", "2 1 2 0\n1 1 2 0\n2 1 1 0", 1),
         after("RecrDist_GP_2_area_2_month_1", parameter(-2), parameter(-1)),

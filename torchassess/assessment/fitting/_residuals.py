@@ -11,7 +11,7 @@ from torchassess.assessment.parts._observations import Compositions, Index
 from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._tree import estimables, walk
 from torchassess.assessment.population._population import Population
-from torchassess.assessment.population._samples import Comparison
+from torchassess.assessment.population._samples import Comparison, Scene
 
 _COLUMNS = (
     *("data", "component", "fleet", "year", "season", "row", "sex", "bin"),
@@ -20,10 +20,19 @@ _COLUMNS = (
 
 
 def residual_table(estimate: Estimate) -> pd.DataFrame:
-    """One row for each observed value, or each bin of a sample."""
+    """One row for each observed value, or each bin of a sample, or each period of a tag release."""
     parts = dict(walk(estimate.model))
     frames = [_frame(estimate, name, parts[name]) for name in estimate.comparisons]
+    frames += estimate.apply(_tag_frames)
     return pd.concat(frames or [pd.DataFrame()], ignore_index=True).reindex(columns=_COLUMNS)
+
+
+def _tag_frames(module: Population) -> list[pd.DataFrame]:
+    if module.tags is None:
+        return []
+    table = pd.DataFrame(module.tags.recaptures(Scene(module.dynamics, module.run())))
+    residual = (table["observed"] - table["expected"]) / table["sd"]
+    return [table.assign(data="tagging", component="tag_totals", fleet="all", residual=residual)]
 
 
 def _frame(estimate: Estimate, name: str, part: Any) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """A forecast as a table, with errors."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ class _Forecast(NamedTuple):
         return found | reporter.series(counts, ratios, outcome.spawning)
 
     @torch.enable_grad()
-    def future_variance(self, module: Population) -> np.ndarray:
+    def future_variance(self, module: Population, *, integrated: bool = False) -> np.ndarray:
         """The variance of each value from deviations and catches to come, to first order."""
         with torch.no_grad():
             outlook = Outlook(module, self.levels.basis)
@@ -63,7 +64,8 @@ class _Forecast(NamedTuple):
         covariance = np.diag(
             np.repeat([0, self.plan.implementation_sd**2, 1], [years, years, sum(sizes)])
         )
-        covariance[:years, :years] = _recruitment_covariance(module, years)
+        if self.plan.recruitment.random or integrated:
+            covariance[:years, :years] = _recruitment_covariance(module, years)
         source = like.new_zeros(len(covariance)).requires_grad_()
         recruitment, catch, *scores = source.split([years, years, *sizes])
         at_age = {
@@ -108,8 +110,10 @@ def forecast_table(
     forecast = _Forecast(levels, plan, reporting)
     table = estimate.delta(forecast.quantities, errors=errors, correct=True)
     value, past = table["estimate"], table["se"] ** 2
-    future = estimate.apply(forecast.future_variance) if errors else np.nan
-    error, averaged = np.sqrt(past + future), future + past * bool(estimate.fit.model.random)
+    integrated = bool(estimate.fit.model.random)
+    variance = partial(forecast.future_variance, integrated=integrated)
+    future = estimate.apply(variance) if errors else np.nan
+    error, averaged = np.sqrt(past + future), future + past * integrated
     median = value / (1 + averaged / (2 * value.where(value > 0, np.inf) ** 2))
     first, names = estimate.model.last_year + 1, table.index.unique("quantity")
     columns = {"year": np.arange(first, first + plan.years)}

@@ -145,12 +145,14 @@ class Quotas(Part):
 class FutureRecruitment(Part):
     """Recruitment is `multiplier` times the "curve", its "unfished" level, or some years' mean.
 
-    `deviations` shift its logarithm in the first years.
+    `deviations` shift its logarithm in the first years. Unless it is `random`, the errors of a
+    penalized fit leave out its variation.
     """
 
     level: Literal["curve", "unfished"] | tuple[int, int] = "curve"
     multiplier: Positive = 1.0
     deviations: tuple[float, ...] = ()
+    random: bool = True
 
 
 class Plan(Part):

@@ -147,6 +147,25 @@ class TagTerms(nn.Module):
             "tag_totals": self.emphasis[0] @ totals.sum(-1),
         }
 
+    def recaptures(self, scene: Scene) -> dict[str, np.ndarray]:
+        """Return, for each release and fitted period, when it begins and its total's mean and SD.
+
+        ``row`` counts the releases, and ``bin`` the seasons since.
+        """
+        mean, size = self._totals(scene, self.expected(scene))
+        row, period = np.indices(mean.shape)
+        period += self.part.mixing_periods
+        time, sd = self.starts[row] + period, (mean + mean.square() / size).sqrt()
+        totals = {"observed": self.observed.sum(-1), "expected": mean, "sd": sd}
+        columns = {
+            "year": self.first_year + time // self.seasons,
+            "season": time % self.seasons + 1,
+            "row": row,
+            "bin": period,
+            **{name: each.numpy(force=True) for name, each in totals.items()},
+        }
+        return {name: column[time < self.end] for name, column in columns.items()}
+
     def simulate(self, scene: Scene, generator: torch.Generator) -> dict[str, Any]:
         """Draw a new table of the recaptures in the periods that are fitted."""
         expected = self.expected(scene)

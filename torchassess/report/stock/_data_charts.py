@@ -42,7 +42,8 @@ class DataCharts:
         self._model, self._comparisons = fit.model, stock_record(fit).estimate.comparisons
         self._parts = dict(walk(fit.model))
         self.residuals = fit.residuals()
-        self._sets = dict(iter(self.residuals.groupby("data", sort=False)))
+        sets = self.residuals.groupby("data", sort=False)
+        self._sets = {name: rows for name, rows in sets if name in self._comparisons}
         self.compositions = [
             name for name in self._sets if self._comparisons[name].sample_size is not None
         ]

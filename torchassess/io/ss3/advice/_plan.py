@@ -81,16 +81,19 @@ class PlanReader:
                 "control rule, given catch or cap applies."
             )
             return fields
-        starts = np.cumsum([1, *model.seasons])
-        # Where spawning falls within a season, Stock Synthesis's every loop has the deviations.
-        within = not np.isclose(starts, model.spawning_month, rtol=0, atol=1e-3).any()
         return fields | {
             "rule": self._rule(),
             "fixed": self._fixed(),
             "quotas": self._quotas(),
-            "feedback": given.first_random_loop <= 2 or within,
+            "feedback": self._has_deviations(loop=2),
             "implementation_sd": max(given.implementation_error, 0) * (given.loops == 3),
         }
+
+    def _has_deviations(self, loop: int) -> bool:
+        """Where spawning falls within a season, Stock Synthesis's every loop has them."""
+        starts = np.cumsum([1, *self._model.seasons])
+        within = not np.isclose(starts, self._model.spawning_month, rtol=0, atol=1e-3).any()
+        return self._given.first_random_loop <= loop or within
 
     def _f(self) -> str | float | None:
         given = self._given
@@ -157,7 +160,13 @@ class PlanReader:
         mean = given.averages.get(RECRUITMENT, last)
         # Those that are estimated only carry on the last one, as any forecast here does.
         carried = late.phase >= 0 and self._model.recruitment.autocorrelation is not None
+        if not (random := late.phase >= 0 and self._has_deviations(given.loops)):
+            self._notes.append(
+                "The forecast's recruitment deviations are not estimated. As in Stock Synthesis, "
+                "a penalized fit's errors then leave out recruitment to come, and are too small."
+            )
         return {
+            "random": random,
             "level": "curve" if option < 2 else "unfished" if option == 2 else mean,
             "multiplier": given.recruitment_multiplier if option in (1, 2, 4) else 1.0,
             "deviations": [] if carried else self._to_come(late),

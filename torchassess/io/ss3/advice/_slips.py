@@ -32,7 +32,7 @@ def repeatable_slips(files: ModelFiles, translation: Translation) -> dict[str, s
     if varies and model.length_bins and len(model.groups) > len(model.biology):
         found["last_settlers_spread"] = (
             "In its benchmarks and forecast, Stock Synthesis gives all recruits the spread of "
-            "length of those that settle last."
+            "length of those that settle last, which may also move the time series in its reports."
         )
     changes = files.weights or any(one.variation for one in files.control.groups["MGparm"])
     if changes and files.starter.benchmark_biology_in_recruitment:
@@ -58,11 +58,17 @@ def other_slips(files: ModelFiles, translation: Translation) -> Iterator[str]:
         return
     if len(model.seasons) > 1 and 16 <= translation.release <= 18:
         yield "In the forecasts of 3.30.16 to 3.30.18, the OFL is that of the last season alone."
+    if len(model.seasons) > 1 and translation.release < 16:
+        yield "Before 3.30.16, a forecast with seasons did not always follow the model's dynamics."
     if any(morph.growth[0].variation for morph in morphs):
         yield (
             "In its forecast, Stock Synthesis gives the last year's recruits the length at L1 of "
             "the forecast's end."
         )
+    if weights_vary and translation.release <= 16:
+        yield "Up to 3.30.16, a forecast did not always carry on from the last year's growth."
+    if forecast.loops == 1 and model.recruitment.age_zero_spawns:
+        yield "With one forecast loop, Stock Synthesis may not count fish that spawn at age 0."
     if any(one.variation for route in biology.movement for one in route):
         yield "In its forecast, Stock Synthesis moves fish at the rates of another year."
     if isinstance(model.removals, Pope) and model.spawning_month > 1:
