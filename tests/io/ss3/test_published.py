@@ -1,6 +1,7 @@
 """Published assessments at their estimates, against what Stock Synthesis gave for them."""
 
 import json
+import shutil
 
 import pytest
 import torch
@@ -67,3 +68,14 @@ def test_the_objective_its_components_and_the_stock_are_equal(shared, tmp_path, 
     if name in CONVERTED:
         write_model_file(ModelFile(model), tmp_path / "model.toml")
         assert read_model_file(tmp_path / "model.toml").model == model
+
+
+def test_the_control_files_values_are_read_as_the_release_that_ran_them(shared, tmp_path):
+    """The vermilion's control file bears 3.30.16, which would weigh its initial catch otherwise."""
+    source = shared / "reference" / "ss3-published" / "vermilion_or_2021"
+    folder = shutil.copytree(source, tmp_path / "model", copy_function=shutil.copyfile)
+    starter = folder / "starter.ss"
+    starter.write_text(starter.read_text().replace("1 #_init_values_src", "0"))
+    files = read_files(folder)
+    assert not files.from_par and files.releases[0] == 16
+    assert translate(files).release == translate(read_files(source)).release < 16

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from pydantic import ValidationError
 from torchassess._errors import InputError
 from torchassess.assessment import StockModel
 from torchassess.io.ss3.files._data import Fleet
-from torchassess.io.ss3.files._folder import ModelFiles
+from torchassess.io.ss3.files._folder import ModelFiles, read_files
 from torchassess.io.ss3.translation import (
     _biology,
     _compositions,
@@ -48,7 +49,7 @@ def translate(files: ModelFiles) -> Translation:
     readings = _readings(files)
     likeliest = next(readings)
     if files.objective is None:
-        return likeliest.translation
+        return likeliest.translation if files.from_par else _as_last_run(files, likeliest)
     for reading in chain([likeliest], readings):
         if abs(reading.objective - files.objective) <= max(0.05, 1e-5 * abs(files.objective)):
             return reading.translation
@@ -64,6 +65,18 @@ def translate(files: ModelFiles) -> Translation:
 class _Reading(NamedTuple):
     translation: Translation
     objective: float
+    is_certain: bool  # Every release that may have run the model reads it alike.
+
+
+def _as_last_run(files: ModelFiles, likeliest: _Reading) -> Translation:
+    """Start from the control file, but read it as the release whose objective the .par file has."""
+    if not likeliest.is_certain:
+        with suppress(InputError):
+            estimates = read_files(files.paths[0].parent, use_par=True)
+            release = translate(estimates).release if estimates.from_par else files.releases[0]
+            if release != likeliest.translation.release:
+                return _read_as(Context(files, release)).translation
+    return likeliest.translation
 
 
 def _readings(files: ModelFiles) -> Iterator[_Reading]:
@@ -96,9 +109,9 @@ def _read_as(context: Context) -> _Reading:
     else:
         model = _trials.start_f_from_catch(context, model)
     model = _trials.hold_idle_sigma(context, model)
-    return _Reading(
-        Translation(model, tuple(context.notes), linker.labels, context.release), objective
-    )
+    translation = Translation(model, tuple(context.notes), linker.labels, context.release)
+    splits = (min(files.releases) < at <= max(files.releases) for at in context.changes)
+    return _Reading(translation, objective, not any(splits))
 
 
 def _model(context: Context) -> Fields:
