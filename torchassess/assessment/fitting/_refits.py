@@ -79,8 +79,11 @@ class Refitter:
         require_profile(self.base.model, name, ordered)
         rows, fitted = [], {centre: self.base.model}
         for value in [v for v in ordered if v >= centre] + [v for v in ordered[::-1] if v < centre]:
-            held = edit(_foreseen(fitted, value), {f"{name}.value": value, f"{name}.fixed": True})
-            estimate = self._holding(name).attempt(held, f"{name} = {value:g}")
+            hold = {f"{name}.value": value, f"{name}.fixed": True}
+            foreseen, safe = (
+                edit(one, hold) for one in (_foreseen(fitted, value), self.base.model)
+            )
+            estimate = self._holding(name).attempt(foreseen, f"{name} = {value:g}", afresh=safe)
             components = {} if estimate is None else estimate.components
             rows.append({"value": value, **_outcome(estimate), **components})
             if estimate and _converged(estimate):
@@ -126,16 +129,18 @@ class Refitter:
         update = {key: value for key, value in holds.items() if hasattr(self.method, key)}
         return replace(self, method=self.method.model_copy(update=update))
 
-    def attempt(self, model: StockModel, task: str, *, warm: bool = True) -> Estimate | None:
-        """A fit, or None if there is none. One that fails from a warm start is begun afresh."""
+    def attempt(
+        self, model: StockModel, task: str, *, warm: bool = True, afresh: StockModel | None = None
+    ) -> Estimate | None:
+        """A fit, or None if there is none. One that fails from a warm start is begun `afresh`."""
         context = self.context.within(task)
         try:
             estimate = follow(self.method.recipe(model, context, warm=warm), context, self.base)
         except FitError:
             estimate = None
-        return (
-            self.attempt(model, task, warm=False) if warm and not _converged(estimate) else estimate
-        )
+        if warm and not _converged(estimate):
+            return self.attempt(afresh or model, task, warm=False)
+        return estimate
 
 
 def compared_peels(tables: list[pd.DataFrame]) -> Retrospective:

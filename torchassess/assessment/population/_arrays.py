@@ -83,7 +83,7 @@ class _Joined(torch.autograd.Function):
         ctx.lengths = [len(piece) for piece in inputs]
 
     @staticmethod
-    def backward(ctx: Any, weights: Tensor) -> Sequence[Tensor]:  # type: ignore[override]
+    def backward(ctx: Any, weights: Tensor) -> Sequence[Tensor]:
         return weights.split(ctx.lengths)
 
 
