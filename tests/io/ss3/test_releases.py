@@ -16,6 +16,12 @@ from torchassess.io.ss3.advice._settings import read_settings
 from torchassess.io.ss3.files._folder import read_files
 
 TWO_SEASONS = [data(r"^1 #_Nseas", "2"), data(r"^ ?12 #_months", "6 6 #")]
+TWO_SETTLEMENTS = [
+    line("recr_dist_method", "3"),
+    line("number of recruitment settlement", "2"),
+    ("control.ss", "^ 1 1 1 0", "1 1 1 0 1 7 1 0", 1),
+    line("CohortGrowDev", parameter(0), parameter(0), parameter(1)),
+]
 VARYING_GROWTH = [
     *blocks(1978, 1985),
     line("L_at_Amax_Fem", parameter(71, 2, varies="0 0 0 0 0 1 0")),
@@ -93,6 +99,7 @@ def test_age_one_stayed_on_the_years_curve_before_3_30_25(as_release):
     ("release", "edits", "words"),
     [
         (21, [*TWO_SEASONS, *VARYING_GROWTH], "time-varying growth with seasons"),
+        (25, [*VARYING_GROWTH, *TWO_SETTLEMENTS], "growth with several times of settlement"),
         (
             25,
             [*TWO_SEASONS, line("_natM_type", "2", "8"), ("control.ss", "^ 1 1 1 0", "1 9 1 0", 1)],

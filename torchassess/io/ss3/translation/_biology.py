@@ -60,6 +60,10 @@ def _check_options(context: Context, with_lengths: bool) -> None:
         context.refuse("growth cessation in a model with seasons")
     if _growth_varies(context) and (options.growth_type != 1 or options.mortality_type == 2):
         context.refuse("time-varying growth with Lorenzen M, or other than von Bertalanffy")
+    times = set(context.control.structure.settlements.tuples("pattern", "month", "age"))
+    if _growth_varies(context) and len(times) > len({pattern for pattern, *_ in times}):
+        # Stock Synthesis then fits all recruits with the spread of length of the last settlers.
+        context.refuse("time-varying growth with several times of settlement")
     if _resets_young_lengths(context):
         context.refuse(
             "time-varying growth with seasons, in which 3.30.17 to 3.30.24 set the length of one "
