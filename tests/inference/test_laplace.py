@@ -188,6 +188,7 @@ def test_a_module_that_torch_func_cannot_run_is_fitted_by_autograd(counts):
     )
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch 2.6's own vmap imports them")
 def test_a_fit_of_our_own_module_imports_neither_sympy_nor_the_compiler():
     script = (
         "import sys; from tests.inference.models import Counts, counts_model;"

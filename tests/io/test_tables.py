@@ -1,6 +1,7 @@
 import gzip
 import hashlib
 import zipfile
+from importlib.util import find_spec
 
 import geopandas
 import numpy as np
@@ -155,7 +156,7 @@ def test_polygons_keep_their_attributes_and_projection(tmp_path):
         ("a,b\né,1\né,1\né,1\n".encode() + b"\xe9,1\n", "line 5 is not"),
         (b"\xd0\xcf\x11\xe0", "old format"),
         (b"PK\x03\x04 cut", "damaged"),
-        (b"PAR1 cut", "damaged"),
+        (b"PAR1 cut", "damaged" if find_spec("pyarrow") else "needs the package pyarrow"),
         (gzip.compress(TEXT.encode())[:-9], "cut short"),
     ],
 )
