@@ -43,8 +43,9 @@ def stocks(folder: Path, options: argparse.Namespace) -> str:
     peers = ["singles"]
     if not options.no_tmb:
         rscript = find_peer(options.rscript)
-        shutil.copy(HERE / "assessment_tmb.cpp", folder)
-        measure([rscript, HERE / "assessment_tmb.R", "compile", "-O2"], cwd=folder)
+        if not (folder / "assessment_tmb.so").exists():
+            shutil.copy(HERE / "assessment_tmb.cpp", folder)
+            measure([rscript, HERE / "assessment_tmb.R", "compile", "-O2"], cwd=folder)
         loop = [rscript, HERE / "batched_tmb.R", HERE / "assessment_tmb.R", singles]
         cost = measure(loop, cwd=folder)
         seconds = json.loads((folder / "seconds.json").read_text())
@@ -89,13 +90,16 @@ def main() -> None:
         "--singles", type=int, default=12, help="of those, how many to fit otherwise"
     )
     parser.add_argument("--no-tmb", action="store_true", help="leave out the peer")
+    parser.add_argument("--folder", type=Path, help="keep the files, and the compiled template")
     options = parser.parse_args()
     options.devices = devices()
     print(hardware())
     for part in (stocks, surveys):
         if options.only in (None, part.__name__):
-            with tempfile.TemporaryDirectory() as folder:
-                print(part(Path(folder), options), flush=True)
+            with tempfile.TemporaryDirectory() as scratch:
+                folder = (options.folder or Path(scratch)).resolve()
+                folder.mkdir(parents=True, exist_ok=True)
+                print(part(folder, options), flush=True)
 
 
 if __name__ == "__main__":
