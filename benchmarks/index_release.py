@@ -1,6 +1,7 @@
 """Time `torchassess index` beside a checkout of an earlier release, and compare their answers.
 
-Cases are the references' names, or `largest`: pollock with AR1 fields, 750 knots and the full grid.
+Cases are the references' names, or pollock with AR1 fields: `largest`, on 750 knots and all years
+and cells, and `medium`, on 350 knots from 2003 and a tenth of the cells.
 """
 
 from __future__ import annotations
@@ -8,18 +9,27 @@ from __future__ import annotations
 import json
 import statistics
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from _harness import hardware, make_parser, markdown_table, measure
-from _surveys import Case, largest_case, reference_case
+from _surveys import Case, largest_case, reference_case, thin_grid
 
 HERE = Path(__file__).resolve().parents[1]
 HEADER = (
     *("Case", "Release, CPU s", "Now, CPU s", "Times faster", "Release, GB", "Now, GB"),
     *("Objective differs", "Index differs", "Its error differs"),
 )
+
+
+def named_case(shared: Path, name: str) -> Case:
+    if name not in ("largest", "medium"):
+        return reference_case(shared, name)
+    case = largest_case(shared)
+    recent, grid = case.hauls.query("year >= 2003"), thin_grid(case.grid, 10)
+    return case if name == "largest" else replace(case, hauls=recent, grid=grid, mesh=350)
 
 
 def run(case: Case, checkout: Path, record: Path) -> dict[str, Any]:
@@ -69,8 +79,7 @@ def main() -> None:
     print(f"{hardware()}\n\n{markdown_table(HEADER, [])}", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         for name in options.cases:
-            shared, records = options.shared, options.records or Path(scratch)
-            case = largest_case(shared) if name == "largest" else reference_case(shared, name)
+            case, records = named_case(options.shared, name), options.records or Path(scratch)
             row = compare(name, case, options.release, records, options.repeats)
             print(f"| {' | '.join(row)} |", flush=True)
 

@@ -90,7 +90,7 @@ class Objective:
         self._trial = members, total
         return total.value, total.gradient
 
-    def accept(self, members: Indices) -> None:
+    def accept(self, members: Indices, *, learn: bool = True) -> None:
         """Keep the last evaluation, and learn from it what the information lacks."""
         if self._trial is None or not len(members):
             return
@@ -105,7 +105,7 @@ class Objective:
             change += times(information - np.nan_to_num(old.information), step) / 2
             learnt = guarded_update(information + before, step, change) - information
             learnt[old.value - new.value > _SCORING_GAIN] = 0.0  # Far off, it does best alone.
-        self._correction[members] = learnt
+        self._correction[members] = learnt if learn else before
         for best, own in zip(self._best, new, strict=True):
             best[members] = own
         for track in self._tracks:

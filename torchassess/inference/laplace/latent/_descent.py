@@ -60,7 +60,11 @@ def descend(
         objective.slack = Objective.slack
         start = np.where(rough.ended[:, None], rough.proposal, objective.theta)
         objective.value[~rough.ended] = np.inf  # So that no rough value is taken for an exact one.
-    search(objective, start, steps)
+        # This step's change in the gradient holds the rounding's bias, and must teach nothing.
+        is_finite = np.isfinite(objective(start, np.arange(len(start)))[0])
+        objective.accept(np.flatnonzero(is_finite), learn=False)
+        objective.value[~is_finite] = np.inf
+    search(objective, objective.theta.copy(), steps)
 
 
 class _Rough:
