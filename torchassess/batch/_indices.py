@@ -24,9 +24,9 @@ def fit_indices(
 ) -> Fits[IndexFit]:
     """Fit each model as `IndexModel.fit` does, on its own device.
 
-    Models that differ only in their catches are searched as one tensor program. Each is then
-    checked and given its errors by itself. No member's failure raises an error or a warning: look
-    at ``table``.
+    Models that differ only in their catches are fitted, with their errors, as one tensor program.
+    Each is then checked by itself. No member's failure raises an error or a warning: look at
+    ``table``.
 
     Parameters
     ----------
