@@ -77,7 +77,7 @@ class GroupGrowth(nn.Module):
             start_age=exact[0, 0],
             end_age=np.maximum(ages + 1 - offset, ages[0]),
             elapsed=np.maximum(exact - base, 0),
-            anchored=np.arange(len(ages)) <= max(past.argmax(), growth.anchored_ages - 1),
+            anchored=np.arange(len(ages)) <= max(int(past.argmax()), growth.anchored_ages - 1),
             ramp=np.where(exact < growth.young_age, ramp, 1.0),
         )
 
