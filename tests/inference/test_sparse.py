@@ -14,6 +14,7 @@ from torchassess import FitError, FitWarning
 from torchassess.inference import Model, Parameter
 from torchassess.inference._batches import fit_each
 from torchassess.inference._model import solution_of
+from torchassess.inference._torch import intercepting
 from torchassess.inference.laplace.module import _epsilon, _solution, _variance
 from torchassess.inference.problems.module import _problem
 from torchassess.inference.problems.module._sparsity import find_pattern
@@ -222,3 +223,21 @@ def test_a_dense_hessian_that_memory_cannot_hold_is_explained(monkeypatch):
     monkeypatch.setattr(_problem, "memory_at_hand", lambda device: 1e5)
     with pytest.raises(FitError, match="let the states be the random effects"):
         Model(module, random="u", parameters={"u": Parameter()}).fit()
+
+
+def test_no_step_of_a_sparse_fit_makes_a_tensor_of_n_squared_numbers():
+    counts, sizes = COUNTS.repeat(25), []
+
+    def density(module):
+        steps = normal(module.u.diff(), 0.0, module.log_sd.exp())
+        return steps + (module.u.exp() - counts * module.u).sum()
+
+    def watch(kernel, args, kwargs):
+        result = kernel(*args, **kwargs)
+        sizes.append(result.numel() if isinstance(result, torch.Tensor) else 0)
+        return result
+
+    model = Model(Density(density, u=np.zeros(len(counts)), log_sd=-1.0), random="u")
+    with intercepting(watch):
+        table = model.fit().derived(lambda module: {"total": module.u.exp().sum()})
+    assert table["se"].notna().all() and len(counts) < max(sizes) < 100 * len(counts)

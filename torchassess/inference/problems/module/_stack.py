@@ -24,7 +24,6 @@ from torchassess.inference._derivatives import (
     curvature_by_func,
     each_row,
     gradient,
-    identity,
 )
 from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.optimize._steps import Array
@@ -178,7 +177,8 @@ class Stack:
         self, points: Tensor, members: Indices, indices: slice | list[int], value: Tensor | None
     ) -> Tensor:
         """Some rows of the Hessians: (members, rows, k). A known `value` spares a forward pass."""
-        rows = identity(points.shape[1], points)[indices, None].expand(-1, len(points), -1)
+        places = torch.arange(points.shape[1], device=points.device)
+        rows = (places == places[indices, None, None]).to(points).expand(-1, len(points), -1)
         if value is None or self.uses_func:
             times = self.curvature(points.detach(), members, 2).times
         else:
