@@ -92,7 +92,7 @@ def search_batch(
     for number, (centre, own) in enumerate(zip(centres, probes, strict=True)):
         drifts = drifts_of(centre, problems[number].model.variances)
         hessians = hessian_of(centre, drifts, own)
-        for row in np.flatnonzero(centre.value.isfinite().numpy(force=True)):
+        for row in np.flatnonzero(centre.value.isfinite().numpy(force=True)).tolist():
             state = LatentState(models[alive[row]][number], centre.select(slice(row, row + 1)))
             state.drifts, state.hessian = state.own_drifts(drifts, row), hessians[row]
             states[alive[row]].append(state)

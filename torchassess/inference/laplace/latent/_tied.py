@@ -170,7 +170,7 @@ class _Joint:
 
     def _summed(self, values: Sequence[Sequence[float] | Array]) -> Array:
         """For each parameter, the sum of the members' values."""
-        return np.bincount(np.concatenate(self._places), np.concatenate(values))
+        return np.bincount(np.concatenate(self._places), np.concatenate(values)).astype(float)
 
     def _added(self, blocks: Sequence[Array]) -> Array:
         total = np.zeros((len(self._x), len(self._x)))
