@@ -80,6 +80,7 @@ def _check(
             errors = epsilon[name][off] / refined[name][off] - 1
             worst = errors[np.abs(errors).argmax()]
             way = f"up to {abs(worst):.0%} too {'high' if worst > 0 else 'low'}"
+            way = "too low, and even negative" if errors.min() < -1 else way
             places.append(f"{name.replace('_', ' ')} {in_years(years[off])} is {way}")
     if not places:
         return Check()
