@@ -8,7 +8,7 @@ import torchassess as ta
 from torchassess.index.model._fitted import FittedGLMM
 from torchassess.index.predict._series import abundance_index
 from torchassess.inference.laplace.latent import _second_order
-from torchassess.inference.laplace.latent._estimate import Estimate
+from torchassess.inference.laplace.latent._estimate import LatentEstimate
 
 SEEDS = 8
 
@@ -18,7 +18,7 @@ def spreads(fit: ta.IndexFit, index: ta.Index) -> list[float]:
     first, cells, years = fit._fitted.estimate, index._record.cells, index["year"].tolist()
     errors = []
     for _second_order._SEED in range(SEEDS):
-        estimate = Estimate(first.states, first.theta, first.free)
+        estimate = LatentEstimate(first.states, first.theta, first.free)
         estimate.drifts = first.drifts
         table = abundance_index(FittedGLMM(fit._fitted.glmm, estimate), cells, years, 1, 0.95).table
         parameters = estimate.covariance.diagonal().sqrt().numpy()[first.free]

@@ -1,6 +1,7 @@
 """The source's shape, where import-linter cannot see it."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -46,3 +47,10 @@ def test_no_modules_import_each_other_in_a_circle():
 def test_no_package_offers_a_private_name():
     offered = [name for stub in sources("__init__.pyi") for _, name in imported(stub)]
     assert len(offered) > 100 and [name for name in offered if name.startswith("_")] == []
+
+
+def test_one_name_means_one_class_but_for_released_names():
+    nodes = [n for path in sources("*.py") for n in ast.parse(path.read_text("utf-8")).body]
+    counts = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    shared = {name for name, count in counts.items() if count > 1 and not name.startswith("_")}
+    assert shared == {"Index", "Parameter", "Part"}

@@ -12,7 +12,7 @@ from torchassess.assessment import Population
 from torchassess.assessment.management._advice import Adviser, Surprises
 from torchassess.assessment.management._basis import ReferenceBasis
 from torchassess.assessment.management._forecast import _Forecast
-from torchassess.assessment.management._plan import Plan
+from torchassess.assessment.management._plan import ForecastPlan
 from torchassess.assessment.management._reference import Outlook
 from torchassess.assessment.parts._truncate import truncate
 from torchassess.assessment.population._drift import carried_on
@@ -73,7 +73,7 @@ def test_a_forecast_that_is_given_the_later_deviations_repeats_the_history(name)
         for part, expected in carried_on(shorter, outlook.run, ahead).items()
     }
     recruitment = (later.drivers.level - later.drivers.log_r0)[-ahead:]
-    plan = Plan(years=ahead, fixed=fixed, biology_years="continued")
+    plan = ForecastPlan(years=ahead, fixed=fixed, biology_years="continued")
     found = Adviser(outlook, None, plan).path(Surprises(recruitment, 0 * recruitment, at_age))
     assert_allclose(found.outcome.seasons.numbers, later.seasons.numbers[-ahead:], rtol=1e-8)
 
@@ -86,7 +86,7 @@ def test_the_last_survival_decays_to_a_mean_of_one():
     model = deviating(age_model(), [SURVIVAL])
     with torch.no_grad():
         outlook = Outlook(Population(model), ReferenceBasis())
-        seasons = Adviser(outlook, None, Plan(years=4)).path().outcome.seasons
+        seasons = Adviser(outlook, None, ForecastPlan(years=4)).path().outcome.seasons
     numbers, total = seasons.numbers.squeeze(), seasons.total.squeeze()
     found = (numbers[1:, 1:-1] / (numbers * torch.exp(-total))[:-1, :-2]).log()
     kept = RHO ** np.arange(2, 5)[:, None]
@@ -99,7 +99,7 @@ def test_the_last_survival_decays_to_a_mean_of_one():
 def test_the_variance_is_that_of_the_deviations_to_come(part, feedback):
     """Beside the first-order variance under their covariance, which is written out here."""
     module = Population(deviating(age_model(recruitment__sigma=1e-6), [part]))
-    years, plan = 3, Plan(years=3, feedback=feedback)
+    years, plan = 3, ForecastPlan(years=3, feedback=feedback)
     shifts, none = torch.zeros(years, AGES, dtype=torch.float64), torch.zeros(years).double()
     adviser = Adviser(Outlook(module, ReferenceBasis()), None, plan)
     path = adviser.path(Surprises(none.requires_grad_(), none, {part: shifts.requires_grad_()}))

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from torchassess import InputError
 from torchassess.batch._jobs import Job, _parts, read_jobs
-from torchassess.batch._task import Outcome, Task, _fingerprint, run_task
+from torchassess.batch._task import JobOutcome, Task, _fingerprint, run_task
 from torchassess.cli._app import build_app
 from torchassess.cli._job_arguments import job_arguments
 
@@ -60,7 +60,7 @@ def test_a_record_of_the_first_format_still_marks_its_job_as_done(tmp_path):
     (tmp_path / "out/a").mkdir(parents=True)
     shutil.copyfile(SAMPLE.with_name("job-1.json"), tmp_path / "out/a/job.json")
     task = Task("a", ("assess", "--", "m.toml"), (), tmp_path, tmp_path / "out")
-    assert run_task(task) == Outcome("a", "done", 12.5, reused=True)
+    assert run_task(task) == JobOutcome("a", "done", 12.5, reused=True)
 
 
 def test_a_seed_depends_on_the_file_s_seed_and_the_name_alone(tmp_path):

@@ -12,7 +12,7 @@ from tests.inference.models import Counts, Density, counts_model, normal
 from torchassess import InputError
 from torchassess.inference import Beta, Gamma, HalfNormal, Log, Model, Normal, Parameter
 from torchassess.inference.hmc import _diagnostics as diagnostics
-from torchassess.inference.hmc._metric import Metric, Moments, refine
+from torchassess.inference.hmc._metric import Metric, WindowSums, refine
 from torchassess.inference.hmc._run import Sampler
 from torchassess.inference.hmc._target import Target
 
@@ -177,7 +177,7 @@ def test_bad_options_are_refused(options):
 def test_the_metric_recovers_a_gaussian_with_no_sampling_noise():
     root = torch.tensor([[2.0, 0.5, 0], [0.5, 1.0, 0], [0, 0, 3.0]], dtype=torch.float64)
     normals = torch.tensor(np.random.default_rng(0).standard_normal((30, 3)))
-    moments = Moments.empty(normals, 2).including(normals @ root, normals @ root.inverse())
+    moments = WindowSums.empty(normals, 2).including(normals @ root, normals @ root.inverse())
     metric = Metric.unit(normals, 2)
     for _ in range(20):
         metric, _ = refine(metric, moments)

@@ -87,7 +87,7 @@ def test_saved_replicates_are_summarised_and_drawn_even_if_all_failed(tmp_path, 
 
 
 def test_conns_initial_deviation_is_that_of_the_stock_on_its_curve():
-    design = conn.Design(10, 0.4, 0.5, 0.4, 0.1, 100, "constant high")
+    design = conn.DesignPoint(10, 0.4, 0.5, 0.4, 0.1, 100, "constant high")
     model = conn.draw_assessment(design, np.random.default_rng(0))
     deviations = np.random.default_rng(0).normal(0, 0.4, 11)
     with torch.no_grad():

@@ -169,7 +169,7 @@ from .fitting._year_ahead import year_ahead_table as year_ahead_table
 from .management._closure import closure_notes as closure_notes
 from .management._forecast import catch_option_table as catch_option_table
 from .management._forecast import forecast_table as forecast_table
-from .management._plan import Plan as Plan
+from .management._plan import ForecastPlan as ForecastPlan
 from .management._plan import PlannedCatch as PlannedCatch
 from .management._plan import catches_by_fleet as catches_by_fleet
 from .management._reference import Levels as Levels
@@ -178,8 +178,8 @@ from .management._reference import reference_quantities as reference_quantities
 from .management._reference import yield_curve as yield_curve
 from .management._reporting import Reporter as Reporter
 from .management._reporting import Reporting as Reporting
+from .parts._base import DataPart as DataPart
 from .parts._base import Part as Part
-from .parts._base import Table as Table
 from .parts._observations import Compositions as Compositions
 from .parts._parameters import Estimable as Estimable
 from .parts._parameters import Series as Series

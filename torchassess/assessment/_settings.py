@@ -12,7 +12,7 @@ from torchassess.assessment.fitting._methods import (
     Penalized,
 )
 from torchassess.assessment.management._basis import ReferenceBasis
-from torchassess.assessment.management._plan import Plan
+from torchassess.assessment.management._plan import ForecastPlan
 from torchassess.assessment.management._reporting import Reporting
 from torchassess.assessment.parts._base import Part
 from torchassess.assessment.parts._stock import StockModel
@@ -49,7 +49,7 @@ class Settings(Part):
     provisional_sigma: bool = False
     provisional_sds: bool = False
     reference_points: ReferenceBasis = Field(default_factory=ReferenceBasis)
-    forecast: Plan | None = None
+    forecast: ForecastPlan | None = None
     reporting: Reporting | None = None
 
     def require_fit_to(self, model: StockModel) -> None:

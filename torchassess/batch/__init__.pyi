@@ -13,5 +13,5 @@ from ._spread import SUMMARY as SUMMARY
 from ._spread import cluster as cluster
 from ._spread import run_tasks as run_tasks
 from ._spread import sum_up as sum_up
-from ._task import Outcome as Outcome
+from ._task import JobOutcome as JobOutcome
 from ._task import Task as Task

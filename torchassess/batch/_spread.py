@@ -14,7 +14,7 @@ import pandas as pd
 
 from torchassess._errors import InputError
 from torchassess._wording import quoted
-from torchassess.batch._task import Outcome, Task, run_task
+from torchassess.batch._task import JobOutcome, Task, run_task
 from torchassess.io import output_folder, read_csv, write_csv
 
 SUMMARY = "jobs.csv"
@@ -59,15 +59,15 @@ def cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
 
 
 def run_tasks(
-    tasks: Sequence[Task], client: Any, progress: Callable[[Outcome], None]
-) -> dict[str, Outcome]:
+    tasks: Sequence[Task], client: Any, progress: Callable[[JobOutcome], None]
+) -> dict[str, JobOutcome]:
     """Run each task once those that it needs are done, and skip it if one of them is not."""
-    by_name, outcomes = {task.name: task for task in tasks}, dict[str, Outcome]()
+    by_name, outcomes = {task.name: task for task in tasks}, dict[str, JobOutcome]()
     order = TopologicalSorter({task.name: task.needs for task in tasks})
     order.prepare()
     runner = _Here() if client is None else _OnDask(client)
 
-    def finish(outcome: Outcome) -> None:
+    def finish(outcome: JobOutcome) -> None:
         outcomes[outcome.name] = outcome
         order.done(outcome.name)
         progress(outcome)
@@ -76,7 +76,7 @@ def run_tasks(
         ready = [by_name[name] for name in order.get_ready()]
         for task in ready:
             if unmet := [need for need in task.needs if outcomes[need].status != "done"]:
-                finish(Outcome(task.name, "skipped", message=f"It needs {quoted(unmet[0])}."))
+                finish(JobOutcome(task.name, "skipped", message=f"It needs {quoted(unmet[0])}."))
             else:
                 runner.submit(task)
         if not ready:
@@ -93,7 +93,7 @@ class _Here:
     def submit(self, task: Task) -> None:
         self._waiting.append(task)
 
-    def wait(self) -> Outcome:
+    def wait(self) -> JobOutcome:
         return run_task(self._waiting.pop(0))
 
 
@@ -112,16 +112,16 @@ class _OnDask:
         self._names[key] = task.name
         self._futures.add(self._client.submit(_run_on_worker, task, key=key))
 
-    def wait(self) -> Outcome:
+    def wait(self) -> JobOutcome:
         future = next(self._futures)
         try:
             return future.result()
         except Exception as error:  # Such as a job on which one worker after another has died.
             message = f"The cluster could not run it. {type(error).__name__}: {error}"
-            return Outcome(self._names[future.key], "error", message=message)
+            return JobOutcome(self._names[future.key], "error", message=message)
 
 
-def _run_on_worker(task: Task) -> Outcome:
+def _run_on_worker(task: Task) -> JobOutcome:
     """Run a task. One that asks for any GPU gets the one that is this worker's."""
     if _ANY_GPU in task.arguments:
         import torch
@@ -141,7 +141,7 @@ def _gpu_of(worker: str, workers: Iterable[str], gpus: int) -> int:
 
 
 def sum_up(
-    out: Path, outcomes: Mapping[str, Outcome], wholes: Mapping[str, Sequence[str]]
+    out: Path, outcomes: Mapping[str, JobOutcome], wholes: Mapping[str, Sequence[str]]
 ) -> pd.DataFrame:
     """Join the tables of each split job, write the summary, and clear what killed jobs left."""
     for name, parts in wholes.items():

@@ -9,11 +9,11 @@ import pandas as pd
 from torchassess._errors import FitError
 from torchassess.assessment import (
     Context,
+    DataPart,
     Estimable,
     Estimate,
     Part,
     Request,
-    Table,
     approach,
     inference_model,
     with_cause,
@@ -62,7 +62,7 @@ def _kind(request: Request, errors: bool) -> Hashable:
 
 def _settings(node: Any) -> Any:
     """A model without the numbers that reach its module as tensors, which members may differ in."""
-    if isinstance(node, Table):
+    if isinstance(node, DataPart):
         return type(node)
     if isinstance(node, Part):
         skipped = {"name", "bias_adjustment"}

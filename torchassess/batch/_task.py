@@ -61,7 +61,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class JobOutcome:
     """How a job ended. `reused` says that an earlier run had finished it."""
 
     name: str
@@ -71,7 +71,7 @@ class Outcome:
     message: str = ""
 
 
-def run_task(task: Task) -> Outcome:
+def run_task(task: Task) -> JobOutcome:
     """Run the job if need be. Whatever goes wrong is told in the outcome."""
     started, target = time.perf_counter(), task.out / task.name
     try:
@@ -89,8 +89,8 @@ def run_task(task: Task) -> Outcome:
         write_json(format_header(FORMAT, VERSION) | facts | {"seconds": seconds}, partial)
         partial.replace(target / RECORD)
     except (InputError, FitError, OSError, ValueError) as error:
-        return Outcome(task.name, "error", time.perf_counter() - started, message=str(error))
-    return Outcome(task.name, status, seconds)
+        return JobOutcome(task.name, "error", time.perf_counter() - started, message=str(error))
+    return JobOutcome(task.name, status, seconds)
 
 
 def _run(task: Task, staging: Path) -> Status:
@@ -121,12 +121,12 @@ def _run(task: Task, staging: Path) -> Status:
     raise FitError(" ".join(last.split())[:_LONGEST_MESSAGE] or f"It ended with status {code}.")
 
 
-def _finished(name: str, record: Path, fingerprint: str) -> Outcome | None:
+def _finished(name: str, record: Path, fingerprint: str) -> JobOutcome | None:
     with suppress(InputError, KeyError, TypeError, ValueError):  # Then the job is run again.
         document = read_json(record)
         check_format(document, kind=FORMAT, version=VERSION, source=record)
         if document["fingerprint"] == fingerprint and document["status"] in _STATUSES.values():
-            return Outcome(name, document["status"], float(document["seconds"]), reused=True)
+            return JobOutcome(name, document["status"], float(document["seconds"]), reused=True)
     return None
 
 

@@ -43,7 +43,7 @@ def _positive(name: str) -> FixedEffect:
     return FixedEffect(name, Scale.LOG, start=0.0, lower=-20.0, upper=20.0)
 
 
-class Gamma:
+class GammaCatch:
     """Variance mean² / shape."""
 
     counts = False

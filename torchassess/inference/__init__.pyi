@@ -65,7 +65,7 @@ from .hmc._target import Target as Target
 from .laplace.latent._derived import Linearised as Linearised
 from .laplace.latent._derived import delta_covariance as delta_covariance
 from .laplace.latent._derived import epsilon_covariance as epsilon_covariance
-from .laplace.latent._estimate import Estimate as Estimate
+from .laplace.latent._estimate import LatentEstimate as LatentEstimate
 from .laplace.latent._fitting import COLLAPSED_LOG_SD as COLLAPSED_LOG_SD
 from .laplace.latent._fitting import SMALLEST_LOG_SD as SMALLEST_LOG_SD
 from .laplace.latent._fitting import Progress as Progress
@@ -96,7 +96,7 @@ from .problems.latent._space import Matern as Matern
 from .problems.latent._space import MaternOperator as MaternOperator
 from .problems.latent._space import SpacePrecision as SpacePrecision
 from .problems.latent._time import Autoregressive as Autoregressive
-from .problems.latent._time import RandomWalk as RandomWalk
 from .problems.latent._time import TimeProcess as TimeProcess
+from .problems.latent._time import WalkInTime as WalkInTime
 from .problems.module._stack import Section as Section
 from .problems.module._stack import Stack as Stack

@@ -49,7 +49,7 @@ from .store._posterior import write_posterior_tables as write_posterior_tables
 from .store._summary import FitSummary as FitSummary
 from .store._summary import read_summary as read_summary
 from .store._summary import summarise_assessment as summarise_assessment
-from .survey._categories import Catches as Catches
+from .survey._categories import CategoryCatches as CategoryCatches
 from .survey._categories import read_catches as read_catches
 from .survey._coordinates import Coordinates as Coordinates
 from .survey._coordinates import choose_columns as choose_columns

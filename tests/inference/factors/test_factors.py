@@ -7,12 +7,12 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from torchassess.inference.factors._banded import Band
+from torchassess.inference.factors._banded import Banded
 from torchassess.inference.factors._dense import Dense
 from torchassess.inference.factors._multifrontal import Multifrontal
 from torchassess.inference.factors._pattern import Layout, Pattern
 
-PLANS = [Dense, Band, Multifrontal]
+PLANS = [Dense, Banded, Multifrontal]
 CPU = torch.device("cpu")
 
 

@@ -11,7 +11,7 @@ from torchassess.index.model._random_effects import _elements
 from torchassess.inference.problems.latent._effect import Effect
 from torchassess.inference.problems.latent._pointwise import derivative
 from torchassess.inference.problems.latent._space import Matern, MaternOperator
-from torchassess.inference.problems.latent._time import Autoregressive, RandomWalk, TimeProcess
+from torchassess.inference.problems.latent._time import Autoregressive, TimeProcess, WalkInTime
 
 TIMES = np.array([3, 4, 6, 9])
 
@@ -45,7 +45,7 @@ def test_an_effect_is_the_kronecker_product_that_it_claims(values, process, anis
     time, between = {
         "iid": (TimeProcess(4), np.eye(4)),
         "ar1": (Autoregressive(times, 4), np.tanh(values[4] / 2) ** np.abs(TIMES[:, None] - TIMES)),
-        "rw": (RandomWalk(times), np.minimum(TIMES[:, None], TIMES) - 2.0),
+        "rw": (WalkInTime(times), np.minimum(TIMES[:, None], TIMES) - 2.0),
     }[process]
     effect = Effect("x", np.arange(36).reshape(4, 9), time, field(mesh, (2, 3) * anisotropic), 0)
 

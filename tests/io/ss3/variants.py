@@ -18,7 +18,7 @@ import numpy as np
 
 from tests.io.ss3.reference import summary
 from torchassess.io.ss3.files._folder import read_files
-from torchassess.io.ss3.files._parameters import Deviations
+from torchassess.io.ss3.files._parameters import DeviationVector
 
 RECORDS = Path(__file__).with_name("variants.json")
 COMPONENTS = {
@@ -382,7 +382,7 @@ def _parameters(files):
 
 
 def _numbers(item):
-    return item.values.tolist() if isinstance(item, Deviations) else item.value
+    return item.values.tolist() if isinstance(item, DeviationVector) else item.value
 
 
 def moved(folder):
@@ -401,7 +401,7 @@ def read_moved(folder, values):
     items = _parameters(files)
     for position, numbers in values.items():
         item = items[int(position)]
-        if isinstance(item, Deviations):
+        if isinstance(item, DeviationVector):
             item.values = np.array(numbers)
         else:
             item.value = numbers

@@ -24,8 +24,8 @@ from torchassess.assessment import (
     SERIES,
     Context,
     ControlRule,
+    ForecastPlan,
     Method,
-    Plan,
     PlannedCatch,
     Refitter,
     StockModel,
@@ -251,12 +251,12 @@ class AssessmentFit(AnyFit[StockModel, StockRecord]):
         The options are "zero", "recent", and those of "spr", "target" and "msy" that the stock
         has. `forecast` gives any other, with errors.
         """
-        Plan().require_fit_to(self.model)
+        ForecastPlan().require_fit_to(self.model)
         return catch_option_table(self._record.estimate, self._record.levels)
 
     def _forecast(self, given: dict[str, Any]) -> pd.DataFrame:
         with explained("The forecast", given):
-            plan = Plan.model_validate(given)
+            plan = ForecastPlan.model_validate(given)
         plan.require_fit_to(self.model)
         table, doubts = self._record.forecast(plan)
         for doubt in doubts:

@@ -16,9 +16,9 @@ from torchassess.assessment import (
     Context,
     Device,
     Estimate,
+    ForecastPlan,
     Levels,
     Outlook,
-    Plan,
     Population,
     Refined,
     Reporter,
@@ -169,7 +169,7 @@ class StockRecord:
         table.index = pd.MultiIndex.from_arrays([names, elements], names=table.index.names)
         return {key: table[np.array(keys) == key] for key in set(keys)}
 
-    def forecast(self, plan: Plan) -> tuple[pd.DataFrame, Sequence[str]]:
+    def forecast(self, plan: ForecastPlan) -> tuple[pd.DataFrame, Sequence[str]]:
         """A forecast's table and its doubts. The model's own is run only once."""
         table, doubts = self._advice if plan == self.settings.forecast else self._projected(plan)
         return table.copy(), doubts
@@ -179,7 +179,7 @@ class StockRecord:
         assert self.settings.forecast is not None
         return self._projected(self.settings.forecast)
 
-    def _projected(self, plan: Plan) -> tuple[pd.DataFrame, Sequence[str]]:
+    def _projected(self, plan: ForecastPlan) -> tuple[pd.DataFrame, Sequence[str]]:
         units, errors = self.settings.reporting, self.stored.fitted
         return forecast_table(self.estimate, self.levels, plan, units, errors=errors)
 

@@ -25,8 +25,8 @@ from torchassess.api.index._setup import Setup, warn_of
 from torchassess.index import Array, FittedGLMM, Part, parse_formula
 from torchassess.inference import Member, fit_tied, report
 from torchassess.io import (
-    Catches,
     Categories,
+    CategoryCatches,
     TableSource,
     choose_columns,
     open_grid,
@@ -184,7 +184,7 @@ def _read(
     category: str | Sequence[str],
     plus_group: float | None,
     options: Mapping[str, Any],
-) -> tuple[Catches, str]:
+) -> tuple[CategoryCatches, str]:
     """The catches by category, and the name of the response."""
     parts = options.get("parts")
     parts = parts if isinstance(parts, Sequence) else [parts]

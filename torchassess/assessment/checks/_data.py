@@ -8,16 +8,16 @@ import numpy as np
 from torchassess._wording import listed
 from torchassess.assessment.checks._findings import Findings, figure, impossible, in_years, unlikely
 from torchassess.assessment.checks._series import check_one_unit, check_sentinels, is_sentinel
-from torchassess.assessment.parts._base import Part, Table
+from torchassess.assessment.parts._base import DataPart, Part
 from torchassess.assessment.parts._fishing import Catches, FromEffort
 from torchassess.assessment.parts._observations import (
     AgeCompositions,
     Compositions,
+    DataSource,
     Discards,
     Index,
     LengthCompositions,
     MeanSize,
-    Observations,
     SampleTable,
 )
 from torchassess.assessment.parts._parameters import Covariate
@@ -209,7 +209,7 @@ def _once_a_year(place: str, years: tuple[int, ...]) -> Findings:
         yield impossible(f"{place} has more than one row {in_years(again)}.", "Keep one of each.")
 
 
-def _repeated_rows(table: Table) -> list[int]:
+def _repeated_rows(table: DataPart) -> list[int]:
     """The years of the rows that equal another in every column."""
     names = [name for name, column in table if isinstance(column, tuple) and name != "correlation"]
     rows = Counter(zip(*(getattr(table, name) for name in names), strict=True))
@@ -230,7 +230,7 @@ def _copies(model: StockModel, parts: dict[str, Part]) -> Findings:
     """Fleets of one area with the same rows, as from one table with no 'fleet' column."""
     seen: dict[Any, str] = {}
     for place, part in parts.items():
-        if not isinstance(part, Observations | Catches):
+        if not isinstance(part, DataSource | Catches):
             continue
         data = vars(part)["data"]
         numbers = vars(data).get("values") or vars(data).get("value") or vars(data)["catch"]

@@ -14,7 +14,7 @@ from torchassess.assessment.parts._fishing import FromCatch
 from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import estimables
-from torchassess.assessment.population._samples import Comparison
+from torchassess.assessment.population._samples import DataFit
 from torchassess.inference import Check, Finding
 
 LEAST_SHARE_TAKEN = 0.99
@@ -28,7 +28,7 @@ _REMEDIES = {
 }
 
 
-def shortfalls(model: StockModel, comparisons: Mapping[str, Comparison]) -> dict[str, list[int]]:
+def shortfalls(model: StockModel, comparisons: Mapping[str, DataFit]) -> dict[str, list[int]]:
     """By fleet, the years whose catch should set F but is more than the stock can give."""
     found = {}
     for one in comparisons.values():

@@ -15,7 +15,7 @@ from torchassess._errors import InputError
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.population._dynamics import Run
 from torchassess.assessment.population._population import Population
-from torchassess.assessment.population._samples import Comparison
+from torchassess.assessment.population._samples import DataFit
 from torchassess.assessment.population._states import StatePopulation, has_states
 from torchassess.inference import Fit, Model, Step
 
@@ -97,7 +97,7 @@ class Estimate:
         return {k: float(v) for k, v in self.apply(lambda module: module.components()).items()}
 
     @cached_property
-    def comparisons(self) -> dict[str, Comparison]:
+    def comparisons(self) -> dict[str, DataFit]:
         """Each set of data beside its expected values."""
         return self.apply(lambda module: module.comparisons())
 

@@ -16,7 +16,7 @@ from torchassess.assessment.fitting._requests import Recipe, Request, follow
 from torchassess.assessment.fitting._search import with_cause
 from torchassess.assessment.parts._age_deviations import AgeDeviations
 from torchassess.assessment.parts._base import Part
-from torchassess.assessment.parts._observations import Observations
+from torchassess.assessment.parts._observations import DataSource
 from torchassess.assessment.parts._parameters import Deviations, Parameter
 from torchassess.assessment.parts._recruitment import (
     ConstantBias,
@@ -188,7 +188,7 @@ class _Marginal(Method):
 
     def _search(self, model: StockModel, context: Context, warm: bool) -> Recipe:
         sigma = model.recruitment.sigma
-        observed = any(isinstance(part, Observations) for _, part in walk(model))
+        observed = any(isinstance(part, DataSource) for _, part in walk(model))
         if not (observed or sigma.fixed or sigma.prior):
             raise InputError(
                 "σR cannot be estimated from catches alone. Fix recruitment.sigma, as in "

@@ -11,7 +11,7 @@ from torchassess.assessment.parts._observations import Compositions, Index
 from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._tree import estimables, walk
 from torchassess.assessment.population._population import Population
-from torchassess.assessment.population._samples import Comparison, Scene
+from torchassess.assessment.population._samples import DataFit, Scene
 
 _COLUMNS = (
     *("data", "component", "fleet", "year", "season", "row", "sex", "bin"),
@@ -60,7 +60,7 @@ def _frame(estimate: Estimate, name: str, part: Any) -> pd.DataFrame:
     return pd.DataFrame({"data": name, "component": one.component, "fleet": one.fleet, **table})
 
 
-def standardized_residuals(one: Comparison, part: Any, sd: np.ndarray | None = None) -> np.ndarray:
+def standardized_residuals(one: DataFit, part: Any, sd: np.ndarray | None = None) -> np.ndarray:
     """The gaps (rows, columns) over `sd`, which by default is the data's own."""
     observed, expected = _arrays(one)
     if sd is None:
@@ -73,14 +73,14 @@ def standardized_residuals(one: Comparison, part: Any, sd: np.ndarray | None = N
         return gap / sd
 
 
-def _arrays(one: Comparison) -> tuple[np.ndarray, np.ndarray]:
+def _arrays(one: DataFit) -> tuple[np.ndarray, np.ndarray]:
     shape = (len(one.year), -1)
     return one.observed.numpy(force=True).reshape(shape), one.expected.numpy(force=True).reshape(
         shape
     )
 
 
-def _sexes(one: Comparison, part: Any) -> np.ndarray:
+def _sexes(one: DataFit, part: Any) -> np.ndarray:
     given = np.array(part.data.column("sex", "both"))[:, None]
     halves = np.where(np.arange(len(one.bins)) < len(one.bins) / 2, "female", "male")
     return np.where(given == "split", halves, given)
@@ -129,7 +129,7 @@ def suggested_weights(estimate: Estimate) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=[*names, "added_sd"])
 
 
-def _francis(one: Comparison, size: np.ndarray) -> float:
+def _francis(one: DataFit, size: np.ndarray) -> float:
     """One over the variance of the standardized residuals of mean age or length, by time.
 
     Rows of the same year and season, such as ages by length, are pooled by their sample sizes.
@@ -144,7 +144,7 @@ def _francis(one: Comparison, size: np.ndarray) -> float:
     return float(1 / variance) if variance > 0 else np.nan
 
 
-def _harmonic(one: Comparison, size: np.ndarray) -> float:
+def _harmonic(one: DataFit, size: np.ndarray) -> float:
     """The harmonic mean of Σ p(1 − p) / Σ (observed − p)², over the mean sample size in use."""
     observed, expected = _arrays(one)
     inverse = np.square(observed - expected).sum(1) / (expected * (1 - expected)).sum(1)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchassess.assessment.management._plan import Plan, Source
+from torchassess.assessment.management._plan import ForecastPlan, Source
 from torchassess.assessment.management._reference import Levels, Outlook
 from torchassess.assessment.population._drift import Logs, at_mean_rates, carried_on, deviating
 from torchassess.assessment.population._outlook import Reference, Traits, combine, traits_over
@@ -45,7 +45,7 @@ class Surprises(NamedTuple):
 class Adviser:
     """One plan, at the parameter values of an outlook."""
 
-    def __init__(self, outlook: Outlook, levels: Levels, plan: Plan) -> None:
+    def __init__(self, outlook: Outlook, levels: Levels, plan: ForecastPlan) -> None:
         self._outlook, self._levels, self._plan = outlook, levels, plan
         self._model, self._run = outlook.module.named_model, outlook.run
         self._names = list(self._model.fisheries)

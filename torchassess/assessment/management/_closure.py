@@ -2,13 +2,15 @@
 
 from torchassess.assessment.fitting._estimate import Estimate
 from torchassess.assessment.management._basis import ReferenceBasis
-from torchassess.assessment.management._plan import Plan
+from torchassess.assessment.management._plan import ForecastPlan
 
 
-def closure_notes(estimate: Estimate, basis: ReferenceBasis, plan: Plan | None = None) -> list[str]:
+def closure_notes(
+    estimate: Estimate, basis: ReferenceBasis, plan: ForecastPlan | None = None
+) -> list[str]:
     """What was done for want of a recent F: in a plan's forecast, or in the reference points."""
     model = estimate.model
-    span, shares = (plan or Plan()).fishing_under(basis)
+    span, shares = (plan or ForecastPlan()).fishing_under(basis)
     first, last = span or (model.last_year,) * 2
     steered = [name not in basis.bycatch or basis.bycatch[name].steered for name in model.fisheries]
     if not any(steered):

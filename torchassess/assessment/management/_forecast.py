@@ -14,7 +14,7 @@ from torchassess.assessment._intervals import lognormal_interval
 from torchassess.assessment.fitting._estimate import Estimate
 from torchassess.assessment.management._advice import Adviser, Surprises
 from torchassess.assessment.management._closure import closure_notes
-from torchassess.assessment.management._plan import Plan
+from torchassess.assessment.management._plan import ForecastPlan
 from torchassess.assessment.management._reference import Levels, Outlook
 from torchassess.assessment.management._reporting import Reporter, Reporting
 from torchassess.assessment.population._arrays import join_years
@@ -26,7 +26,7 @@ from torchassess.inference import identity, push_forward_rows
 
 class _Forecast(NamedTuple):
     levels: Levels
-    plan: Plan
+    plan: ForecastPlan
     reporting: Reporting | None
 
     def quantities(self, module: Population) -> dict[str, Tensor]:
@@ -96,7 +96,12 @@ class _Forecast(NamedTuple):
 
 
 def forecast_table(
-    estimate: Estimate, levels: Levels, plan: Plan, reporting: Reporting | None, *, errors: bool
+    estimate: Estimate,
+    levels: Levels,
+    plan: ForecastPlan,
+    reporting: Reporting | None,
+    *,
+    errors: bool,
 ) -> tuple[pd.DataFrame, list[str]]:
     """One row a year, and what its user should be warned of.
 
@@ -140,7 +145,7 @@ def catch_option_table(estimate: Estimate, levels: Levels) -> pd.DataFrame:
 
     def outcomes(module: Population) -> dict[str, Tensor]:
         outlook = Outlook(module, levels.basis)
-        plans = (Plan.model_validate({"years": 2, "f": f}) for f in rates.values())
+        plans = (ForecastPlan.model_validate({"years": 2, "f": f}) for f in rates.values())
         paths = [_Forecast(levels, plan, None).along(outlook) for plan in plans]
         return {name: torch.stack([p[name][year] for p in paths]) for name, year in years.items()}
 

@@ -155,7 +155,7 @@ class FutureRecruitment(Part):
     random: bool = True
 
 
-class Plan(Part):
+class ForecastPlan(Part):
     """The fishing of a forecast, and what it assumes.
 
     Attributes

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 from torch import Tensor
 
-from torchassess.assessment.parts._base import NonNegative, Part, Positive, Table
+from torchassess.assessment.parts._base import DataPart, NonNegative, Part, Positive
 from torchassess.assessment.parts._parameters import Parameter, Values, held
 from torchassess.assessment.parts._smooth import bin_shares
 
@@ -85,7 +85,7 @@ class NormalAgeing(Part):
         return matrix
 
 
-class AgeingMatrix(Table):
+class AgeingMatrix(DataPart):
     """Given chances: a row for each true age, which sums to one, and a column for each age bin."""
 
     kind: Literal["matrix"] = "matrix"

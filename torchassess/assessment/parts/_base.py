@@ -48,7 +48,7 @@ class Part(BaseModel):
         }
 
 
-class Table(Part):
+class DataPart(Part):
     """Rows of data, held as columns. A column of tuples is a block of adjacent columns."""
 
     @model_validator(mode="after")

@@ -8,18 +8,18 @@ from pydantic import BeforeValidator, Field, model_validator
 from torch import Tensor
 
 from torchassess.assessment.parts._base import (
+    DataPart,
     Fraction,
     NonNegative,
     Ordinal,
     Part,
-    Table,
     require_increasing,
 )
 from torchassess.assessment.parts._growth import Growth
 from torchassess.assessment.parts._parameters import Parameter, Values, held, side_by_side
 
 
-class AtAge(Table):
+class AtAge(DataPart):
     """Given values at each age. A plain list stands for a table of one row.
 
     A row holds from its `year` until the next row's; the earliest must not be after the model's

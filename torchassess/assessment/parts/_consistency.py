@@ -27,14 +27,14 @@ from torchassess.assessment.parts._priors import Ballpark, DerivedPrior
 from torchassess.assessment.parts._recruitment import Settlement
 from torchassess.assessment.parts._sample_consistency import sample_problems
 from torchassess.assessment.parts._selectivity import ByAge, BySex, Dogleg, MaleRatio, Mirror
-from torchassess.assessment.parts._structure import Fleet, Structure
+from torchassess.assessment.parts._structure import Fleet, UncheckedStock
 from torchassess.assessment.parts._tags import Tagging
 from torchassess.assessment.parts._tree import walk
 
 Problems = Iterator[str]
 
 
-def check_consistency(model: Structure) -> None:
+def check_consistency(model: UncheckedStock) -> None:
     """Raise one error that lists every way in which the parts do not fit together."""
     require_increasing("length_bins", model.length_bins)
     parts = dict(walk(model))
@@ -69,7 +69,7 @@ def _listed(items: Iterable[Any]) -> str:
     return listed(list(dict.fromkeys(items)))
 
 
-def _structure(model: Structure) -> Problems:
+def _structure(model: UncheckedStock) -> Problems:
     if model.last_age < model.first_age + 2:
         yield "the model needs at least three ages"
     if abs(sum(model.seasons) - 12) > 1e-6:
@@ -139,7 +139,7 @@ def _links(parts: dict[str, Part]) -> Problems:
                 yield f"{name}: Lorenzen mortality needs growth that is constant over time"
 
 
-def _dimensions(model: Structure, part: Part) -> Problems:
+def _dimensions(model: UncheckedStock, part: Part) -> Problems:
     ages = len(model.ages)
     if isinstance(part, AtAge):
         if len(part.values[0]) != ages:
@@ -173,7 +173,7 @@ def _dimensions(model: Structure, part: Part) -> Problems:
         yield "selectivity by sex needs a model with two sexes"
 
 
-def _ranges(model: Structure, part: Part) -> Problems:
+def _ranges(model: UncheckedStock, part: Part) -> Problems:
     limits = {"season": len(model.seasons), "pattern": model.patterns}
     limits |= dict.fromkeys(("area", "source", "destination"), model.areas)
     for field, limit in limits.items():
@@ -209,7 +209,7 @@ def _ranges(model: Structure, part: Part) -> Problems:
         yield from _age_deviations(model, part)
 
 
-def _age_deviations(model: Structure, part: AgeDeviations) -> Problems:
+def _age_deviations(model: UncheckedStock, part: AgeDeviations) -> Problems:
     ages, possible = part.ages(model.ages), model.ages
     if isinstance(part, SurvivalDeviations):
         possible = possible[1:]
@@ -223,7 +223,7 @@ def _age_deviations(model: Structure, part: AgeDeviations) -> Problems:
         yield f"each row of 'values' needs {part.width(model.ages)} numbers"
 
 
-def _settlement(model: Structure, part: Settlement) -> Problems:
+def _settlement(model: UncheckedStock, part: Settlement) -> Problems:
     timing = model.timing(part)
     if isinstance(model.movement, Apportionment) and part.area > 1:
         yield "with apportionment, settlements share out patterns only; leave 'area' out"
@@ -240,7 +240,7 @@ def _settlement(model: Structure, part: Settlement) -> Problems:
         )
 
 
-def _tagging(model: Structure, part: Tagging) -> Problems:
+def _tagging(model: UncheckedStock, part: Tagging) -> Problems:
     if unknown := {*part.data.fishery, *part.reporting} - set(model.fisheries):
         yield f"there is no fishery {_listed(sorted(unknown))}"
     for release in part.releases:
@@ -250,7 +250,7 @@ def _tagging(model: Structure, part: Tagging) -> Problems:
             yield f"group {release.group} is of one sex, but the model has no sexes"
 
 
-def _fleet(model: Structure, name: str, fleet: Fleet) -> Problems:
+def _fleet(model: UncheckedStock, name: str, fleet: Fleet) -> Problems:
     yield from _fishing(model, fleet)
     by_length = fleet.retention is not None and fleet.retention.by == "length"
     if not model.length_bins:
@@ -271,7 +271,7 @@ def _fleet(model: Structure, name: str, fleet: Fleet) -> Problems:
             curve = getattr(model.fleets[curve.fleet], f"{field}_selectivity")
 
 
-def _fishing(model: Structure, fleet: Fleet) -> Problems:
+def _fishing(model: UncheckedStock, fleet: Fleet) -> Problems:
     fishing = fleet.f_source
     if fishing is None:
         effort = fleet.index is not None and fleet.index.measure == "effort"

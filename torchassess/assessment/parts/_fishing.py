@@ -6,7 +6,7 @@ import torch
 from pydantic import Field, model_validator
 from torch import Tensor
 
-from torchassess.assessment.parts._base import NonNegative, Ordinal, Part, Positive, Table
+from torchassess.assessment.parts._base import DataPart, NonNegative, Ordinal, Part, Positive
 from torchassess.assessment.parts._parameters import Estimable, Parameter, Values, held
 
 #: A rate r is held under its maximum m as r / (1 + (r / m)^k)^(1 / k), with this k. That changes
@@ -64,7 +64,7 @@ class Pope(Part):
 Removals = Annotated[Baranov | Pope, Field(discriminator="kind")]
 
 
-class SeasonTable(Table):
+class SeasonTable(DataPart):
     """A table with at most one row for each year and season. `season` defaults to 1."""
 
     year: tuple[int, ...]

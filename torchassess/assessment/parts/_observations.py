@@ -6,13 +6,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from torchassess.assessment.parts._base import (
+    DataPart,
     Fraction,
     Month,
     NonNegative,
     Ordinal,
     Part,
     Positive,
-    Table,
     require_increasing,
 )
 from torchassess.assessment.parts._likelihoods import CompositionLikelihood, Error, Multinomial
@@ -23,7 +23,7 @@ Partition = Annotated[str, Field(pattern=r"^(all|retained|discarded|market_[1-9]
 Sex = Literal["both", "female", "male", "split"]
 
 
-class SampleTable(Table):
+class SampleTable(DataPart):
     """Rows that are each taken at one time.
 
     That is the row's `month`, or else the fleet's. With neither, the row describes a fishery's
@@ -41,7 +41,7 @@ class SampleTable(Table):
         return self
 
 
-class Observations(Part):
+class DataSource(Part):
     """Data whose negative log likelihood is multiplied by `emphasis`."""
 
     emphasis: NonNegative = 1.0
@@ -80,7 +80,7 @@ class IndexData(ValueData):
         return self
 
 
-class Index(Observations):
+class Index(DataSource):
     """An index of abundance or of effort. It expects q × (x + `offset`) ^ (1 + `power`).
 
     Attributes
@@ -164,7 +164,7 @@ class Period(Part):
         return self
 
 
-class Discards(Observations):
+class Discards(DataSource):
     """A season's discards, dead or alive: their amount, or their share of all that was caught."""
 
     data: ValueData
@@ -187,7 +187,7 @@ class MeanSizeData(ValueData):
     partition: tuple[Partition, ...] | None = None
 
 
-class MeanSize(Observations):
+class MeanSize(DataSource):
     """The mean body weight or length of the fish sampled."""
 
     data: MeanSizeData
@@ -241,7 +241,7 @@ class AgeData(CompositionData):
     max_length: tuple[NonNegative, ...] | None = None
 
 
-class Compositions(Observations):
+class Compositions(DataSource):
     """What age, length and market compositions share.
 
     Attributes
@@ -356,7 +356,7 @@ class SizeAtAgeData(SampleTable):
         return self
 
 
-class SizeAtAge(Observations):
+class SizeAtAge(DataSource):
     """Mean length or weight at read age, with the normal error that the model's spread implies.
 
     `bins` and `ageing` are as for age compositions.

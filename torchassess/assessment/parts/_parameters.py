@@ -9,7 +9,7 @@ import torch
 from pydantic import Field, PrivateAttr, model_validator
 from torch import Tensor
 
-from torchassess.assessment.parts._base import ONE_OR_MORE, Ordinal, Part, Table, YearSpan
+from torchassess.assessment.parts._base import ONE_OR_MORE, DataPart, Ordinal, Part, YearSpan
 from torchassess.assessment.parts._priors import Prior
 
 #: "add" gives base + x, and "multiply" gives base × exp(x).
@@ -110,7 +110,7 @@ class Block(YearSpan):
     effect: Literal["replace", "add", "multiply"] = "replace"
 
 
-class CovariateData(Table):
+class CovariateData(DataPart):
     """A covariate by year. It has no effect in the years left out."""
 
     year: tuple[int, ...]

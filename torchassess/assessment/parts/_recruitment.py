@@ -12,7 +12,7 @@ import torch
 from pydantic import Field, model_validator
 from torch import Tensor
 
-from torchassess.assessment.parts._base import Month, NonNegative, Ordinal, Part, Table
+from torchassess.assessment.parts._base import DataPart, Month, NonNegative, Ordinal, Part
 from torchassess.assessment.parts._parameters import Parameter, Series, Values, held
 
 
@@ -183,7 +183,7 @@ class BiasRamp(Part):
         return 0.0
 
 
-class YearlyBias(Table):
+class YearlyBias(DataPart):
     """A share of the bias adjustment for each year; zero in the years left out."""
 
     kind: Literal["yearly"] = "yearly"

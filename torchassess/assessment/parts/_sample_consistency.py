@@ -18,11 +18,11 @@ from torchassess.assessment.parts._observations import (
     SizeAtAge,
 )
 from torchassess.assessment.parts._parameters import Parameter
-from torchassess.assessment.parts._structure import Fleet, Structure
+from torchassess.assessment.parts._structure import Fleet, UncheckedStock
 from torchassess.assessment.parts._tree import walk
 
 
-def sample_problems(model: Structure, fleet: Fleet, part: Any) -> Iterator[str]:
+def sample_problems(model: UncheckedStock, fleet: Fleet, part: Any) -> Iterator[str]:
     data = part.data
     timed = data.month is not None or fleet.month is not None
     sampled = isinstance(part, Compositions | SizeAtAge | MeanSize)
@@ -61,7 +61,7 @@ def sample_problems(model: Structure, fleet: Fleet, part: Any) -> Iterator[str]:
         yield from _bins(model, part, markets)
 
 
-def _bins(model: Structure, part: Any, markets: int) -> Iterator[str]:
+def _bins(model: UncheckedStock, part: Any, markets: int) -> Iterator[str]:
     width = len(part.data.values[0])
     default = len(model.length_bins) if isinstance(part, LengthCompositions) else len(model.ages)
     if isinstance(part, MarketCompositions):

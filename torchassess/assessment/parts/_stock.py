@@ -5,10 +5,10 @@ from typing import Self
 from pydantic import model_validator
 
 from torchassess.assessment.parts._consistency import check_consistency
-from torchassess.assessment.parts._structure import Structure
+from torchassess.assessment.parts._structure import UncheckedStock
 
 
-class StockModel(Structure):
+class StockModel(UncheckedStock):
     """Everything about an assessment but how it is fitted: its structure, parameters and data.
 
     Attributes

@@ -116,7 +116,7 @@ class Group(NamedTuple):
     timing: Timing
 
 
-class Structure(YearSpan):
+class UncheckedStock(YearSpan):
     """A `StockModel` before its parts are checked against each other."""
 
     name: str = "stock"

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from torchassess.assessment.parts._base import NonNegative, Ordinal, Part, Positive, Table
+from torchassess.assessment.parts._base import DataPart, NonNegative, Ordinal, Part, Positive
 from torchassess.assessment.parts._parameters import Parameter, held
 
 Count = Annotated[int, Field(ge=0, le=1000)]
@@ -56,7 +56,7 @@ class TagReporting(Part):
     decay: Parameter = held(0.0)
 
 
-class RecaptureData(Table):
+class RecaptureData(DataPart):
     """Tags that were reported. A group, time and fishery with no row had none."""
 
     group: tuple[Ordinal, ...]

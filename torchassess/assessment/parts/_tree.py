@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from torchassess._errors import InputError
 from torchassess._wording import suggest
-from torchassess.assessment.parts._base import Part, Table
+from torchassess.assessment.parts._base import DataPart, Part
 from torchassess.assessment.parts._parameters import Estimable
 
 P = TypeVar("P", bound=Part)
@@ -95,7 +95,7 @@ def with_values(model: P, values: Mapping[str, Any]) -> P:
 def with_names(node: Any, name: str = "") -> Any:
     """Return a copy in which each parameter is an object of its own that knows its name."""
     children = _children(node)
-    if isinstance(node, Table) or not children:
+    if isinstance(node, DataPart) or not children:
         return node
     named = {step: with_names(child, _join(name, step)) for step, child in children}
     if not isinstance(node, Part):
@@ -106,7 +106,7 @@ def with_names(node: Any, name: str = "") -> Any:
     return copy
 
 
-def select_rows(table: Table, keep: list[int]) -> Any:
+def select_rows(table: DataPart, keep: list[int]) -> Any:
     """Return the table with only the rows at these positions, or None if there are none."""
     if not keep:
         return None

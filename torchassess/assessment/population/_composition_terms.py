@@ -19,7 +19,7 @@ from torchassess.assessment.parts._observations import (
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.population._arrays import register, stack
 from torchassess.assessment.population._binning import Readings, age_bins, gather_bins, size_matrix
-from torchassess.assessment.population._samples import Comparison, Sampler, Scene
+from torchassess.assessment.population._samples import DataFit, RowPicker, Scene
 
 AnyCompositions = AgeCompositions | LengthCompositions | MarketCompositions
 
@@ -39,7 +39,7 @@ class _CompositionTerm(nn.Module):
     def __init__(self, model: StockModel, fleet: str, part: AnyCompositions) -> None:
         super().__init__()
         self.part, self.emphasis, data = part, part.emphasis, part.data
-        self.sampler = Sampler(model, fleet, data, "all")
+        self.sampler = RowPicker(model, fleet, data, "all")
         self.row_sexes = data.column("sex", "both")
         counts = np.zeros((len(data), model.sexes, len(data.values[0])))
         counts[np.arange(len(data)), [int(sex == "male") for sex in self.row_sexes]] = data.values
@@ -83,7 +83,7 @@ class _CompositionTerm(nn.Module):
         log_theta = scene.values.in_year(likelihood.log_theta, self.sampler.year)
         return (likelihood.concentration(log_theta, self.sample_size),)
 
-    def forward(self, scene: Scene) -> Comparison:
+    def forward(self, scene: Scene) -> DataFit:
         """Compare the proportions with those of the selected fish."""
         part, sampler, numbers = self.part, self.sampler, self._recorded(scene)
         if self.gathers:
@@ -99,7 +99,7 @@ class _CompositionTerm(nn.Module):
         fit = (self.observed, expected)
         terms = part.likelihood.terms(*fit, self.used, self.sample_size, *self._extras(scene))
         labels = (self.component, sampler.fleet, sampler.years, sampler.seasons)
-        return Comparison(
+        return DataFit(
             *labels,
             *fit,
             terms,
@@ -172,7 +172,7 @@ class MarketTerm(_CompositionTerm):
         self.bins = tuple(float(number + 1) for number in range(len(part.data.values[0])))
         self.measure, rows = part.measure, part.data.model_copy(update={"partition": None})
         self.categories = nn.ModuleList(
-            Sampler(model, fleet, rows, f"market_{number:.0f}") for number in self.bins
+            RowPicker(model, fleet, rows, f"market_{number:.0f}") for number in self.bins
         )
 
     def _numbers(self, scene: Scene) -> Tensor:
@@ -192,7 +192,7 @@ class SizeAtAgeTerm(nn.Module):
     def __init__(self, model: StockModel, fleet: str, part: SizeAtAge) -> None:
         super().__init__()
         self.measure, self.emphasis, data = part.measure, part.emphasis, part.data
-        self.sampler, self.bins = Sampler(model, fleet, data, "all"), age_bins(model, part)
+        self.sampler, self.bins = RowPicker(model, fleet, data, "all"), age_bins(model, part)
         used = np.array(data.counts) > 0
         sexes = [[sex != "male", sex != "female"] for sex in data.column("sex", "both")]
         register(
@@ -204,7 +204,7 @@ class SizeAtAgeTerm(nn.Module):
         )
         self.ageing = Readings(model, part)
 
-    def forward(self, scene: Scene) -> Comparison:
+    def forward(self, scene: Scene) -> DataFit:
         """Compare the means with those of the selected fish, as the readers would bin them."""
         sampler, sample = self.sampler, self.sampler(scene)
         size = sample.size(self.measure)
@@ -219,7 +219,7 @@ class SizeAtAgeTerm(nn.Module):
         sd = (variance / self.counts).sqrt()
         terms = (self.used * (0.5 * ((self.observed - mean) / sd).square() + sd.log())).sum(-1)
         labels = (self.component, sampler.fleet, sampler.years, sampler.seasons)
-        return Comparison(
+        return DataFit(
             *labels,
             self.observed,
             mean,

@@ -39,7 +39,7 @@ from torchassess.assessment.population._dynamics import Dynamics, Run
 from torchassess.assessment.population._known_numbers import log_survival_ratios
 from torchassess.assessment.population._outlook import Equilibrium, Reference, Years
 from torchassess.assessment.population._projection import Cohort, Future, Harvest, Outcome, joined
-from torchassess.assessment.population._samples import Comparison, Scene
+from torchassess.assessment.population._samples import DataFit, Scene
 from torchassess.assessment.population._tag_terms import TagTerms
 from torchassess.assessment.population._value_terms import (
     CatchTerm,
@@ -165,7 +165,7 @@ class Population(nn.Module):
             found["survival_deviations"] = log_survival_ratios(run.seasons) + adjustment
         return found
 
-    def comparisons(self, run: Run | None = None) -> dict[str, Comparison]:
+    def comparisons(self, run: Run | None = None) -> dict[str, DataFit]:
         """Return each set of data beside its expected values, by its name in the model."""
         scene = Scene(self.dynamics, run or self.run())
         return {name: term(scene) for name, term in self.terms.items()}

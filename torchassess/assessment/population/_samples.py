@@ -15,7 +15,7 @@ from torchassess.assessment.population._gear import per_fish
 from torchassess.assessment.population._row_tables import RowTables
 
 
-class Comparison(NamedTuple):
+class DataFit(NamedTuple):
     """One set of data beside what the model expects of it.
 
     Attributes
@@ -113,7 +113,7 @@ class Scene:
         return self._piece(self.run.body.key, season, step)
 
 
-class Sampler(nn.Module):
+class RowPicker(nn.Module):
     """Picks out the year, time and partition of each row of a table."""
 
     year: Tensor
@@ -178,7 +178,7 @@ class Sampler(nn.Module):
 class Sample:
     """The selected fish behind each row: `numbers` (R, G, A), to be thinned by `length`."""
 
-    def __init__(self, sampler: Sampler, scene: Scene) -> None:
+    def __init__(self, sampler: RowPicker, scene: Scene) -> None:
         self._sampler, self._scene = sampler, scene
         self._gear = scene.run.gears[sampler.fleet]
         shares = [self._gear.shares[name] for name in sampler.partitions]

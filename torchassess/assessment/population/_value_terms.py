@@ -14,7 +14,7 @@ from torchassess.assessment.parts._likelihoods import TINY
 from torchassess.assessment.parts._observations import Discards, Index, MeanSize
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.population._arrays import register
-from torchassess.assessment.population._samples import Comparison, Sampler, Scene
+from torchassess.assessment.population._samples import DataFit, RowPicker, Scene
 
 
 class CatchTerm(nn.Module):
@@ -39,7 +39,7 @@ class CatchTerm(nn.Module):
             sd=np.array(part.data.column("log_sd", part.log_sd))[self.rows],
         )
 
-    def forward(self, scene: Scene) -> Comparison:
+    def forward(self, scene: Scene) -> DataFit:
         """Compare the catches with the model's."""
         landed = scene.landings[..., scene.fishery(self.fleet)]
         if self.part.multiplier is not None:
@@ -48,7 +48,7 @@ class CatchTerm(nn.Module):
         terms = _catch_misfit(self.observed, expected, self.sd, self.part.cushion)
         fit = (self.observed, expected, terms, self.emphasis)
         labels = (self.component, self.fleet, self.years, self.seasons)
-        return Comparison(*labels, *fit, self.sd, "log")
+        return DataFit(*labels, *fit, self.sd, "log")
 
     def simulate(self, scene: Scene, generator: torch.Generator) -> dict[str, Any]:
         """Draw new catches. Those that drive F stay, unless the stock could not give them."""
@@ -83,7 +83,7 @@ class InitialCatchTerm(nn.Module):
         self.emphasis = self.part.emphasis
         register(self, observed=np.array([self.part.catch]), sd=[self.part.log_sd])
 
-    def forward(self, scene: Scene) -> Comparison:
+    def forward(self, scene: Scene) -> DataFit:
         """Compare the catch with the equilibrium's."""
         fisheries, run, season = scene.dynamics.fisheries, scene.run, self.part.season
         exposed = fisheries.exposed(run.initial, run.schedule.dead[0])
@@ -97,7 +97,7 @@ class InitialCatchTerm(nn.Module):
         cushion = 0.0 if self.catches is None else self.catches.cushion
         terms = _catch_misfit(self.observed, expected, self.sd, cushion)
         fit = (self.observed, expected, terms, self.emphasis)
-        return Comparison(self.component, self.fleet, (self.year,), (season,), *fit, self.sd, "log")
+        return DataFit(self.component, self.fleet, (self.year,), (season,), *fit, self.sd, "log")
 
 
 class _ValueTerm(nn.Module):
@@ -113,7 +113,7 @@ class _ValueTerm(nn.Module):
     ) -> None:
         super().__init__()
         self.error, self.emphasis = part.error, part.emphasis
-        self.sampler = Sampler(model, fleet, part.data, partition)
+        self.sampler = RowPicker(model, fleet, part.data, partition)
         years, seasons = np.array(part.data.year), np.array(self.sampler.seasons)
         time = (years - model.first_year) * len(model.seasons) + seasons - 1
         register(self, observed=part.data.value, given_sd=part.data.sd, time=time)
@@ -126,15 +126,15 @@ class _ValueTerm(nn.Module):
             return self.observed.log() - (expected + TINY).log()
         return self.observed - expected
 
-    def _comparison(self, expected: Tensor, sd: Tensor, terms: Tensor | None = None) -> Comparison:
+    def _comparison(self, expected: Tensor, sd: Tensor, terms: Tensor | None = None) -> DataFit:
         if terms is None:
             terms = self.error.misfit(self._residual(expected) / sd) + sd.log()
         sampler = self.sampler
         labels = (self.component, sampler.fleet, sampler.years, sampler.seasons)
         scale = "log" if self.error.scale == "log" else "natural"
-        return Comparison(*labels, self.observed, expected, terms, self.emphasis, sd, scale)
+        return DataFit(*labels, self.observed, expected, terms, self.emphasis, sd, scale)
 
-    def _noise(self, fit: Comparison, generator: torch.Generator) -> Tensor:
+    def _noise(self, fit: DataFit, generator: torch.Generator) -> Tensor:
         assert fit.sd is not None
         return fit.sd * self.error.noise(fit.sd, generator)
 
@@ -186,7 +186,7 @@ class IndexTerm(_ValueTerm):
         covariance = self.correlation * given * given[:, None]
         return torch.linalg.cholesky_ex(covariance + torch.diag(sd.square() - given.square())).L
 
-    def forward(self, scene: Scene) -> Comparison:
+    def forward(self, scene: Scene) -> DataFit:
         """Compare the index with what it measures."""
         part, values, year = self.part, scene.values, self.sampler.year
         measured, sd = self._measured(scene), self._sd()
@@ -220,7 +220,7 @@ class IndexTerm(_ValueTerm):
         terms = self.error.misfit(whiten(self._residual(expected) + shift)) + scale.log()
         return self._comparison(expected, sd, terms)._replace(log_q=log_q)
 
-    def _noise(self, fit: Comparison, generator: torch.Generator) -> Tensor:
+    def _noise(self, fit: DataFit, generator: torch.Generator) -> Tensor:
         assert fit.sd is not None
         noise = self.error.noise(fit.sd, generator)
         noise = fit.sd * noise if self.correlation is None else self.factor(fit.sd) @ noise
@@ -244,7 +244,7 @@ class DiscardTerm(_ValueTerm):
             averaging[row] = np.bincount(times, weights / weights.sum(), averaging.shape[1])
         register(self, averaging=averaging)
 
-    def forward(self, scene: Scene) -> Comparison:
+    def forward(self, scene: Scene) -> DataFit:
         """Compare the discards with the model's."""
         fleet, measure = self.sampler.fleet, self.part.measure
         discarded = scene.caught(fleet, "discarded", measure)
@@ -262,7 +262,7 @@ class MeanSizeTerm(_ValueTerm):
         super().__init__(model, fleet, part, "all")
         self.measure = "biomass" if part.measure == "weight" else "length"
 
-    def forward(self, scene: Scene) -> Comparison:
+    def forward(self, scene: Scene) -> DataFit:
         """Compare the mean sizes with those of the selected fish."""
         sample = self.sampler(scene)
         expected = sample.total(self.measure) / (sample.total("numbers") + TINY)

@@ -21,7 +21,7 @@ from torchassess.assessment.parts._biology import AtAge
 from torchassess.assessment.state_space.fitting._estimate import StateSpaceEstimate
 from torchassess.assessment.state_space.parts._processes import RecruitmentWalk
 from torchassess.assessment.state_space.parts._stock import Floats, StateSpaceModel
-from torchassess.assessment.state_space.population._dynamics import Dynamics
+from torchassess.assessment.state_space.population._dynamics import StateDynamics
 from torchassess.assessment.state_space.population._module import StateSpace
 
 _HIGHEST_MEAN_F, _RESAMPLED_YEARS = 5.0, 10
@@ -88,7 +88,9 @@ class Forecaster:
         self.first_year = model.last_year + self._skipped
         self._parameters, span = module.parameter_vector(), years + self._skipped + 1
         self._level = self._parameters[module.dynamics.level_slots[-1]]
-        self._dynamics = Dynamics(_extended(model, span, conditions.averaged_years), module.slots)
+        self._dynamics = StateDynamics(
+            _extended(model, span, conditions.averaged_years), module.slots
+        )
         self._weights = _catch_weights(model, self.recent_year, conditions.averaged_years)
 
         generator, draws = torch.Generator().manual_seed(conditions.seed), conditions.draws

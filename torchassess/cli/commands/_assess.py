@@ -194,7 +194,7 @@ def _tasks(
     stock: "Assessment", forecast: int, f: str, peels: int, runs: int, seed: int
 ) -> dict[str, Any]:
     """By name, what makes tables from the fit and a progress display. Mistakes stop before it."""
-    from torchassess.assessment import Plan, explained, require_peels
+    from torchassess.assessment import ForecastPlan, explained, require_peels
 
     def retrospective(fit: "AssessmentFit", show: Any) -> dict[str, Any]:
         found = fit.retrospective(peels, progress=show)
@@ -209,7 +209,7 @@ def _tasks(
     if forecast:
         given = {"years": forecast, "f": f, "catch": {}, "rule": None}
         with explained("The forecast", given):
-            plan = Plan.model_validate(given)
+            plan = ForecastPlan.model_validate(given)
         tasks["forecast"] = lambda fit, show: {"forecast": fit.forecast(plan.years, f=plan.f)}
     if peels:
         require_peels(stock.model, peels)

@@ -31,7 +31,7 @@ def command(
 ) -> None:
     """Run many commands, in turn or on a Dask cluster. Run it again to resume."""
     from torchassess._device import resolve_device
-    from torchassess.batch import SUMMARY, Outcome, Task, cluster, read_jobs, run_tasks, sum_up
+    from torchassess.batch import SUMMARY, JobOutcome, Task, cluster, read_jobs, run_tasks, sum_up
     from torchassess.cli._job_arguments import job_arguments
     from torchassess.io import check_writable
     from torchassess.report import compare_jobs
@@ -49,7 +49,7 @@ def command(
         resolve_device(device)
     count = itertools.count(1)
 
-    def show(outcome: Outcome) -> None:
+    def show(outcome: JobOutcome) -> None:
         timing = "earlier" if outcome.reused else f"{outcome.seconds:.1f} s"
         line = f"[{next(count)}/{len(tasks)}] {outcome.name}: {outcome.status} ({timing})"
         if not quiet or outcome.status != "done":

@@ -15,7 +15,7 @@ from torchassess._wording import quoted
 from torchassess.index.formula._bases import Floats
 from torchassess.index.formula._syntax import Node
 from torchassess.index.formula._terms import Terms, term_label
-from torchassess.index.formula._values import Evaluator, Factor
+from torchassess.index.formula._values import Categorical, Evaluator
 
 MAX_COLUMNS = 2_000
 
@@ -24,7 +24,7 @@ MAX_COLUMNS = 2_000
 class Crossing:
     """The factors of one fixed term, by their text, and the term's columns."""
 
-    factors: dict[str, Factor]
+    factors: dict[str, Categorical]
     columns: range
 
     def name(self, codes: Iterable[int]) -> str:
@@ -36,7 +36,7 @@ class Crossing:
         )
 
 
-class Columns(NamedTuple):
+class DesignColumns(NamedTuple):
     """A matrix (n, p), with each column's name and the label of its term."""
 
     matrix: Floats
@@ -45,7 +45,7 @@ class Columns(NamedTuple):
     crossings: list[Crossing]
 
 
-def fixed_columns(terms: Terms, evaluator: Evaluator) -> Columns:
+def fixed_columns(terms: Terms, evaluator: Evaluator) -> DesignColumns:
     """Code the intercept and the fixed terms."""
     crossings = []
     nodes = {node.text: node for term in terms.fixed for node in term}
@@ -66,20 +66,20 @@ def fixed_columns(terms: Terms, evaluator: Evaluator) -> Columns:
             continue
         product = np.ones((rows, 1))
         for _, value, skip in parts:
-            if isinstance(value, Factor):
+            if isinstance(value, Categorical):
                 value = indicators(value.codes - skip, len(value.levels) - skip)
             width = value.shape[1] * product.shape[1]
             product = (value[:, :, None] * product[:, None, :]).reshape(rows, width)
         columns.append(product)
-        if factors := {node.text: each for node, each, _ in parts if isinstance(each, Factor)}:
+        if factors := {node.text: each for node, each, _ in parts if isinstance(each, Categorical)}:
             crossings.append(Crossing(factors, range(len(names), len(names) + product.shape[1])))
         # The first part's columns vary fastest.
         names += [":".join(chosen[::-1]) for chosen in itertools.product(*part_names[::-1])]
         labels += [term_label(term)] * product.shape[1]
-    return Columns(np.hstack([np.zeros((rows, 0)), *columns]), names, labels, crossings)
+    return DesignColumns(np.hstack([np.zeros((rows, 0)), *columns]), names, labels, crossings)
 
 
-def _levels_skipped(terms: Terms, values: Mapping[str, Factor | Floats]) -> list[list[int]]:
+def _levels_skipped(terms: Terms, values: Mapping[str, Categorical | Floats]) -> list[list[int]]:
     """For each part of each term: 1 if a factor there loses its first level, and 0 if not.
 
     It loses it if the term without it is empty or lies within an earlier term. Where there is
@@ -93,14 +93,14 @@ def _levels_skipped(terms: Terms, values: Mapping[str, Factor | Floats]) -> list
         for node in term:
             margin = sets[position] - {node.text}
             skip = not margin or any(margin <= earlier for earlier in sets[:position])
-            if not has_baseline and isinstance(values[node.text], Factor):
+            if not has_baseline and isinstance(values[node.text], Categorical):
                 skip, has_baseline = False, True
             skips[-1].append(int(skip))
     return skips
 
 
-def _names(node: Node, value: Factor | Floats, skip: int) -> list[str]:
-    if isinstance(value, Factor):
+def _names(node: Node, value: Categorical | Floats, skip: int) -> list[str]:
+    if isinstance(value, Categorical):
         return [node.text + level for level in value.levels[skip:]]
     if value.shape[1] == 1:
         return [node.text]

@@ -14,7 +14,7 @@ from torchassess.index.formula._columns import Crossing, fixed_columns, indicato
 from torchassess.index.formula._smooths import Recent, curves, scaled
 from torchassess.index.formula._syntax import Node
 from torchassess.index.formula._terms import Slopes, Term, Terms, term_label
-from torchassess.index.formula._values import Evaluator, Factor
+from torchassess.index.formula._values import Categorical, Evaluator
 
 MAX_SLOPES = 6
 MAX_VARYING = 20
@@ -116,7 +116,7 @@ def code(
 def _varying(call: Node, evaluator: Evaluator) -> list[RandomBlock]:
     """A number gets one field, and a factor one for each level."""
     value = evaluator.variable(call.children[0])
-    if not isinstance(value, Factor):
+    if not isinstance(value, Categorical):
         columns = {call.text: value}
     elif len(value.levels) <= MAX_VARYING:
         each = indicators(value.codes, len(value.levels)).T[:, :, None]
@@ -152,7 +152,7 @@ def _levels(
         ":".join(factor.levels[code] for factor, code in zip(factors, cell, strict=True))
         for cell in cells.T
     ]
-    factor = Factor(codes.ravel(), names)
+    factor = Categorical(codes.ravel(), names)
     levels = evaluator.remember(f"groups of {label}", lambda: names)
     factor = factor.recoded(levels) if allow_new else evaluator.with_levels(factor, levels, label)
     return tuple(levels), factor.codes

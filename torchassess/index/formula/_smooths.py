@@ -11,7 +11,7 @@ from torchassess.index.formula import _bases as bases
 from torchassess.index.formula._bases import Floats
 from torchassess.index.formula._functions import arguments, options
 from torchassess.index.formula._syntax import Node
-from torchassess.index.formula._values import Evaluator, Factor
+from torchassess.index.formula._values import Categorical, Evaluator
 
 MAX_CURVES = 100
 
@@ -52,7 +52,7 @@ def curves(call: Node, evaluator: Evaluator, recent: Recent) -> list[Curve]:
         return [Curve(call.text, {call.text + k: v for k, v in fixed.items()}, penalized)]
 
     by = evaluator.variable(given["by"])
-    if isinstance(by, Factor):
+    if isinstance(by, Categorical):
         if len(by.levels) > MAX_CURVES:
             raise InputError(f"{call.text} can have {MAX_CURVES} levels, not {len(by.levels):,}.")
         factors = {f"{call.text}[{level}]": by.codes == n for n, level in enumerate(by.levels)}

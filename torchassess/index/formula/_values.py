@@ -27,7 +27,7 @@ _LOGICAL = ["FALSE", "TRUE"]
 
 
 @dataclass(frozen=True)
-class Factor:
+class Categorical:
     """For each row, the position of its level among `levels`."""
 
     codes: NDArray[np.intp]
@@ -37,7 +37,7 @@ class Factor:
         """Each row's level."""
         return np.array(self.levels, dtype=object)[self.codes]
 
-    def recoded(self, levels: list[str]) -> "Factor":
+    def recoded(self, levels: list[str]) -> "Categorical":
         """The same rows under other levels; -1 where a row's level is not among them."""
         position = {level: code for code, level in enumerate(levels)}
         # A file that has "01" beside "2a" gives text, and one that has only "01" gives 1.
@@ -45,7 +45,7 @@ class Factor:
             if level.isdecimal():
                 position.setdefault(level.lstrip("0") or "0", code)
         codes = np.array([position.get(level, -1) for level in self.levels], dtype=np.intp)
-        return Factor(codes[self.codes], levels)
+        return Categorical(codes[self.codes], levels)
 
 
 class Evaluator:
@@ -60,7 +60,7 @@ class Evaluator:
     ) -> None:
         self.frame, self.learnt, self.learning, self.name = frame, learnt, learning, name
 
-    def variable(self, node: Node) -> Factor | Floats:
+    def variable(self, node: Node) -> Categorical | Floats:
         """A factor with the hauls' levels, or finite numbers of shape (n, columns)."""
         if node.is_call("poly"):
             return self._polynomials(node)
@@ -72,14 +72,14 @@ class Evaluator:
             return self.numbers(node)[:, None]
         return self.with_levels(self.factor(node), levels, node.text)
 
-    def factor(self, node: Node) -> Factor:
+    def factor(self, node: Node) -> Categorical:
         """An expression as a factor with the levels that this table has."""
         value = self._value(node)
         if not _is_categorical(value):
             value = self.numbers(node)
         return _as_factor(value)
 
-    def with_levels(self, factor: Factor, levels: list[str], label: str) -> Factor:
+    def with_levels(self, factor: Categorical, levels: list[str], label: str) -> Categorical:
         """Recode to the hauls' levels, refusing any other."""
         recoded = factor.recoded(levels)
         unseen = recoded.codes < 0
@@ -97,7 +97,7 @@ class Evaluator:
     def numbers(self, node: Node) -> Floats:
         """An expression as finite numbers, of shape (n,)."""
         value = self._value(node)
-        if isinstance(value, Factor):
+        if isinstance(value, Categorical):
             parsed = _parsed_levels(value)[value.codes]
             if np.isnan(parsed).any():
                 example = quoted(value.labels()[np.isnan(parsed)][0])
@@ -127,7 +127,7 @@ class Evaluator:
         if node.kind == "number":
             return float(node.value)
         if node.kind == "string":
-            return Factor(np.zeros(len(self.frame), dtype=np.intp), [node.value])
+            return Categorical(np.zeros(len(self.frame), dtype=np.intp), [node.value])
         if node.kind == "brackets" or node.is_call("I", "offset"):
             return self._value(node.children[0])
         with np.errstate(all="ignore"):
@@ -192,11 +192,11 @@ class Evaluator:
         else:
             # The order of R in an English locale: by letter, and then lower case first.
             levels = sorted(set(names), key=lambda level: (level.casefold(), level.swapcase()))
-        return Factor(codes, names).recoded(levels)
+        return Categorical(codes, names).recoded(levels)
 
     def _refuse_mistyped_numbers(self, node: Node, value: Any) -> None:
         """One word in a column of depths would turn it into a factor of hundreds of levels."""
-        if node.kind != "name" or not isinstance(value, Factor):
+        if node.kind != "name" or not isinstance(value, Categorical):
             return
         is_word = np.array([not re.fullmatch(r"[-+.,0-9]+", level) for level in value.levels])
         if self.frame[node.value].dtype != "category" and 0 < is_word.mean() < 0.5:
@@ -223,17 +223,17 @@ class Evaluator:
 
 
 def _is_categorical(value: Any) -> bool:
-    return isinstance(value, Factor) or np.asarray(value).dtype == bool
+    return isinstance(value, Categorical) or np.asarray(value).dtype == bool
 
 
-def _as_factor(value: Any) -> Factor:
-    if isinstance(value, Factor):
+def _as_factor(value: Any) -> Categorical:
+    if isinstance(value, Categorical):
         return value
     if value.dtype == bool:
-        return Factor(value.astype(np.intp), _LOGICAL)
+        return Categorical(value.astype(np.intp), _LOGICAL)
     distinct, codes = np.unique(value, return_inverse=True)
     names = [_label(number) for number in distinct]
-    return Factor(codes, names).recoded(list(dict.fromkeys(names)))
+    return Categorical(codes, names).recoded(list(dict.fromkeys(names)))
 
 
 def _label(value: Any) -> str:
@@ -244,7 +244,7 @@ def _label(value: Any) -> str:
     return str(value)
 
 
-def _parsed_levels(factor: Factor) -> Floats:
+def _parsed_levels(factor: Categorical) -> Floats:
     """Each level as a number, or NaN."""
     levels = pd.Series(factor.levels, dtype=object)
     is_number = pd.to_numeric(levels, errors="coerce").notna()

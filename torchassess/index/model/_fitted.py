@@ -18,7 +18,7 @@ from torchassess.index.model._glmm import SpatialGLMM
 from torchassess.index.model._slopes import log_sds
 from torchassess.inference import (
     COLLAPSED_LOG_SD,
-    Estimate,
+    LatentEstimate,
     Progress,
     derivative,
     evaluate,
@@ -31,7 +31,7 @@ class FittedGLMM:
     """A model and its estimate, from which every result is derived."""
 
     glmm: SpatialGLMM
-    estimate: Estimate
+    estimate: LatentEstimate
 
     @classmethod
     def fit(cls, glmm: SpatialGLMM, progress: Callable[[Progress], None]) -> "FittedGLMM":
@@ -64,7 +64,7 @@ class FittedGLMM:
             for effect in model.effects:
                 start[effect.index.ravel()] = np.ravel((modes or {}).get(effect.name, 0.0))
             states.append(evaluate(model, theta, theta.new_tensor(start)))
-        return cls(glmm, Estimate(states, theta, free, covariance))
+        return cls(glmm, LatentEstimate(states, theta, free, covariance))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the estimates, and not the factors that follow from them."""

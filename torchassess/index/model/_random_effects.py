@@ -26,10 +26,10 @@ from torchassess.inference import (
     Layout,
     Matern,
     MaternOperator,
-    RandomWalk,
     Scale,
     SpacePrecision,
     TimeProcess,
+    WalkInTime,
 )
 
 Kind = Literal["spatial", "spatiotemporal", "varying", "year", "smooth", "intercept", "slope"]
@@ -215,7 +215,7 @@ class Planner:
     ) -> Planned:
         log_sd = self._log_sd(name, start / 2 if in_time == "rw" else start, unit)
         steps = 1 if in_time is None else len(self._years)
-        time = RandomWalk(self._years) if in_time == "rw" else TimeProcess(steps)
+        time = WalkInTime(self._years) if in_time == "rw" else TimeProcess(steps)
         if in_time == "ar1":
             rho = FixedEffect(f"{name}_rho", Scale.CORRELATION, self._first_correlation, -9.0, 9.0)
             time = Autoregressive(self._years, self.add(rho))

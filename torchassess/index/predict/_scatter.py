@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchassess.inference import (
-    Estimate,
+    LatentEstimate,
     LatentState,
     Linearised,
     curvature_times,
@@ -27,7 +27,7 @@ _MOST_ABSORBED = 0.95
 
 
 @torch.enable_grad()
-def scatter_covariance(estimate: Estimate, linear: Linearised) -> Tensor:
+def scatter_covariance(estimate: LatentEstimate, linear: Linearised) -> Tensor:
     """Return what to add to the (count, count) covariance of these quantities."""
     with_fixed = estimate.covariance @ linear.total_slopes(estimate)
     added = with_fixed.new_zeros(len(linear.value), len(linear.value))

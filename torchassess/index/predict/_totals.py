@@ -21,7 +21,7 @@ from torchassess.index.model._glmm import SpatialGLMM
 from torchassess.index.predict._cells import Chunk, chunks
 from torchassess.index.predict._quadrature import doubts
 from torchassess.inference import (
-    Estimate,
+    LatentEstimate,
     Linearised,
     compressed_rows,
     derivative,
@@ -58,7 +58,7 @@ class Totals:
     def __init__(
         self,
         glmm: SpatialGLMM,
-        estimate: Estimate,
+        estimate: LatentEstimate,
         cells: Cells,
         years: Sequence[float],
         summand: Summand,

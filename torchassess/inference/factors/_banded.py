@@ -22,7 +22,7 @@ from torchassess.inference.factors._triangular import inverse_cholesky
 _LEAST_WIDTH = 8
 
 
-class Band:
+class Banded:
     """The plan for a pattern of one copy, ordered so that its entries lie near the diagonal.
 
     A matrix is stored as `count` rows of blocks, each a diagonal block and the one to its right.
@@ -56,7 +56,7 @@ class _Round(NamedTuple):
 
 
 class _BandFactor(Factor):
-    def __init__(self, plan: Band, values: Tensor) -> None:
+    def __init__(self, plan: Banded, values: Tensor) -> None:
         self._plan, entries, width = plan, torch.atleast_2d(values), plan.width
         stored = entries.new_zeros(len(entries), plan.count * 2 * width**2)
         stored.index_copy_(1, plan.places, entries).index_fill_(1, plan.spare, 1.0)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from torchassess._errors import InputError
 from torchassess.inference.hmc._kernel import Chains
-from torchassess.inference.hmc._metric import Metric, Moments
+from torchassess.inference.hmc._metric import Metric, WindowSums
 from torchassess.inference.hmc._target import Target
 from torchassess.inference.hmc._warmup import Tuning
 
@@ -104,7 +104,7 @@ def _state(arrays: Arrays, device: torch.device) -> State:
         return kind(*(torch.tensor(arrays[f"state/{f.name}"], device=device) for f in fields(kind)))
 
     scalars = (arrays[f"state/{name}"].item() for name in _SCALARS)
-    tuning = Tuning(part(Metric), part(Moments), *scalars)
+    tuning = Tuning(part(Metric), part(WindowSums), *scalars)
     return State(int(arrays["state/iteration"].item()), part(Chains), tuning)
 
 

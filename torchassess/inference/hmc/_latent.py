@@ -12,7 +12,7 @@ from torchassess._errors import FitError
 from torchassess.inference._derivatives import Function, gradient, identity, pull_back_rows
 from torchassess.inference.hmc._spectral import SpectralRescaling
 from torchassess.inference.hmc._whitening import covariance_root
-from torchassess.inference.laplace.latent._estimate import Estimate
+from torchassess.inference.laplace.latent._estimate import LatentEstimate
 from torchassess.inference.laplace.latent._state import LatentState
 from torchassess.inference.parameters._fixed_effect import FixedEffect, Scale
 from torchassess.inference.parameters._priors import Prior
@@ -21,7 +21,7 @@ from torchassess.inference.parameters._priors import Prior
 class LatentRandomEffects:
     """The random effects, with the fixed effects at their estimates."""
 
-    def __init__(self, estimate: Estimate) -> None:
+    def __init__(self, estimate: LatentEstimate) -> None:
         self._theta, self._states = estimate.theta, estimate.states
         models = [state.model for state in self._states]
         self._priors = [each.assemble_prior(each.prior_values(self._theta)) for each in models]
@@ -63,7 +63,7 @@ class LatentPosterior:
     """
 
     def __init__(
-        self, estimate: Estimate, parameters: list[FixedEffect], priors: Mapping[int, Prior]
+        self, estimate: LatentEstimate, parameters: list[FixedEffect], priors: Mapping[int, Prior]
     ) -> None:
         self._theta, self._states = estimate.theta, estimate.states
         self._parameters, self._priors = parameters, priors
@@ -111,7 +111,7 @@ class LatentPosterior:
         return total
 
     @torch.enable_grad()
-    def _whitening(self, estimate: Estimate) -> Tensor:
+    def _whitening(self, estimate: LatentEstimate) -> Tensor:
         """Rows (free, parameters) that give theta the fit's covariance, narrowed by the priors."""
         covariance = estimate.covariance[self._free][:, self._free]
         if not covariance.isfinite().all():

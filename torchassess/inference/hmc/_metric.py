@@ -33,7 +33,7 @@ class Metric:
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class WindowSums:
     """Running sums over the draws of a window. The first dimension is (position, gradient)."""
 
     count: Tensor
@@ -42,14 +42,14 @@ class Moments:
     squares: Tensor
 
     @classmethod
-    def empty(cls, position: Tensor, dense: int) -> "Moments":
+    def empty(cls, position: Tensor, dense: int) -> "WindowSums":
         size, zeros = position.shape[1], position.new_zeros
         return cls(zeros(()), zeros(2, size), zeros(2, dense, dense), zeros(2, size - dense))
 
-    def including(self, position: Tensor, gradient: Tensor) -> "Moments":
+    def including(self, position: Tensor, gradient: Tensor) -> "WindowSums":
         both, dense = torch.stack([position, gradient]), self.products.shape[1]
         leading = both[..., :dense]
-        return Moments(
+        return WindowSums(
             self.count + len(position),
             self.total + both.sum(1),
             self.products + leading.mT @ leading,
@@ -57,7 +57,7 @@ class Moments:
         )
 
 
-def refine(metric: Metric, moments: Moments) -> tuple[Metric, float]:
+def refine(metric: Metric, moments: WindowSums) -> tuple[Metric, float]:
     """A better metric, and the standard deviation under it of the widest dense coordinate."""
     dense, weight = len(metric.block), moments.count + _PRIOR_DRAWS
     leading, rest = moments.total[:, :dense], moments.total[:, dense:]

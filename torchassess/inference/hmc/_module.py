@@ -22,9 +22,9 @@ from torchassess.inference.laplace.module._fitting import solve
 from torchassess.inference.laplace.module._importance import ImportanceMarginal
 from torchassess.inference.laplace.module._solution import Solution
 from torchassess.inference.parameters._layout import (
+    FreeSpread,
     Parameter,
     ParameterLayout,
-    Spread,
     element_labels,
 )
 from torchassess.inference.problems.module._joint import Derive, Joint, Quantities
@@ -177,12 +177,12 @@ class FullTarget(ModuleTarget):
         natural, log_slopes = self._module.natural(point)
         return natural, log_jacobian + log_slopes.sum(1)
 
-    def _log_sd(self, spread: Spread, point: Tensor) -> Tensor:
+    def _log_sd(self, spread: FreeSpread, point: Tensor) -> Tensor:
         value = self._module.natural(point)[0][..., spread.index]
         return value if spread.is_log else value.abs().log()
 
     @torch.enable_grad()
-    def _rescaling(self, spread: Spread) -> Rescaling:
+    def _rescaling(self, spread: FreeSpread) -> Rescaling:
         order, source = self._module.order, self._centre.point.clone().requires_grad_()
         index, log_sd = order.index(spread.index), self._log_sd(spread, source)
         members = indices([order.index(member) for member in spread.members], source)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchassess.inference.hmc._kernel import Chains, Transition
-from torchassess.inference.hmc._metric import Metric, Moments, refine
+from torchassess.inference.hmc._metric import Metric, WindowSums, refine
 
 # Shares of warm-up. The chains settle until the first, and the metric is refined at each other.
 _WINDOWS = (0.1, 0.2, 0.4, 0.75)
@@ -28,7 +28,7 @@ class Tuning:
     """
 
     metric: Metric
-    moments: Moments
+    moments: WindowSums
     log_step: float
     mean_log_step: float = 0.0
     width: float = 1.0
@@ -37,7 +37,7 @@ class Tuning:
     def initial(cls, chains: Chains, dense: int) -> "Tuning":
         position = chains.position
         log_step = math.log(0.5 * position.shape[1] ** -0.25)
-        return cls(Metric.unit(position, dense), Moments.empty(position, dense), log_step)
+        return cls(Metric.unit(position, dense), WindowSums.empty(position, dense), log_step)
 
 
 def trajectory(
@@ -75,7 +75,7 @@ def adapt(
     if iteration + 1 not in ends:
         return replace(tuning, moments=moments)
     metric, width = refine(tuning.metric, moments)
-    moments = Moments.empty(chains.position, len(metric.block))
+    moments = WindowSums.empty(chains.position, len(metric.block))
     # The widths from the short windows are mostly noise, which would only lengthen warm-up.
     width = min(width, _WIDEST) if iteration + 1 == ends[-1] else 1.0
     return replace(tuning, metric=metric, moments=moments, width=width)

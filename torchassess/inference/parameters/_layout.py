@@ -70,7 +70,7 @@ class Element(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Spread:
+class FreeSpread:
     """A free standard deviation at `index` of the vector, and the indices that it scales."""
 
     index: int
@@ -179,7 +179,7 @@ class ParameterLayout:
                 groups.setdefault(option, []).append(index)
         return {option: self._indices(indices) for option, indices in groups.items()}
 
-    def _find_spreads(self, parameters: Mapping[str, Parameter]) -> list[Spread]:
+    def _find_spreads(self, parameters: Mapping[str, Parameter]) -> list[FreeSpread]:
         owners = [element.parameter for element in self.elements]
         spreads = []
         for name, options in parameters.items():
@@ -188,7 +188,7 @@ class ParameterLayout:
                 raise InputError(f"{name} must be a scalar to be the SD of {scaled}.")
             if scaled and name in owners:
                 members = tuple(index for index, owner in enumerate(owners) if owner == scaled)
-                spreads.append(Spread(owners.index(name), options.sd_of is None, members))
+                spreads.append(FreeSpread(owners.index(name), options.sd_of is None, members))
         return spreads
 
 

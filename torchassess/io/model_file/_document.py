@@ -27,11 +27,11 @@ from torchassess.assessment import (
     StockModel,
     explained,
 )
+from torchassess.assessment import DataPart as TablePart
 from torchassess.assessment import Path as Steps
-from torchassess.assessment import Table as TablePart
 from torchassess.io._toml import MAX_DEPTH, read_toml
 from torchassess.io.model_file._keywords import with_keywords
-from torchassess.io.model_file._tables import NAMES, Columns, read_columns, to_frame
+from torchassess.io.model_file._tables import NAMES, TableFields, read_columns, to_frame
 from torchassess.io.store._files import check_format, format_header, unescape_text, write_csv
 from torchassess.io.tables._table import Table, file_sha256, read_table
 
@@ -120,7 +120,7 @@ class _Reader:
     def __init__(
         self, name: str, folder: Path, document: Mapping[str, Any], kinds: Mapping[str, Any]
     ) -> None:
-        self.columns: dict[Steps, Columns] = {}
+        self.columns: dict[Steps, TableFields] = {}
         self._name, self._folder, self._document, self._kinds = name, folder, document, kinds
 
     def resolve(self, node: Any, steps: Steps) -> Any:
@@ -181,7 +181,7 @@ class _Reader:
             if self._kinds.get(str(steps[-1])) == "at_age":
                 self._require_labels(columns, list(model.ages), "the model's ages")
 
-    def _require_labels(self, columns: Columns, expected: Any, what: str) -> None:
+    def _require_labels(self, columns: TableFields, expected: Any, what: str) -> None:
         if isinstance(expected, list) and columns.labels != expected:
             raise InputError(
                 f"{columns.table.name} has values for {listed([f'{k:g}' for k in columns.labels])}"

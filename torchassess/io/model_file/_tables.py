@@ -15,7 +15,7 @@ import pandas as pd
 
 from torchassess._errors import InputError
 from torchassess._wording import listed, quoted, suggest
-from torchassess.assessment import Table as TablePart
+from torchassess.assessment import DataPart as TablePart
 from torchassess.assessment import subclasses
 from torchassess.io.tables._table import Table
 
@@ -28,7 +28,7 @@ _TEXT = ("sex", "partition", *NAMES)
 
 
 @dataclass(frozen=True)
-class Columns:
+class TableFields:
     """The fields read from a table, the labels of its block, and the table's row of each item."""
 
     fields: dict[str, list[Any]]
@@ -56,7 +56,7 @@ def _known_fields() -> dict[str, bool]:
     return {name: depth(field.annotation) > 1 for name, field in fields if name != "kind"}
 
 
-def read_columns(table: Table, renamed: dict[str, str], ignored: Sequence[str]) -> Columns:
+def read_columns(table: Table, renamed: dict[str, str], ignored: Sequence[str]) -> TableFields:
     """Read every column of `table` that is not `ignored`. `renamed` maps fields to columns."""
     fields = {table.require(column): field for field, column in renamed.items()}
     skipped = {table.require(column) for column in ignored}
@@ -88,7 +88,7 @@ def _is_remark(table: Table, name: str, column: str) -> bool:
     return not pd.api.types.is_numeric_dtype(table.frame([column])[column])
 
 
-def _read_wide(table: Table, names: dict[str, str]) -> Columns:
+def _read_wide(table: Table, names: dict[str, str]) -> TableFields:
     """One row for each sample."""
     plain, blocks = {}, dict[str, dict[float, np.ndarray]]()
     for name, column in names.items():
@@ -105,7 +105,7 @@ def _read_wide(table: Table, names: dict[str, str]) -> Columns:
                 f"{table.name}: the '{name}' columns must be for the same bins as 'values'."
             )
         plain[name] = np.column_stack([block_columns[k] for k in sorted(block_columns)]).tolist()
-    return Columns(plain, labels, table, np.arange(len(table)))
+    return TableFields(plain, labels, table, np.arange(len(table)))
 
 
 def _read_column(table: Table, name: str, column: str) -> np.ndarray:
@@ -124,7 +124,7 @@ def _read_column(table: Table, name: str, column: str) -> np.ndarray:
     return table.numbers(column, hint=f"Missing is not zero: fill it in, or {other}.")
 
 
-def _read_long(table: Table, names: dict[str, str], axis: str) -> Columns:
+def _read_long(table: Table, names: dict[str, str], axis: str) -> TableFields:
     """One row for each bin of each sample. A sample is the rows that agree in all else."""
     labels, bins = np.unique(table.numbers(names.pop(axis)), return_inverse=True)
     blocks = {block: names.pop(name) for name, block in _LONG_NAMES.items() if name in names}
@@ -146,7 +146,7 @@ def _read_long(table: Table, names: dict[str, str], axis: str) -> Columns:
         matrix = np.zeros((len(first), len(labels)))
         matrix[group, bins] = table.numbers(column)
         fields[block] = matrix.tolist()
-    return Columns(fields, labels.tolist(), table, first)
+    return TableFields(fields, labels.tolist(), table, first)
 
 
 def to_frame(part: TablePart, labels: Sequence[float] | None) -> pd.DataFrame:

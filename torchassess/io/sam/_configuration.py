@@ -6,7 +6,7 @@ import numpy as np
 
 from torchassess._errors import InputError
 from torchassess._wording import listed, quoted, suggest
-from torchassess.io.sam._text import Line, read_lines
+from torchassess.io.sam._text import TextLine, read_lines
 
 #: A key that points to no parameter.
 NONE = -1
@@ -44,8 +44,8 @@ class Configuration:
 
     def __init__(self, path: Path | None) -> None:
         self.notes: dict[str, None] = {}
-        self._heads: dict[str, Line] = {}
-        self._lines: dict[str, list[Line]] = {}
+        self._heads: dict[str, TextLine] = {}
+        self._lines: dict[str, list[TextLine]] = {}
         name = None
         for line in (line for line in (read_lines(path) if path else ()) if line.words):
             if line.text.startswith("$"):
@@ -58,7 +58,7 @@ class Configuration:
             raise InputError(f"{path.name} has no settings. Remove it to take the default ones.")
         self._refuse_what_is_on()
 
-    def _begin(self, line: Line) -> str:
+    def _begin(self, line: TextLine) -> str:
         name, known = line.words[0][1:], [*_READ, *_OFF, *_INERT]
         if name not in known:
             raise line.error(f"the setting {quoted(name)} is not supported.{suggest(name, known)}")

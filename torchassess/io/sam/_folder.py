@@ -7,7 +7,7 @@ from pathlib import Path
 from torchassess._errors import InputError
 from torchassess._wording import listed, quoted
 from torchassess.io.sam._configuration import Configuration
-from torchassess.io.sam._lowestoft import AgeTable, Survey, read_age_table, read_surveys
+from torchassess.io.sam._lowestoft import AgeTable, SurveyTable, read_age_table, read_surveys
 
 _NEEDED = ("cn", "nm", "mo", "sw")
 _OPTIONAL = ("pf", "pm", "cw", "lw", "dw", "lf", "cn_weight")
@@ -19,8 +19,8 @@ class Folder:
 
     name: str
     tables: dict[str, AgeTable]
-    surveys: list[Survey]
-    survey_weights: list[Survey] | None
+    surveys: list[SurveyTable]
+    survey_weights: list[SurveyTable] | None
     configuration: Configuration
     paths: list[Path]
     notes: list[str]
@@ -69,7 +69,7 @@ def read_folder(folder: Path) -> Folder:
 
 
 def _check_weights(
-    tables: dict[str, AgeTable], surveys: list[Survey], weights: list[Survey] | None
+    tables: dict[str, AgeTable], surveys: list[SurveyTable], weights: list[SurveyTable] | None
 ) -> None:
     pairs: list[tuple[str, AgeTable, AgeTable]] = []
     if "cn_weight" in tables:

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchassess._errors import InputError
 from torchassess._wording import quoted
-from torchassess.io.sam._text import Line, read_lines
+from torchassess.io.sam._text import TextLine, read_lines
 
 MAX_YEARS, MAX_AGES, MAX_SURVEYS = 1000, 200, 99
 
@@ -28,7 +28,7 @@ class AgeTable:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey(AgeTable):
+class SurveyTable(AgeTable):
     """Values over their effort, taken at `time`, a share of the year. A total has the age −1."""
 
     time: float
@@ -70,7 +70,7 @@ def read_age_table(path: Path) -> AgeTable:
     return AgeTable(path.name, years, ages, np.broadcast_to(values, (len(years), len(ages))))
 
 
-def read_surveys(path: Path) -> list[Survey]:
+def read_surveys(path: Path) -> list[SurveyTable]:
     """Read a file of surveys."""
     lines = read_lines(path, skip=_TITLE_LINES)
     starts = [at for at, line in enumerate(lines) if _is_name(line)]
@@ -87,7 +87,7 @@ def read_surveys(path: Path) -> list[Survey]:
     return [_survey(lines[a:b]) for a, b in zip(starts, [*starts[1:], len(lines)], strict=False)]
 
 
-def _is_name(line: Line) -> bool:
+def _is_name(line: TextLine) -> bool:
     return (line.text[0].isalpha() or line.text[0] == "#") and not all(
         word == "NA" or _is_number(word) for word in line.text.split()
     )
@@ -97,7 +97,7 @@ def _is_number(word: str) -> bool:
     return bool(re.fullmatch(r"[-+]?\.?\d[-+.\deE]*", word))
 
 
-def _survey(lines: list[Line]) -> Survey:
+def _survey(lines: list[TextLine]) -> SurveyTable:
     name = lines[0].text.lstrip("# \t")
     if len(lines) < 5:
         raise lines[0].error(
@@ -116,10 +116,10 @@ def _survey(lines: list[Line]) -> Survey:
         raise lines[4 + row].error("the effort is zero, so the values cannot be divided by it.")
     with np.errstate(over="ignore"):
         index = np.where(values >= 0, values / np.where(effort > 0, effort, np.nan), np.nan)
-    return Survey(name, years, ages, index, float(start + end) / 2)
+    return SurveyTable(name, years, ages, index, float(start + end) / 2)
 
 
-def _span(line: Line, noun: str, most: int) -> range:
+def _span(line: TextLine, noun: str, most: int) -> range:
     first, last = line.integers(2, f"the first and last {noun}")
     if not 0 <= first <= last < first + most:
         raise line.error(
@@ -129,7 +129,7 @@ def _span(line: Line, noun: str, most: int) -> range:
     return range(first, last + 1)
 
 
-def _rows(head: Line, lines: list[Line], count: int, width: int) -> np.ndarray:
+def _rows(head: TextLine, lines: list[TextLine], count: int, width: int) -> np.ndarray:
     """Columns past `width` are ignored, but a row with more than the others is suspect."""
     if len(lines) != count:
         raise head.error(

@@ -16,7 +16,7 @@ _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][-+]?[0-9]+)?")
 
 
 @dataclass(frozen=True)
-class Line:
+class TextLine:
     """A line that holds something, and where it is."""
 
     file: str
@@ -63,8 +63,8 @@ class Line:
         raise self.error(f"{quoted(word)} is not a number, and should be, for {what}. {hint}")
 
 
-def read_lines(path: Path, *, skip: int = 0) -> list[Line]:
+def read_lines(path: Path, *, skip: int = 0) -> list[TextLine]:
     """The lines that are not blank, after the first `skip`."""
     text, _ = decode(read_bytes(path, limit=MAX_FILE_BYTES), path.name, strict=False)
     numbered = list(enumerate(text.split("\n"), start=1))[skip:]
-    return [Line(path.name, number, line.strip()) for number, line in numbered if line.strip()]
+    return [TextLine(path.name, number, line.strip()) for number, line in numbered if line.strip()]

@@ -14,7 +14,7 @@ from torchassess.io.model_file._document import ModelFile
 from torchassess.io.sam._configuration import NONE
 from torchassess.io.sam._folder import Folder, read_folder
 from torchassess.io.sam._keys import Document, Keys
-from torchassess.io.sam._lowestoft import AgeTable, Survey
+from torchassess.io.sam._lowestoft import AgeTable, SurveyTable
 from torchassess.io.tables._bytes import file_sha256
 
 _BIOLOGY = {"nm": "natural_mortality", "sw": "weight", "mo": "maturity"}
@@ -233,7 +233,7 @@ class _Translation:
             )
         return "unstructured" if words[row] == "US" and len(ages) > 1 else "independent"
 
-    def _survey(self, path: str, row: int, survey: Survey) -> Document:
+    def _survey(self, path: str, row: int, survey: SurveyTable) -> Document:
         weights = self._files.survey_weights
         return {
             "kind": "survey",
@@ -243,7 +243,7 @@ class _Translation:
             **self._keys.by_age(path, row, survey.ages, log_q="keyLogFpar", log_power="keyQpow"),
         }
 
-    def _total(self, path: str, row: int, survey: Survey) -> Document:
+    def _total(self, path: str, row: int, survey: SurveyTable) -> Document:
         settings, values = self._settings, _positive(survey.values[:, 0])
         treat = (settings.integers("keyBiomassTreat", len(self._fleets)) or [0] * (row + 1))[row]
         if treat not in _MEASURES:

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from torchassess._errors import InputError
 from torchassess.assessment import StockModel
-from torchassess.io.ss3.files._data import Fleet
+from torchassess.io.ss3.files._data import FleetLine
 from torchassess.io.ss3.files._folder import ModelFiles, read_files
 from torchassess.io.ss3.translation import (
     _biology,
@@ -25,10 +25,10 @@ from torchassess.io.ss3.translation import (
     _trials,
     _weights,
 )
-from torchassess.io.ss3.translation._context import DEVIATIONS, PRIORS, Context, Fields, safe_name
+from torchassess.io.ss3.translation._context import DEVIATIONS, PRIORS, Fields, Reading, safe_name
 from torchassess.io.ss3.translation._parameters import Linker
 from torchassess.io.ss3.translation._selectivity import gear
-from torchassess.io.ss3.translation._timing import Timing
+from torchassess.io.ss3.translation._timing import SampleTimes
 
 
 @dataclass(frozen=True)
@@ -75,17 +75,17 @@ def _as_last_run(files: ModelFiles, likeliest: _Reading) -> Translation:
             estimates = read_files(files.paths[0].parent, use_par=True)
             release = translate(estimates).release if estimates.from_par else files.releases[0]
             if release != likeliest.translation.release:
-                return _read_as(Context(files, release)).translation
+                return _read_as(Reading(files, release)).translation
     return likeliest.translation
 
 
 def _readings(files: ModelFiles) -> Iterator[_Reading]:
     """Yield the model as each release that may have run it reads it, without repeats."""
-    tried: list[Context] = []
+    tried: list[Reading] = []
     for release in files.releases:
         if any(all((release < at) == (one.release < at) for at in one.changes) for one in tried):
             continue
-        tried.append(Context(files, release))
+        tried.append(Reading(files, release))
         try:
             yield _read_as(tried[-1])
         except InputError:
@@ -93,7 +93,7 @@ def _readings(files: ModelFiles) -> Iterator[_Reading]:
                 raise
 
 
-def _read_as(context: Context) -> _Reading:
+def _read_as(context: Reading) -> _Reading:
     files, objective = context.files, math.nan
     folder = files.paths[0].parent
     linker = Linker(context)
@@ -114,8 +114,8 @@ def _read_as(context: Context) -> _Reading:
     return _Reading(translation, objective, not any(splits))
 
 
-def _model(context: Context) -> Fields:
-    size, timing = context.size, Timing(context)
+def _model(context: Reading) -> Fields:
+    size, timing = context.size, SampleTimes(context)
     _check_structure(context)
     fleets = {safe_name(fleet.name): _fleet(context, timing, fleet) for fleet in size.fleets}
     with_lengths = not context.empirical or _needs_lengths(context, fleets)
@@ -144,7 +144,7 @@ def _model(context: Context) -> Fields:
     }
 
 
-def _check_structure(context: Context) -> None:
+def _check_structure(context: Reading) -> None:
     size = context.size
     if size.season_months.sum() < 11.9:
         context.refuse("seasons treated as years")
@@ -158,7 +158,7 @@ def _check_structure(context: Context) -> None:
         context.notes.append("The starting values are not jittered, though starter.ss asks for it.")
 
 
-def _fleet(context: Context, timing: Timing, fleet: Fleet) -> Fields:
+def _fleet(context: Reading, timing: SampleTimes, fleet: FleetLine) -> Fields:
     fields = {
         "area": fleet.area,
         **_fishing.fishery(context, fleet),
@@ -180,7 +180,7 @@ def _fleet(context: Context, timing: Timing, fleet: Fleet) -> Fields:
     return fields
 
 
-def _needs_lengths(context: Context, fleets: Fields) -> bool:
+def _needs_lengths(context: Reading, fleets: Fields) -> bool:
     """Say whether a model with given weights at age still uses its growth curve."""
     return context.control.biology.options.mortality_type == 2 or any(
         fleet["lengths"]

@@ -20,7 +20,7 @@ MOST_CATEGORIES = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Catches:
+class CategoryCatches:
     """Every haul's catch in every category.
 
     Attributes
@@ -46,7 +46,7 @@ class Catches:
         """The hauls of one category, whose catch is the column `response`."""
         return self.table.select(self.rows[:, number]).with_numbers(response, self.catch[:, number])
 
-    def with_plus_group(self, first: float) -> "Catches":
+    def with_plus_group(self, first: float) -> "CategoryCatches":
         """Add up the categories from `first` on."""
         edges = lower_edges(self.labels)
         if edges is None or as_number("plus_group", first) not in edges[1:]:
@@ -58,7 +58,7 @@ class Catches:
         pooled = self.catch[:, last:]
         # A negative catch must stay one, to be refused or dropped like any other.
         plus = np.where((pooled < 0).any(axis=1), pooled.min(axis=1), pooled.sum(axis=1))
-        return Catches(
+        return CategoryCatches(
             self.name,
             (*self.labels[:last], f"{edges[last]:g}+"),
             self.table,
@@ -77,7 +77,7 @@ def read_catches(
     details: Sequence[str],
     *,
     drop: bool,
-) -> Catches:
+) -> CategoryCatches:
     """Read the column `category` of a long table, or else the columns of a wide one.
 
     Parameters
@@ -123,18 +123,20 @@ def _prefixed(table: Table, name: str, used: Sequence[str]) -> tuple[dict[str, s
     return columns, report("categories", "note", f"{message}.")
 
 
-def _wide(table: Table, name: str, columns: dict[str, str], check: Check, drop: bool) -> Catches:
+def _wide(
+    table: Table, name: str, columns: dict[str, str], check: Check, drop: bool
+) -> CategoryCatches:
     labels = _ordered(table, name, list(columns))
     for column in () if drop else columns.values():
         usable_hauls(table, column, None, (), drop=False)
     catch = np.column_stack([table.numbers(columns[each], allow_missing=True) for each in labels])
     rows = np.indices(catch.shape)[0]
-    return Catches(name, labels, table, catch, rows, np.zeros(catch.shape, bool), check)
+    return CategoryCatches(name, labels, table, catch, rows, np.zeros(catch.shape, bool), check)
 
 
 def _long(
     table: Table, name: str, response: str, site: Sequence[str], details: Sequence[str], drop: bool
-) -> Catches:
+) -> CategoryCatches:
     table = table.drop_missing([name]) if drop else table
     given = table.labels(name)
     labels = _ordered(table, name, sorted(set(given)))
@@ -157,7 +159,7 @@ def _long(
             "Make sure that hauls with no catch at all have a row too. Where a category was not "
             "recorded, give it a row with an empty catch, and use --drop-invalid.",
         )
-    return Catches(name, labels, table, catch, rows, is_own, check)
+    return CategoryCatches(name, labels, table, catch, rows, is_own, check)
 
 
 def _haul_numbers(

@@ -29,7 +29,7 @@ _EXACT_FLOATS: dict[str, Any] = {} if _ROUNDS_CORRECTLY else {"float_precision":
 
 
 @dataclass(frozen=True)
-class Cells:
+class CellTexts:
     """The text of every cell under a header.
 
     Attributes
@@ -77,7 +77,7 @@ class Cells:
 
 
 def as_rows(rows: Iterable[list[str]], width: int) -> bytes:
-    """Rows of cells as `Cells` holds them, each cut or padded to `width`."""
+    """Rows of cells as `CellTexts` holds them, each cut or padded to `width`."""
     text = io.StringIO()
     csv.writer(text).writerows((row + [""] * width)[:width] for row in rows)
     return text.getvalue().encode(errors="replace")

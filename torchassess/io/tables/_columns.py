@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchassess.io.tables._cells import EXPONENT, MISSING, NUMBER_LIKE, Cells
+from torchassess.io.tables._cells import EXPONENT, MISSING, NUMBER_LIKE, CellTexts
 
 _SPACERS = "'\u2019 \u00a0\u202f"
 _MISSING = frozenset(MISSING)
@@ -35,12 +35,12 @@ class Columns:
 
     frame: pd.DataFrame
     notes: list[str] = field(default_factory=list)
-    cells: Cells | None = None
+    cells: CellTexts | None = None
     ambiguous: frozenset[int] = frozenset()
     geometry: Any = None
 
 
-def type_columns(cells: Cells, name: str) -> Columns:
+def type_columns(cells: CellTexts, name: str) -> Columns:
     """Make numbers, or truth values, of the columns that hold nothing else.
 
     The decimal mark is learnt from the values that can be read in only one way: first those
@@ -83,7 +83,7 @@ def type_columns(cells: Cells, name: str) -> Columns:
     return Columns(frame, cells.notes + notes, cells, frozenset(ambiguous))
 
 
-def written(cells: Cells, position: int) -> pd.Series:
+def written(cells: CellTexts, position: int) -> pd.Series:
     """A column as it was typed."""
     return _tidy_distinct(cells.text([position])[position])
 

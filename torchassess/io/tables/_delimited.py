@@ -17,7 +17,7 @@ from torchassess.io.tables._cells import (
     HEADER_SEARCH_ROWS,
     MISSING,
     TOTAL,
-    Cells,
+    CellTexts,
     check_shape,
     column_names,
     filled_width,
@@ -28,7 +28,7 @@ from torchassess.io.tables._cells import (
 )
 
 
-def read_delimited(text: str, name: str) -> Cells:
+def read_delimited(text: str, name: str) -> CellTexts:
     """Find the delimiter and the header, and check every row's length."""
     if not text.strip():
         raise InputError(f"{name} is empty.")
@@ -45,7 +45,7 @@ def _lines(text: str) -> Iterator[str]:
     return (match[0] for match in re.finditer(r".*\n|.+", text))
 
 
-def _regular_cells(text: str, delimiter: str) -> Cells | None:
+def _regular_cells(text: str, delimiter: str) -> CellTexts | None:
     """The cells of a file with nothing to skip or repair, cut without a loop over rows."""
     header, _, rest = text.partition("\n")
     names = [cell.strip() for cell in header.split(delimiter)]
@@ -64,7 +64,7 @@ def _regular_cells(text: str, delimiter: str) -> Cells | None:
     if (counts != len(names) - 1).any() or ((last <= ord(" ")) | (last == ord(delimiter))).any():
         return None
     places = pd.RangeIndex(2, len(ends) + 2, name="line")
-    return None if header in rest else Cells(names, places, rows, delimiter)
+    return None if header in rest else CellTexts(names, places, rows, delimiter)
 
 
 def _single_spaced(line: str) -> str:
@@ -111,7 +111,7 @@ def _records(lines: list[str], delimiter: str, name: str) -> Iterator[tuple[int,
         ) from error
 
 
-def _find_cells(lines: list[str], delimiter: str, name: str) -> Cells:
+def _find_cells(lines: list[str], delimiter: str, name: str) -> CellTexts:
     records = _records(lines, delimiter, name)
     first = list(itertools.islice(records, HEADER_SEARCH_ROWS))
     found = find_header([row for _, row in first])
@@ -161,7 +161,7 @@ def _find_cells(lines: list[str], delimiter: str, name: str) -> Cells:
     rows = _kept_rows(lines, numbers, [*blanks, *remarks])
     # Unnamed columns at the end may be absent from some rows, and cannot be asked for.
     index = pd.Index(np.array(numbers), name="line")
-    return Cells(names[:needed], index, rows, delimiter, notes=notes)
+    return CellTexts(names[:needed], index, rows, delimiter, notes=notes)
 
 
 def _kept_rows(lines: list[str], kept: Sequence[int], skipped: list[int]) -> bytes:

@@ -22,7 +22,7 @@ from torchassess._wording import listed, places, quoted, suggest
 from torchassess.io.tables._bytes import MAX_TABLE_BYTES, check_size, decode, decompress
 from torchassess.io.tables._cells import (
     HEADER_SEARCH_ROWS,
-    Cells,
+    CellTexts,
     as_rows,
     check_shape,
     column_names,
@@ -41,7 +41,7 @@ _GEOPACKAGE = b"SQLite format 3\0"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
-def read_source(path: Path, data: bytes, part: str | None, role: str) -> Cells | Columns:
+def read_source(path: Path, data: bytes, part: str | None, role: str) -> CellTexts | Columns:
     """Read `data`, the bytes of `path`: as cells of text, or as columns if the format has types.
 
     `part` names a sheet, an R object or a layer.
@@ -133,7 +133,7 @@ def _choose(options: Sequence[str], part: str | None, role: str, name: str, kind
     )
 
 
-def _read_archive(path: Path, data: bytes, part: str | None, role: str) -> Cells | Columns:
+def _read_archive(path: Path, data: bytes, part: str | None, role: str) -> CellTexts | Columns:
     name = path.name
     with _reading(name, "a zip archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         check_size(sum(item.file_size for item in archive.infolist()), name, MAX_TABLE_BYTES)
@@ -150,7 +150,7 @@ def _read_archive(path: Path, data: bytes, part: str | None, role: str) -> Cells
     return replace(cells, notes=notes + cells.notes)
 
 
-def _read_excel(data: bytes, name: str, part: str | None, role: str) -> Cells:
+def _read_excel(data: bytes, name: str, part: str | None, role: str) -> CellTexts:
     import openpyxl
 
     with _reading(name, "an Excel workbook"):
@@ -174,7 +174,7 @@ def _read_excel(data: bytes, name: str, part: str | None, role: str) -> Cells:
     if not body:
         raise InputError(f"{name}: the sheet {quoted(title)} has no rows under a header.")
     names = column_names(rows[header], name, f"row {header + 1}")
-    cells = Cells(names, pd.Index(list(body), name="row"), as_rows(body.values(), len(names)))
+    cells = CellTexts(names, pd.Index(list(body), name="row"), as_rows(body.values(), len(names)))
     if len(book.worksheets) > 1 and part is None:
         cells.notes.append(f"{name}: read the sheet {quoted(title)}.")
     if skipped:

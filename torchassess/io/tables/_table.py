@@ -19,7 +19,7 @@ from torchassess.io.tables._bytes import MAX_TABLE_BYTES, file_sha256, read_byte
 from torchassess.io.tables._cells import (
     EITHER_WAY,
     PLAIN_NUMBER,
-    Cells,
+    CellTexts,
     check_shape,
 )
 from torchassess.io.tables._columns import Columns, tidy_text, to_floats, type_columns, written
@@ -342,7 +342,7 @@ def read_polygons(source: Any, *, role: str = "polygons") -> "geopandas.GeoDataF
     return polygons.reset_index(drop=True)
 
 
-def _typed(found: Cells | Columns, name: str) -> Columns:
+def _typed(found: CellTexts | Columns, name: str) -> Columns:
     if isinstance(found, Columns):
         return found
     check_shape(len(found.places), len(found.names), name)

@@ -10,7 +10,7 @@ from torchassess.studies._study import Study
 from torchassess.studies._summary import Summary, mean, median, select, successes
 from torchassess.studies.conn._experiment import run
 from torchassess.studies.conn._regressions import ON_BOUND, SPREAD, Regression, regressions
-from torchassess.studies.conn._stock import RANGES, REGIMES, Design
+from torchassess.studies.conn._stock import RANGES, REGIMES, DesignPoint
 from torchassess.studies.steepness._external import BOUND_MARGIN
 
 #: The share on the bound, and the median absolute relative error.
@@ -111,5 +111,5 @@ def _on_bound(rows: pd.DataFrame) -> Chart:
     return Chart("External estimates on the bound", "", panels, *labels, columns=3, share_y=True)
 
 
-_STEEPNESS = Experiment("steepness", run, 20, Design.__annotations__)
+_STEEPNESS = Experiment("steepness", run, 20, DesignPoint.__annotations__)
 CONN = Study("conn", (_STEEPNESS,), summarise, draw, replicates=2000, version=2)

@@ -42,7 +42,7 @@ _PENALTY_SD = math.sqrt(0.5)
 _MOST_F_MSY = 2.0
 
 
-class Design(NamedTuple):
+class DesignPoint(NamedTuple):
     """One point of the paper's table 1."""
 
     years: int
@@ -54,14 +54,14 @@ class Design(NamedTuple):
     regime: str
 
 
-def draw_design(random: np.random.Generator) -> Design:
+def draw_design(random: np.random.Generator) -> DesignPoint:
     """Each setting uniform over its range."""
 
     def whole(name: str) -> int:
         low, high = RANGES[name]
         return int(random.integers(int(low), int(high) + 1))
 
-    return Design(
+    return DesignPoint(
         years=whole("years"),
         natural_mortality=random.uniform(*RANGES["natural_mortality"]),
         steepness=random.uniform(*RANGES["steepness"]),
@@ -72,7 +72,7 @@ def draw_design(random: np.random.Generator) -> Design:
     )
 
 
-def _stock(design: Design, random: np.random.Generator) -> StockModel:
+def _stock(design: DesignPoint, random: np.random.Generator) -> StockModel:
     """The stock at an F of one. Log F is a run of deviations, so the initial F can follow it."""
     mortality, years = design.natural_mortality, range(1, design.years + 1)
     ages = np.arange(1, 2 + (np.exp(-mortality * np.arange(1, 40)) > 0.02).sum())
@@ -123,7 +123,7 @@ def _stock(design: Design, random: np.random.Generator) -> StockModel:
     return StockModel.model_validate(truth)
 
 
-def draw_assessment(design: Design, random: np.random.Generator) -> StockModel:
+def draw_assessment(design: DesignPoint, random: np.random.Generator) -> StockModel:
     """The model for `InitialDeviation`, with its data. It starts from the true values."""
     stock = _stock(design, random)
     best = f_msy(Population(stock), ReferenceBasis(), np.array([design.steepness]))[0]

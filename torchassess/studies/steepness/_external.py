@@ -28,7 +28,7 @@ class Pairs(NamedTuple):
     recruits: np.ndarray
 
 
-class Curve(NamedTuple):
+class FittedCurve(NamedTuple):
     """Estimates (…), and each year's residual (…, years) from the median curve."""
 
     steepness: np.ndarray
@@ -48,7 +48,7 @@ def stock_and_recruits(module: Population, years: range) -> Pairs:
     return Pairs(kept, parents[rows - model.first_age], run.recruits.numpy(force=True)[rows])
 
 
-def fit_curve(parents: np.ndarray, recruits: np.ndarray) -> Curve:
+def fit_curve(parents: np.ndarray, recruits: np.ndarray) -> FittedCurve:
     """Maximum likelihood for `parents` (years,) and each series of `recruits` (…, years).
 
     Steepness under 0.2 means that the stock would not replace itself unfished; R0 is then NaN.
@@ -64,7 +64,7 @@ def fit_curve(parents: np.ndarray, recruits: np.ndarray) -> Curve:
     logs = survival[..., 0, :] + np.log1p(beta[..., None] * parents)
     alpha = np.exp(logs.mean(-1) + logs.var(-1) / 2)
     r0 = np.where(alpha > 1, (alpha - 1) / beta, np.nan)
-    return Curve(alpha / (4 + alpha), r0, logs.std(-1), logs - logs.mean(-1, keepdims=True))
+    return FittedCurve(alpha / (4 + alpha), r0, logs.std(-1), logs - logs.mean(-1, keepdims=True))
 
 
 def bootstrap(pairs: Pairs, count: int, random: np.random.Generator) -> np.ndarray:

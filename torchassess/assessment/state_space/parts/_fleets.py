@@ -5,10 +5,10 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from torchassess.assessment.parts._base import (
+    DataPart,
     Fraction,
     NonNegative,
     Part,
-    Table,
     require_increasing,
 )
 from torchassess.assessment.parts._biology import ACCEPT_LIST, AtAge
@@ -29,7 +29,7 @@ Given = Annotated[AtAge, ACCEPT_LIST]
 _Block = tuple[tuple[NonNegative, ...], ...]
 
 
-class NumbersData(Table):
+class NumbersData(DataPart):
     """Numbers with a row a year and a column an age. A value of zero is missing.
 
     Attributes
@@ -56,7 +56,7 @@ class NumbersData(Table):
         return self
 
 
-class TotalData(Table):
+class TotalData(DataPart):
     """One value a year. A value of zero is missing.
 
     Attributes

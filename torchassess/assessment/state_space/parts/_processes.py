@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from torchassess.assessment.parts._base import Part, Positive, Table
+from torchassess.assessment.parts._base import DataPart, Part, Positive
 from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._recruitment import BevertonHolt, MeanRecruitment, Ricker
 from torchassess.assessment.state_space.parts._correlation import (
@@ -119,7 +119,7 @@ class RandomFishing(Part):
     correlation: Correlation = Field(default_factory=AutoregressiveAges)
 
 
-class StateData(Table):
+class StateData(DataPart):
     """The states in each of the model's years, with a column for each of its ages.
 
     Ages that share an F repeat it, and an unfished age has zero.

@@ -40,7 +40,7 @@ class Sums:
     weight: list[Floats] = field(default_factory=list)
 
 
-class Design:
+class ObservationPlan:
     """The observations of a model.
 
     An index whose errors are correlated between years, by R, has two errors: an independent one

@@ -16,7 +16,7 @@ from torchassess.assessment.state_space.population._slots import Slots
 from torchassess.assessment.state_space.population._whitening import correlated, whitening
 
 
-class Dynamics(nn.Module):
+class StateDynamics(nn.Module):
     """The processes of a model with Y years, A ages and K groups of ages that each have an F.
 
     Attributes

@@ -19,8 +19,8 @@ from torchassess.assessment.state_space.parts._groups import group_name
 from torchassess.assessment.state_space.parts._stock import (
     StateSpaceModel,
 )
-from torchassess.assessment.state_space.population._design import SLOTS, Design
-from torchassess.assessment.state_space.population._dynamics import Dynamics
+from torchassess.assessment.state_space.population._design import SLOTS, ObservationPlan
+from torchassess.assessment.state_space.population._dynamics import StateDynamics
 from torchassess.assessment.state_space.population._observer import Observer
 from torchassess.assessment.state_space.population._slots import ZERO, Slots
 from torchassess.assessment.state_space.population._whitening import Whitening, whitening
@@ -29,14 +29,14 @@ from torchassess.inference import Parameter as Declaration
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
-class Terms(NamedTuple):
+class NormalTerms(NamedTuple):
     """Each term's standardized error, and the log of the SD that standardized it."""
 
     error: Tensor
     log_sd: Tensor
 
 
-class Block(NamedTuple):
+class CorrelatedRun(NamedTuple):
     """A run of terms, whose rows of ages have this correlation."""
 
     size: int
@@ -71,8 +71,8 @@ class StateSpace(nn.Module):
     def __init__(self, model: StateSpaceModel) -> None:
         super().__init__()
         self.specification, self.slots = model, Slots(model)
-        self.design = Design(model, self.slots)
-        self.dynamics = Dynamics(model, self.slots)
+        self.design = ObservationPlan(model, self.slots)
+        self.dynamics = StateDynamics(model, self.slots)
         self.observer = Observer(self.design, self.dynamics.f_at_age)
         self.needs_spawning = self.dynamics.shape_slot is not None or any(
             getattr(fleet, "measure", None) == "spawning" for fleet in model.fleets.values()
@@ -87,8 +87,8 @@ class StateSpace(nn.Module):
         self.correlations = nn.ModuleList()
         self.correlation_of: dict[str, Whitening] = {}
         sizes = {name: len(getattr(dynamics, f"{name}_sd_slots")) for name in "nf"}
-        blocks = [Block(len(later) * sizes["n"], None)]
-        blocks.append(Block(len(later) * sizes["f"], dynamics.f_whitening))
+        blocks = [CorrelatedRun(len(later) * sizes["n"], None)]
+        blocks.append(CorrelatedRun(len(later) * sizes["f"], dynamics.f_whitening))
         for name, fleet in model.fleets.items():
             own = None
             if isinstance(fleet, AtAgeFleet):
@@ -97,7 +97,7 @@ class StateSpace(nn.Module):
             if own is not None:
                 self.correlation_of[name] = own
                 self.correlations.append(own)
-            blocks.append(Block(int((rows["fleet"] == name).sum()), own))
+            blocks.append(CorrelatedRun(int((rows["fleet"] == name).sum()), own))
         self.blocks = _merged(blocks)
         first = blocks[0].size + blocks[1].size
         self.observations = slice(first, first + len(rows))
@@ -186,7 +186,7 @@ class StateSpace(nn.Module):
         _, z, spawning = self._rates()
         return self._n_steps(self.parameter_vector(), z, spawning)[:, 0]
 
-    def terms(self, log_values: Tensor | None = None) -> Terms:
+    def terms(self, log_values: Tensor | None = None) -> NormalTerms:
         """All terms; with `log_values`, for other observations than the design's."""
         parameters, (f, z, spawning) = self.parameter_vector(), self._rates()
         expected = self.observer.expected(parameters, self.log_n, f, z, spawning)
@@ -217,7 +217,7 @@ class StateSpace(nn.Module):
             [recruits[:, None], *dynamics.survivors(before, z[:-1])], 1
         )
 
-    def _decorrelated(self, parameters: Tensor, scaled: Tensor, log_sd: Tensor) -> Terms:
+    def _decorrelated(self, parameters: Tensor, scaled: Tensor, log_sd: Tensor) -> NormalTerms:
         errors, shrinkage = [], []
         pieces = scaled.split([block.size for block in self.blocks])
         for piece, (size, correlation) in zip(pieces, self.blocks, strict=True):
@@ -233,7 +233,7 @@ class StateSpace(nn.Module):
             root, shared = self.shared_root, self.shared[:, None]
             errors.append(torch.linalg.solve_triangular(root, shared, upper=False)[:, 0])
             log_sd = torch.cat([log_sd, root.diagonal().log()])
-        return Terms(torch.cat(errors), log_sd)
+        return NormalTerms(torch.cat(errors), log_sd)
 
     def derived(self) -> dict[str, Tensor]:
         """The time series."""
@@ -293,12 +293,12 @@ class StateSpace(nn.Module):
         return edit(self.specification, changes)
 
 
-def _merged(blocks: list[Block]) -> list[Block]:
+def _merged(blocks: list[CorrelatedRun]) -> list[CorrelatedRun]:
     """Join neighbours that have no correlation."""
     merged = blocks[:1]
     for block in blocks[1:]:
         if block.whitening is None and merged[-1].whitening is None:
-            merged[-1] = Block(merged[-1].size + block.size, None)
+            merged[-1] = CorrelatedRun(merged[-1].size + block.size, None)
         else:
             merged.append(block)
     return merged

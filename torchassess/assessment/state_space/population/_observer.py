@@ -5,12 +5,12 @@ import torch
 from torch import Tensor, nn
 
 from torchassess.assessment.population._arrays import register
-from torchassess.assessment.state_space.population._design import Design
+from torchassess.assessment.state_space.population._design import ObservationPlan
 from torchassess.assessment.state_space.population._slots import ZERO
 
 
 class Observer(nn.Module):
-    """The rows of a `Design` as tensors. Work that no row needs is skipped."""
+    """The rows of an `ObservationPlan` as tensors. Work that no row needs is skipped."""
 
     source: Tensor
     cell: Tensor
@@ -27,7 +27,7 @@ class Observer(nn.Module):
     sum_weight: Tensor
     unfished: Tensor
 
-    def __init__(self, design: Design, f_at_age: Tensor) -> None:
+    def __init__(self, design: ObservationPlan, f_at_age: Tensor) -> None:
         super().__init__()
         rows, sums = design.rows, design.sums
         names = ("source", "cell", "time", "sign", "offset", "power", "sd", "link", "extra_sd")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchassess.inference.laplace.latent._estimate import Estimate
+from torchassess.inference.laplace.latent._estimate import LatentEstimate
 from torchassess.inference.laplace.latent._second_order import second_order
 
 
@@ -25,12 +25,12 @@ class Linearised:
     by_fixed: Tensor
 
     @classmethod
-    def zeros(cls, estimate: Estimate, count: int) -> "Linearised":
+    def zeros(cls, estimate: LatentEstimate, count: int) -> "Linearised":
         new = estimate.theta.new_zeros
         by_random = [new(state.model.size, count) for state in estimate.states]
         return cls(new(count), by_random, new(len(estimate.theta), count))
 
-    def total_slopes(self, estimate: Estimate) -> Tensor:
+    def total_slopes(self, estimate: LatentEstimate) -> Tensor:
         """Return the derivatives (len(theta), count) when the modes follow the fixed effects."""
         slopes = self.by_fixed.clone()
         for state, by_random in zip(estimate.states, self.by_random, strict=True):
@@ -38,7 +38,7 @@ class Linearised:
         return slopes
 
 
-def delta_covariance(estimate: Estimate, plugin: Linearised) -> Tensor:
+def delta_covariance(estimate: LatentEstimate, plugin: Linearised) -> Tensor:
     """Return the generalized delta method's ∇φ′Σ∇φ, plus the fixed effects' share."""
     slopes = plugin.total_slopes(estimate)
     covariance = slopes.T @ estimate.covariance @ slopes
@@ -49,7 +49,7 @@ def delta_covariance(estimate: Estimate, plugin: Linearised) -> Tensor:
 
 
 def epsilon_covariance(
-    estimate: Estimate,
+    estimate: LatentEstimate,
     plugin: Linearised,
     corrected: Linearised,
     sketch: Tensor,

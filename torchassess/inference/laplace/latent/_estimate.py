@@ -19,7 +19,7 @@ from torchassess.inference.laplace.latent._state import Drift, LatentState, prob
 _STEP = 1e-4
 
 
-class Estimate:
+class LatentEstimate:
     """Models with independent random effects, evaluated at one vector of fixed effects.
 
     Parameters

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchassess.inference.laplace._objective import Objective
 from torchassess.inference.laplace.latent._descent import TOLERANCE, descend
-from torchassess.inference.laplace.latent._estimate import Estimate, drifts_of, hessian_of
+from torchassess.inference.laplace.latent._estimate import LatentEstimate, drifts_of, hessian_of
 from torchassess.inference.laplace.latent._second_order import draw_probes
 from torchassess.inference.laplace.latent._state import ONLY, LatentState, Modes, NoMode, problem_of
 from torchassess.inference.optimize._search import Step
@@ -52,7 +52,7 @@ def fit_models(
     progress: Callable[[Progress], None] = lambda _: None,
     modes: Modes | None = None,
     found: Sequence[LatentState] = (),
-) -> Estimate:
+) -> LatentEstimate:
     """Estimate the parameters. Models that share none are fitted apart, which is quicker.
 
     States that a batch has `found` at the starting values are kept, if they are the estimates.
@@ -99,7 +99,7 @@ def search_batch(
     return theta.new_tensor(points), states
 
 
-def _simplified(search: "_Search", estimate: Estimate) -> Estimate | None:
+def _simplified(search: "_Search", estimate: LatentEstimate) -> LatentEstimate | None:
     """Where the objective is flat in an effect's parameters, refit without that freedom.
 
     A range far below the mesh's spacing trades off exactly against the standard deviation, and a
@@ -122,7 +122,7 @@ def _simplified(search: "_Search", estimate: Estimate) -> Estimate | None:
     return None
 
 
-def _flat_parameters(estimate: Estimate) -> list[int]:
+def _flat_parameters(estimate: LatentEstimate) -> list[int]:
     """List the effects' parameters that the data leave undetermined, the worst first."""
     free = np.flatnonzero(estimate.free)
     hessian = estimate.hessian.numpy(force=True)[np.ix_(free, free)]
@@ -155,7 +155,7 @@ class _Search:
         )
         self._models, self._progress, self._evaluations = models, progress, 0
 
-    def run(self, modes: Modes, found: Sequence[LatentState] = ()) -> Estimate:
+    def run(self, modes: Modes, found: Sequence[LatentState] = ()) -> LatentEstimate:
         states = []
         for group in _fitted_together(self._models):
             own = [state for state in found if state.model in group]
@@ -167,7 +167,9 @@ class _Search:
             # Each was last evaluated before the other models' parameters, which it ignores, moved.
             state.theta = theta
         free = (self.lower < self.theta) & (self.theta < self.upper)
-        return Estimate(states, theta, free, on_evaluation=lambda: self.report("standard errors"))
+        return LatentEstimate(
+            states, theta, free, on_evaluation=lambda: self.report("standard errors")
+        )
 
     def alive(self) -> list[Effect]:
         effects = [effect for model in self._models for effect in model.effects]

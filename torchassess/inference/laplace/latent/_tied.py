@@ -16,7 +16,7 @@ from torch import Tensor
 from torchassess.inference._checks import GRADIENT_TOLERANCE
 from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.laplace._objective import Objective
-from torchassess.inference.laplace.latent._estimate import Estimate
+from torchassess.inference.laplace.latent._estimate import LatentEstimate
 from torchassess.inference.laplace.latent._fitting import COLLAPSED_LOG_SD, Progress, fit_models
 from torchassess.inference.laplace.latent._state import ONLY, LatentState, NoMode
 from torchassess.inference.optimize._search import minimise
@@ -40,7 +40,7 @@ class Member:
 @torch.enable_grad()
 def fit_tied(
     members: Sequence[Member], progress: Callable[[Progress], None]
-) -> list[tuple[Estimate, Tensor]]:
+) -> list[tuple[LatentEstimate, Tensor]]:
     """Return each member's estimate, and its K of shape (len(theta), tied parameters).
 
     An estimate's gradient is that of the whole objective, and its Hessian has the other members'
@@ -69,7 +69,7 @@ def _at(parameter: FixedEffect, value: float, *, held: bool) -> FixedEffect:
     return replace(moved, lower=value, upper=value) if held else moved
 
 
-def _released(member: Member, estimate: Estimate) -> Member:
+def _released(member: Member, estimate: LatentEstimate) -> Member:
     """The member at this estimate, with what it held still held, but for the ties in use."""
     theta = estimate.theta.tolist()
     effects = [effect for model in member.models for effect in model.effects]
@@ -142,12 +142,14 @@ class _Joint:
             for member, each in zip(self._members, self._objectives, strict=True)
         ]
 
-    def estimates(self, on_evaluation: Callable[[], None]) -> list[tuple[Estimate, Tensor]]:
+    def estimates(self, on_evaluation: Callable[[], None]) -> list[tuple[LatentEstimate, Tensor]]:
         free, estimates = (self._lower < self._x) & (self._x < self._upper), []
         for member, each, places in zip(self._members, self._objectives, self._places, strict=True):
             states = list(map(LatentState, member.models, each.settled(ONLY)))
             theta = torch.tensor(self._x[places], device=member.models[0].device)
-            estimates.append(Estimate(states, theta, free[places], on_evaluation=on_evaluation))
+            estimates.append(
+                LatentEstimate(states, theta, free[places], on_evaluation=on_evaluation)
+            )
         gradient = self._summed([each.gradient.numpy(force=True) for each in estimates])
         hessian = self._added([each.hessian.numpy(force=True) for each in estimates])
         covariance, tied = np.zeros_like(hessian), self._tied[free[self._tied]]

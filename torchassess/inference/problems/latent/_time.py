@@ -23,7 +23,7 @@ class TimeProcess:
         return theta.new_zeros(self._count), theta.new_ones(self._count)
 
 
-class RandomWalk(TimeProcess):
+class WalkInTime(TimeProcess):
     """A walk from zero with unit variance a time unit, seen at whole `times`."""
 
     coupled = True

@@ -84,10 +84,10 @@ class Structure:
         """The quickest way to factorise."""
         if self.is_dense or self.pattern.size > _DENSE_SHARE * self.size**2 / 2:
             return Dense(self.pattern, self.device)
-        from torchassess.inference.factors._banded import Band
+        from torchassess.inference.factors._banded import Banded
         from torchassess.inference.factors._multifrontal import Multifrontal
 
-        band = Band(self.pattern, self.device)
+        band = Banded(self.pattern, self.device)
         return band if band.width <= _WIDEST_BAND else Multifrontal(self.pattern, self.device)
 
     def seeds(self) -> Tensor:

@@ -22,7 +22,7 @@ from torchassess.io.ss3.files._forecast import (
     RELATIVE_F,
     SELECTIVITY,
 )
-from torchassess.io.ss3.files._parameters import Deviations, ParameterLine
+from torchassess.io.ss3.files._parameters import DeviationVector, ParameterLine
 
 Fields = dict[str, Any]
 
@@ -146,7 +146,7 @@ class PlanReader:
             return False
         return variation.deviation_link not in (1, 2) or bool(self._to_come(deviations))
 
-    def _to_come(self, deviations: Deviations) -> list[float]:
+    def _to_come(self, deviations: DeviationVector) -> list[float]:
         """The forecast's deviations, unless all are zero or only a search's start."""
         values = deviations.values[deviations.years > self._model.last_year]
         stands = deviations.phase < 0 or self._files.from_par

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from torchassess._errors import InputError
-from torchassess.assessment import Plan, Settings, StockModel, explained
+from torchassess.assessment import ForecastPlan, Settings, StockModel, explained
 from torchassess.io.ss3._translate import Translation
 from torchassess.io.ss3.advice._benchmarks import reference_basis
 from torchassess.io.ss3.advice._plan import PlanReader
@@ -63,7 +63,7 @@ def read_settings(
     return settings, notes
 
 
-def _plan(files: ModelFiles, model: StockModel, notes: list[str]) -> Plan | None:
+def _plan(files: ModelFiles, model: StockModel, notes: list[str]) -> ForecastPlan | None:
     if not files.forecast.years or not model.fisheries:
         return None
     reader = PlanReader(files, model, notes)
@@ -72,7 +72,7 @@ def _plan(files: ModelFiles, model: StockModel, notes: list[str]) -> Plan | None
     if not reader.refusals:
         try:
             with explained("Its plan", fields):
-                plan = Plan.model_validate(fields)
+                plan = ForecastPlan.model_validate(fields)
             plan.require_fit_to(model)
         except InputError as error:
             reason = " ".join(str(error).split())

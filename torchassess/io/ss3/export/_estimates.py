@@ -12,7 +12,7 @@ from torchassess.assessment import EstimatedF, Parameter, StockModel, estimables
 from torchassess.io.ss3._translate import Translation
 from torchassess.io.ss3.files._control import Control
 from torchassess.io.ss3.files._folder import ModelFiles
-from torchassess.io.ss3.files._parameters import Deviations, ParameterLine
+from torchassess.io.ss3.files._parameters import DeviationVector, ParameterLine
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,9 @@ class Estimates:
             errors = [self._known.get(f"{name}.deviations[{year}]") for year in years]
             self._fill(line.variation.deviations, zip(years, values, errors, strict=True))
 
-    def _fill(self, vector: Deviations, rows: Iterable[tuple[int, float, float | None]]) -> None:
+    def _fill(
+        self, vector: DeviationVector, rows: Iterable[tuple[int, float, float | None]]
+    ) -> None:
         for year, value, error in rows:
             if year in vector.years:
                 vector.values[vector.years == year] = value

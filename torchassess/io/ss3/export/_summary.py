@@ -9,7 +9,7 @@ from torchassess import __version__
 from torchassess.io.ss3.export._estimates import Estimates, FitTables
 from torchassess.io.ss3.files._folder import ModelFiles
 from torchassess.io.ss3.files._par import LATE, par_blocks
-from torchassess.io.ss3.files._parameters import Deviations, ParameterLine
+from torchassess.io.ss3.files._parameters import DeviationVector, ParameterLine
 
 Lines = Iterator[str]
 
@@ -74,7 +74,9 @@ def _row(label: str, *numbers: float) -> str:
 
 
 def _parameters(files: ModelFiles, estimates: Estimates) -> Lines:
-    def row(label: str, value: float, error: float | None, item: ParameterLine | Deviations) -> str:
+    def row(
+        label: str, value: float, error: float | None, item: ParameterLine | DeviationVector
+    ) -> str:
         position = (value - item.low) / (item.high - item.low + 1e-6)
         state = "Fix" if error is None else "Act"
         return f"{_row(label, value, error or 0)} {state} {position:.6g}"

@@ -35,7 +35,7 @@ _FECUNDITY_LABELS = {
 
 
 @dataclass(frozen=True)
-class Structure:
+class StockDivisions:
     """How the stock is divided.
 
     Attributes
@@ -114,7 +114,7 @@ class Morph:
 
 
 @dataclass(frozen=True)
-class Biology:
+class BiologySection:
     """The biological options and parameters.
 
     Attributes
@@ -124,7 +124,7 @@ class Biology:
     apportionment
         Method 2: patterns, then areas, then settlement times. Method 3: one a settlement.
     movement
-        The young and old rates of each row of `Structure.movements`.
+        The young and old rates of each row of `StockDivisions.movements`.
     catch_multipliers
         By fleet number.
     seasonal_effects
@@ -143,7 +143,7 @@ class Biology:
     seasonal_effects: dict[str, list[ParameterLine]]
 
 
-def read_structure(tokens: Tokens, size: Dimensions) -> Structure:
+def read_structure(tokens: Tokens, size: Dimensions) -> StockDivisions:
     """Read from the top of the control file to the block designs."""
     empirical = tokens.choice("the switch for wtatage.ss", (0, 1)) == 1
     patterns = tokens.integer("the number of growth patterns", 1, 20)
@@ -171,7 +171,7 @@ def read_structure(tokens: Tokens, size: Dimensions) -> Structure:
             if name in rows.columns:
                 outside = (rows[name] < 1) | (rows[name] > most)
                 rows.refuse(outside, f"the {name} must be from 1 to {most}")
-    return Structure(
+    return StockDivisions(
         empirical,
         patterns,
         platoons,
@@ -184,7 +184,7 @@ def read_structure(tokens: Tokens, size: Dimensions) -> Structure:
     )
 
 
-def read_biology(reader: ParameterReader, data: Data, structure: Structure) -> Biology:
+def read_biology(reader: ParameterReader, data: Data, structure: StockDivisions) -> BiologySection:
     """Read from the type of natural mortality to the seasonal effects."""
     size, patterns = data.dimensions, range(1, structure.growth_patterns + 1)
     options = _read_options(reader.tokens, data, structure.growth_patterns)
@@ -218,7 +218,7 @@ def read_biology(reader: ParameterReader, data: Data, structure: Structure) -> B
     reader.full(_GROUP, (f"M2_pred{k + 1}" for k in range(predators * each)))
     reader.variations(_GROUP)
     seasonal = _read_seasonal_effects(reader, size.seasons)
-    return Biology(
+    return BiologySection(
         options,
         morphs,
         apportionment,
@@ -308,7 +308,7 @@ def _read_morph(reader: ParameterReader, options: BiologyOptions, sex: int, patt
     return Morph(mortality, growth, spread, weight, maturity, fecundity)
 
 
-def _apportionment_labels(structure: Structure, size: Dimensions) -> list[str]:
+def _apportionment_labels(structure: StockDivisions, size: Dimensions) -> list[str]:
     if structure.apportionment_method == 2:
         return [
             *(f"RecrDist_GP_{k + 1}" for k in range(structure.growth_patterns)),

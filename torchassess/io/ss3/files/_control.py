@@ -2,7 +2,12 @@
 
 from dataclasses import dataclass
 
-from torchassess.io.ss3.files._biology import Biology, Structure, read_biology, read_structure
+from torchassess.io.ss3.files._biology import (
+    BiologySection,
+    StockDivisions,
+    read_biology,
+    read_structure,
+)
 from torchassess.io.ss3.files._data import BYCATCH, MAX_YEARS, Data, Dimensions
 from torchassess.io.ss3.files._fishing import (
     HYBRID_PHASE,
@@ -15,11 +20,11 @@ from torchassess.io.ss3.files._forecast import Forecast
 from torchassess.io.ss3.files._parameters import (
     FIXED,
     Blocks,
-    Deviations,
+    DeviationVector,
     ParameterLine,
     ParameterReader,
 )
-from torchassess.io.ss3.files._recruitment import Recruitment, read_recruitment
+from torchassess.io.ss3.files._recruitment import RecruitmentSection, read_recruitment
 from torchassess.io.ss3.files._selectivity import Selectivity, read_selectivity
 from torchassess.io.ss3.files._tags import TagParameters, read_tag_parameters
 from torchassess.io.ss3.files._tokens import Rows, Tokens
@@ -49,10 +54,10 @@ class Control:
         Every scalar parameter, and every parameter's deviations, in the ``.par`` file's order.
     """
 
-    structure: Structure
+    structure: StockDivisions
     bounding_method: int
-    biology: Biology
-    recruitment: Recruitment
+    biology: BiologySection
+    recruitment: RecruitmentSection
     fishing: Fishing
     catchability: dict[int, Catchability]
     size_selectivity: list[Selectivity]
@@ -64,7 +69,7 @@ class Control:
     sd_offset: float
     lambdas: Rows
     groups: dict[str, list[ParameterLine]]
-    deviations: list[Deviations]
+    deviations: list[DeviationVector]
 
 
 def read_control(tokens: Tokens, data: Data, forecast: Forecast, last_phase: int) -> Control:
@@ -143,7 +148,7 @@ def _skip_to_end(tokens: Tokens) -> None:
 def _settle_phases(control: Control, last_phase: int, *, has_forecast: bool) -> None:
     recruitment = control.recruitment
     hybrid = {id(rate) for rate in control.fishing.rates.values() if rate.phase == HYBRID_PHASE}
-    items: list[ParameterLine | Deviations] = [
+    items: list[ParameterLine | DeviationVector] = [
         recruitment.early,
         recruitment.main,
         *control.deviations,

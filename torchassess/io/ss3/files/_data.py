@@ -22,7 +22,7 @@ _SAMPLE = (*_WHEN, "sex:i", "partition:i")
 
 
 @dataclass(frozen=True)
-class Fleet:
+class FleetLine:
     """A fishery or survey. `timing` is -1 (over the season) or 1 (at each observation's month)."""
 
     number: int
@@ -49,7 +49,7 @@ class Dimensions:
     spawning_biomass_counts_females_only: bool
     max_age: int
     areas: int
-    fleets: tuple[Fleet, ...]
+    fleets: tuple[FleetLine, ...]
 
     @property
     def seasons(self) -> int:
@@ -238,7 +238,7 @@ def _read_dimensions(tokens: Tokens, retrospective_offset: int) -> Dimensions:
     sexes = tokens.choice("the number of sexes", (-1, 1, 2))
     max_age = tokens.integer("the oldest age", 1, MAX_AGE)
     areas = tokens.integer("the number of areas", 1, MAX_AREAS)
-    fleets: list[Fleet] = []
+    fleets: list[FleetLine] = []
     for number in range(1, tokens.integer("the number of fleets", 1, MAX_FLEETS) + 1):
         kind = tokens.integer(f"fleet {number}'s type", 1)
         if kind > PREDATOR:
@@ -256,7 +256,7 @@ def _read_dimensions(tokens: Tokens, retrospective_offset: int) -> Dimensions:
             tokens.fail(f"two fleets are named {name!r}. Give each its own name.")
         if kind == PREDATOR:
             tokens.unsupported(f"the predator fleet {name}")
-        fleets.append(Fleet(number, name, kind, timing, area, units, multiplier, tokens.place))
+        fleets.append(FleetLine(number, name, kind, timing, area, units, multiplier, tokens.place))
     return Dimensions(
         start,
         end,

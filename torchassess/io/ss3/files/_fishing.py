@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchassess.io.ss3.files._data import BYCATCH, Data, Fleet
+from torchassess.io.ss3.files._data import BYCATCH, Data, FleetLine
 from torchassess.io.ss3.files._parameters import FIXED, ParameterLine, ParameterReader
 from torchassess.io.ss3.files._tokens import Floats, Rows, Tokens
 
@@ -150,7 +150,7 @@ def read_catchability(reader: ParameterReader, data: Data) -> dict[int, Catchabi
 
 
 def _read_one(
-    reader: ParameterReader, data: Data, fleet: Fleet, setup: Rows, row: int
+    reader: ParameterReader, data: Data, fleet: FleetLine, setup: Rows, row: int
 ) -> Catchability:
     codes = setup.tuples("link", "link_info", "extra_sd", "bias", "float")
     link, info, has_extra_sd, bias, floating = codes[row]

@@ -44,7 +44,7 @@ class Benchmarks:
 
 
 @dataclass(frozen=True)
-class Rule:
+class HarvestRule:
     """The control rule. `buffers` has ``year, value``, in place of a negative `buffer`."""
 
     kind: int = 0
@@ -56,7 +56,7 @@ class Rule:
 
 
 @dataclass(frozen=True)
-class Limits:
+class CatchLimits:
     """Caps and allocations, which count catch by the code `basis` and hold from `first_year`.
 
     The tables have ``fleet, value``; ``area, value``; ``fleet, group``; and ``year, values``.
@@ -97,7 +97,7 @@ class Forecast:
     years: int
     f_multiplier: float = 1.0
     averages: dict[int, Span] = field(default_factory=dict)
-    rule: Rule = Rule()
+    rule: HarvestRule = HarvestRule()
     loops: int = 2
     first_random_loop: int = 1
     recruitment_option: int = 0
@@ -106,7 +106,7 @@ class Forecast:
     implementation_error: float = 0.0
     rebuilder: bool = False
     relative_f: Rows | None = None
-    limits: Limits | None = None
+    limits: CatchLimits | None = None
     catch_basis: int = 2
     catches: Rows | None = None
 
@@ -235,7 +235,7 @@ def _read_averages(tokens: Tokens, size: Dimensions) -> dict[int, Span]:
     }
 
 
-def _read_rule(tokens: Tokens) -> Rule:
+def _read_rule(tokens: Tokens) -> HarvestRule:
     kind = tokens.integer("the control rule")
     inflection = tokens.number("the control rule's inflection")
     cutoff = tokens.number("the control rule's cutoff")
@@ -243,14 +243,14 @@ def _read_rule(tokens: Tokens) -> Rule:
     buffer, buffers = tokens.number("the control rule's buffer"), None
     if buffer < 0:
         buffers = tokens.table("the yearly buffers", ["year", "value"], ends=lambda year: year < 0)
-    return Rule(kind, inflection, abs(cutoff), protection, buffer, buffers)
+    return HarvestRule(kind, inflection, abs(cutoff), protection, buffer, buffers)
 
 
-def _read_limits(tokens: Tokens, size: Dimensions, first_year: int, basis: int) -> Limits:
+def _read_limits(tokens: Tokens, size: Dimensions, first_year: int, basis: int) -> CatchLimits:
     fleet_caps = tokens.table("the fleets' catch caps", ["fleet:i", "value"])
     area_caps = tokens.table("the areas' catch caps", ["area:i", "value"])
     groups = tokens.table("the allocation groups", ["fleet:i", "group:i"])
     groups.refuse(groups["group"] > len(size.fleets), "there are more groups than fleets")
     count = int(groups["group"].max(initial=0))
     allocations = tokens.table("the allocations", ["year:i"], count) if count else None
-    return Limits(first_year, basis, fleet_caps, area_caps, groups, allocations)
+    return CatchLimits(first_year, basis, fleet_caps, area_caps, groups, allocations)

@@ -8,10 +8,10 @@ import numpy as np
 from torchassess._errors import InputError
 from torchassess.io.ss3.files._control import Control
 from torchassess.io.ss3.files._fishing import HYBRID_PHASE
-from torchassess.io.ss3.files._parameters import Deviations, ParameterLine
+from torchassess.io.ss3.files._parameters import DeviationVector, ParameterLine
 from torchassess.io.ss3.files._tokens import Findings, Floats, Tokens
 
-Item = ParameterLine | Deviations
+Item = ParameterLine | DeviationVector
 
 LATE, IMPLEMENTATION = "Fcast_recruitments", "Fcast_impl_error"
 _LABEL = re.compile(r"\s*#\s*(\w+)(\[\d+\])?\s*:\s*")

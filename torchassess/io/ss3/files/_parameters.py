@@ -17,7 +17,7 @@ Blocks = tuple[tuple[int, int], ...]
 
 
 @dataclass
-class Deviations:
+class DeviationVector:
     """A vector of yearly deviations, which share bounds and a phase."""
 
     label: str
@@ -31,7 +31,7 @@ class Deviations:
     @classmethod
     def zeros(
         cls, label: str, first: int, last: int, phase: int, low: float, high: float
-    ) -> "Deviations":
+    ) -> "DeviationVector":
         """Zero in each year from `first` to `last`."""
         years = np.arange(first, last + 1, dtype=np.int64)
         return cls(label, years, np.zeros(len(years)), phase, low, high)
@@ -87,7 +87,7 @@ class Variation:
     block_parameters: list[ParameterLine] = field(default_factory=list)
     environment_parameters: list[ParameterLine] = field(default_factory=list)
     deviation_parameters: list[ParameterLine] = field(default_factory=list)
-    deviations: Deviations | None = None
+    deviations: DeviationVector | None = None
 
     @property
     def parameters(self) -> list[ParameterLine]:
@@ -107,7 +107,7 @@ class ParameterReader:
     ) -> None:
         self.tokens = tokens
         self.groups: dict[str, list[ParameterLine]] = {}
-        self.deviations: list[Deviations] = []
+        self.deviations: list[DeviationVector] = []
         self._first_year, self._last_year = years
         self._designs = designs
         groups = ("MGparm", "SRparm", "Q_parm", "TG_parm", "selparm")
@@ -163,7 +163,7 @@ class ParameterReader:
         if environment or link > 0 or pattern:
             parameter.variation = Variation(*divmod(abs(environment), 100), link, pattern, function)
             if link > 0:
-                parameter.variation.deviations = Deviations.zeros(
+                parameter.variation.deviations = DeviationVector.zeros(
                     f"{label}_DEV", first, last, phase, -10, 10
                 )
         return parameter

@@ -3,7 +3,12 @@
 from dataclasses import dataclass
 
 from torchassess.io.ss3.files._data import Dimensions
-from torchassess.io.ss3.files._parameters import FIXED, Deviations, ParameterLine, ParameterReader
+from torchassess.io.ss3.files._parameters import (
+    FIXED,
+    DeviationVector,
+    ParameterLine,
+    ParameterReader,
+)
 
 _CURVE_LABELS = {
     2: ("SR_Ricker_beta",),
@@ -19,7 +24,7 @@ _CURVE_LABELS = {
 
 
 @dataclass(frozen=True)
-class Recruitment:
+class RecruitmentSection:
     """The curve, its parameters and the deviations from it.
 
     Attributes
@@ -48,9 +53,9 @@ class Recruitment:
     regime: ParameterLine
     autocorrelation: ParameterLine
     deviation_type: int
-    early: Deviations
-    main: Deviations
-    late: Deviations
+    early: DeviationVector
+    main: DeviationVector
+    late: DeviationVector
     last_main_year: int
     late_emphasis: float
     ramp_years: tuple[float, ...]
@@ -58,7 +63,9 @@ class Recruitment:
     listed_years: tuple[int, ...]
 
 
-def read_recruitment(reader: ParameterReader, size: Dimensions, last_year: int) -> Recruitment:
+def read_recruitment(
+    reader: ParameterReader, size: Dimensions, last_year: int
+) -> RecruitmentSection:
     """Read from the curve's code to the list of starting deviations.
 
     A phase of 0 in `late` stands for one after the last, and is resolved by the caller.
@@ -90,14 +97,16 @@ def read_recruitment(reader: ParameterReader, size: Dimensions, last_year: int) 
     if early_first <= 0:
         early_first += first
 
-    def series(label: str, start: int, end: int, phase: int) -> Deviations:
+    def series(label: str, start: int, end: int, phase: int) -> DeviationVector:
         if not kind:
-            return Deviations.zeros(label, 0, -1, FIXED, *bounds)
-        return Deviations.zeros(label, start, end, phase, *bounds)
+            return DeviationVector.zeros(label, 0, -1, FIXED, *bounds)
+        return DeviationVector.zeros(label, start, end, phase, *bounds)
 
     early = series("Early_RecrDev", max(early_first, oldest), first - 1, early_phase)
     if not kind and early_first < first:  # These stay in the .par file.
-        early = Deviations.zeros("Early_RecrDev", max(early_first, oldest), first - 1, -4, *bounds)
+        early = DeviationVector.zeros(
+            "Early_RecrDev", max(early_first, oldest), first - 1, -4, *bounds
+        )
     main = series("Main_RecrDev", first, last, phase)
     late = series("Late_RecrDev", last + 1, last_year, late_phase)
     if cycle > 0:
@@ -107,7 +116,7 @@ def read_recruitment(reader: ParameterReader, size: Dimensions, last_year: int) 
     for year, value in zip(rows["year"], rows["value"], strict=True):
         for deviations in (early, main, late):
             deviations.values[deviations.years == year] = value
-    return Recruitment(
+    return RecruitmentSection(
         curve,
         in_equilibrium,
         log_r0,

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from torchassess.io.ss3.files._data import MAX_BINS, Data, Fleet
+from torchassess.io.ss3.files._data import MAX_BINS, Data, FleetLine
 from torchassess.io.ss3.files._parameters import ParameterLine, ParameterReader
 from torchassess.io.ss3.files._splines import generate_spline
 
@@ -37,7 +37,7 @@ _DISCARD_MORTALITY = ("infl", "width", "level_old", "male_offset")
 @dataclass(frozen=True)
 class _Setup:
     axis: str
-    fleet: Fleet
+    fleet: FleetLine
     pattern: int
     discard: int
     male: int
@@ -87,7 +87,7 @@ def read_selectivity(
     return curves[: len(fleets)], curves[len(fleets) :], dispersion
 
 
-def _read_setup(reader: ParameterReader, axis: str, fleet: Fleet) -> _Setup:
+def _read_setup(reader: ParameterReader, axis: str, fleet: FleetLine) -> _Setup:
     tokens, what = reader.tokens, f"{fleet.name}'s {axis.lower()} selectivity"
     minimum_age, pattern = divmod(tokens.count(f"the pattern of {what}"), 100)
     if pattern not in (_SIZE_PATTERNS if axis == "Size" else _AGE_PATTERNS):

@@ -3,14 +3,16 @@
 import numpy as np
 
 from torchassess._errors import InputError
-from torchassess.io.ss3.files._data import CompositionSettings, Data, Fleet
+from torchassess.io.ss3.files._data import CompositionSettings, Data, FleetLine
 from torchassess.io.ss3.files._parameters import ParameterLine
 from torchassess.io.ss3.files._tokens import Floats
 
 _SYMMETRIC_BETA = 1
 
 
-def generate_spline(lines: list[ParameterLine], data: Data, fleet: Fleet, *, by_size: bool) -> None:
+def generate_spline(
+    lines: list[ParameterLine], data: Data, fleet: FleetLine, *, by_size: bool
+) -> None:
     """Place the knots at even percentiles of the fleet's data. Code 2 also sets the other lines."""
     code, first, last, *rest = lines
     if int(code.value) not in (1, 2, 11, 12):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchassess.io.ss3.files._biology import Structure
+from torchassess.io.ss3.files._biology import StockDivisions
 from torchassess.io.ss3.files._data import MAX_AGE, Dimensions
 from torchassess.io.ss3.files._tokens import Floats, Tokens
 
@@ -13,7 +13,7 @@ _MAX_VALUES = 50_000_000
 
 
 def read_weights(
-    tokens: Tokens, size: Dimensions, structure: Structure, last_year: int
+    tokens: Tokens, size: Dimensions, structure: StockDivisions, last_year: int
 ) -> dict[int, Floats]:
     """Return a (years, seasons, morphs, ages) array for each fleet, and for -2, -1 and 0.
 

@@ -7,7 +7,7 @@ import numpy as np
 from torchassess.io.ss3.files._biology import Morph
 from torchassess.io.ss3.files._parameters import ParameterLine
 from torchassess.io.ss3.files._weights import FECUNDITY, START_OF_SEASON
-from torchassess.io.ss3.translation._context import DEPLETION_UNITS, Context, Fields
+from torchassess.io.ss3.translation._context import DEPLETION_UNITS, Fields, Reading
 from torchassess.io.ss3.translation._parameters import Offset, is_constant
 from torchassess.io.ss3.translation._settlement import season_of, settles_late
 from torchassess.io.ss3.translation._weights import weight_table
@@ -18,7 +18,7 @@ _NO_OLD_AGE = 999
 _SEXES = ("female", "male")
 
 
-def biology(context: Context, with_lengths: bool) -> Fields:
+def biology(context: Reading, with_lengths: bool) -> Fields:
     """Return the biology of each sex of each growth pattern, by name."""
     _check_options(context, with_lengths)
     size, found = context.size, {}
@@ -36,7 +36,7 @@ def biology(context: Context, with_lengths: bool) -> Fields:
     return found
 
 
-def _check_options(context: Context, with_lengths: bool) -> None:
+def _check_options(context: Reading, with_lengths: bool) -> None:
     size, given = context.size, context.control.biology
     options = given.options
     if options.mortality_type > 4:
@@ -71,7 +71,7 @@ def _check_options(context: Context, with_lengths: bool) -> None:
         )
 
 
-def _resets_young_lengths(context: Context) -> bool:
+def _resets_young_lengths(context: Reading) -> bool:
     """They do so unless the first age to pass the age at L1 does that in the last season."""
     size, spans = context.size, context.spans
     if size.seasons == 1 or not _growth_varies(context):
@@ -86,12 +86,12 @@ def _resets_young_lengths(context: Context) -> bool:
     return early and context.older_than(25) and not context.older_than(17)
 
 
-def _growth_varies(context: Context) -> bool:
+def _growth_varies(context: Reading) -> bool:
     morphs = context.control.biology.morphs.values()
     return any(one.variation for morph in morphs for one in morph.growth)
 
 
-def patterns_weigh_alike(context: Context) -> bool:
+def patterns_weigh_alike(context: Reading) -> bool:
     """Say whether each sex has the same weight at length in every growth pattern."""
     morphs = context.control.biology.morphs
     return all(
@@ -102,7 +102,7 @@ def patterns_weigh_alike(context: Context) -> bool:
     )
 
 
-def age_zero_spawns(context: Context) -> bool:
+def age_zero_spawns(context: Reading) -> bool:
     """Say whether fish of age 0 have any spawning output."""
     options = context.control.biology.options
     if options.male_spawning > 0:
@@ -113,7 +113,7 @@ def age_zero_spawns(context: Context) -> bool:
     return tabled and (options.maturity_option == 4 or options.first_mature_age == 0)
 
 
-def sex_change(context: Context) -> Fields | None:
+def sex_change(context: Reading) -> Fields | None:
     """Return the hermaphroditism. The first decimal of its season is its first age."""
     given = context.control.biology
     options, code = given.options, given.options.sex_change_season
@@ -138,7 +138,7 @@ def _alike(parameters: list[ParameterLine]) -> bool:
     return all(is_constant(one, parameters[0].value) for one in parameters)
 
 
-def _linked(context: Context, sex: int, pattern: int, field: str) -> list[Any]:
+def _linked(context: Reading, sex: int, pattern: int, field: str) -> list[Any]:
     """Return a morph's parameters of one kind, under the file's method of offsets."""
     given = context.control.biology
     method, first = given.options.offset_method, getattr(given.morphs[1, 1], field)
@@ -158,7 +158,7 @@ def _linked(context: Context, sex: int, pattern: int, field: str) -> list[Any]:
     return linked
 
 
-def _mortality(context: Context, sex: int, pattern: int) -> Fields:
+def _mortality(context: Reading, sex: int, pattern: int) -> Fields:
     options, rates = context.control.biology.options, _linked(context, sex, pattern, "mortality")
     kind = options.mortality_type
     if kind == 1:
@@ -183,7 +183,7 @@ def _mortality(context: Context, sex: int, pattern: int) -> Fields:
     return {"kind": "constant", "rate": rates[0]}
 
 
-def _growth(context: Context, sex: int, pattern: int) -> Fields:
+def _growth(context: Reading, sex: int, pattern: int) -> Fields:
     options = context.control.biology.options
     young, old, rate, *rest = _linked(context, sex, pattern, "growth")
     measure, linear_in = _SPREADS[options.spread_type]
@@ -218,13 +218,13 @@ def _growth(context: Context, sex: int, pattern: int) -> Fields:
     }
 
 
-def _plus_group_decays(context: Context) -> bool:
+def _plus_group_decays(context: Reading) -> bool:
     """Before 3.30.25 a rate of zero is a rate like any other."""
     decay = context.control.biology.options.plus_group_decay
     return decay > 1e-4 or (decay > -997 and context.older_than(25))
 
 
-def _plus_group_mixing(context: Context) -> bool | str:
+def _plus_group_mixing(context: Reading) -> bool | str:
     """With seasons, older releases weight the two ages by numbers that are still zero."""
     size = context.size
     if size.seasons == size.areas == 1 or not _growth_varies(context):
@@ -232,7 +232,7 @@ def _plus_group_mixing(context: Context) -> bool | str:
     return "evenly" if size.seasons > 1 and context.older_than(25) else "first_area"
 
 
-def _weight(context: Context, morph: Morph, sex: int) -> Fields | None:
+def _weight(context: Reading, morph: Morph, sex: int) -> Fields | None:
     if not context.empirical:
         effects, letter = context.control.biology.seasonal_effects, "FM"[sex - 1]
         return {
@@ -250,7 +250,7 @@ def _weight(context: Context, morph: Morph, sex: int) -> Fields | None:
     return table
 
 
-def _reproduction(context: Context, morph: Morph, pattern: int) -> Fields:
+def _reproduction(context: Reading, morph: Morph, pattern: int) -> Fields:
     size, given = context.size, context.control.biology
     options, fraction = given.options, given.fraction_female[pattern - 1]
     fields: Fields = {}

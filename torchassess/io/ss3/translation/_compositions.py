@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from torchassess.io.ss3.files._data import CompositionSettings, Fleet, SizeFrequency
+from torchassess.io.ss3.files._data import CompositionSettings, FleetLine, SizeFrequency
 from torchassess.io.ss3.files._tokens import Floats, Rows
 from torchassess.io.ss3.translation._context import (
     AGES,
     LENGTHS,
     SIZE_AT_AGE,
     SIZE_FREQUENCY,
-    Context,
     Fields,
+    Reading,
 )
 from torchassess.io.ss3.translation._indices import PARTITIONS
 from torchassess.io.ss3.translation._parameters import is_constant
-from torchassess.io.ss3.translation._timing import Timing, fitted_rows
+from torchassess.io.ss3.translation._timing import SampleTimes, fitted_rows
 
 _SEXES = ("both", "female", "male", "split")
 _MALE, _SPLIT = 2, 3
@@ -22,7 +22,7 @@ _POUNDS, _INCHES = 2, 4
 _SCALE_UNITS = {_POUNDS: 0.4536, _INCHES: 2.54}
 
 
-def _table(context: Context, rows: Rows) -> Fields:
+def _table(context: Reading, rows: Rows) -> Fields:
     """Return the columns that all compositions have, but for time and sample size."""
     codes, halves = rows["sex"], np.split(rows["values"], context.size.sexes, axis=1)
     columns: Fields = {"values": np.where(codes[:, None] == _MALE, halves[-1], halves[0]).tolist()}
@@ -38,7 +38,7 @@ def _table(context: Context, rows: Rows) -> Fields:
 
 
 def _compositions(
-    context: Context, rows: Rows, settings: CompositionSettings, multiplier: float, least: float
+    context: Reading, rows: Rows, settings: CompositionSettings, multiplier: float, least: float
 ) -> Fields:
     likelihood: Fields = {"kind": "multinomial"}
     if settings.error:
@@ -67,13 +67,13 @@ def _compositions(
     }
 
 
-def _binning(context: Context, bins: Floats) -> Fields:
+def _binning(context: Reading, bins: Floats) -> Fields:
     """Stock Synthesis has its own way with a population bin that a data bin's edge cuts."""
     aligned = np.isclose(bins[1:, None], context.length_bins).any(axis=1).all()
     return {"bins": bins.tolist(), "binning": "even" if aligned else "stepwise"}
 
 
-def _size_bins(context: Context, method: SizeFrequency) -> Fields:
+def _size_bins(context: Reading, method: SizeFrequency) -> Fields:
     bins = method.bins * _SCALE_UNITS.get(method.scale, 1.0)
     fields = _binning(context, bins)
     if method.scale <= _POUNDS:
@@ -92,7 +92,7 @@ def _size_bins(context: Context, method: SizeFrequency) -> Fields:
     return fields | {"smallest": float(smallest) * method.omit_small, "component": "size_comp"}
 
 
-def lengths(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]:
+def lengths(context: Reading, timing: SampleTimes, fleet: FleetLine) -> list[Fields]:
     """Return a fleet's length compositions and generalized size frequencies."""
     data, emphasis, found = context.data, context.emphasis(LENGTHS, fleet), []
     for rows, times in timing.groups(
@@ -116,7 +116,7 @@ def lengths(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]:
     return found
 
 
-def ages(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]:
+def ages(context: Reading, timing: SampleTimes, fleet: FleetLine) -> list[Fields]:
     """Return a fleet's age compositions."""
     data, emphasis, found = context.data, context.emphasis(AGES, fleet), []
     for rows, times in timing.groups(fitted_rows(context, data.ages, fleet, "ages", emphasis)):
@@ -129,7 +129,7 @@ def ages(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]:
     return found
 
 
-def _length_ranges(context: Context, rows: Rows) -> Fields:
+def _length_ranges(context: Reading, rows: Rows) -> Fields:
     """Ranges are numbers of population bins (method 1), of data bins (2), or lengths (3)."""
     method, bins = context.data.length_range_method, context.length_bins
     low, high = rows["length_low"], rows["length_high"]
@@ -148,7 +148,7 @@ def _length_ranges(context: Context, rows: Rows) -> Fields:
     return {"min_length": low.tolist(), "max_length": high.tolist()}
 
 
-def sizes_at_age(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]:
+def sizes_at_age(context: Reading, timing: SampleTimes, fleet: FleetLine) -> list[Fields]:
     """Return a fleet's mean lengths and weights at age, with a row for each sex."""
     emphasis, sexes, found = context.emphasis(SIZE_AT_AGE, fleet), context.size.sexes, []
     used = fitted_rows(context, context.data.sizes_at_age, fleet, "sizes at age", emphasis)
@@ -178,7 +178,7 @@ def sizes_at_age(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]
     return found
 
 
-def ageing_errors(context: Context, fleets: Fields) -> Fields:
+def ageing_errors(context: Reading, fleets: Fields) -> Fields:
     """Return the ageing errors that the fleets' data use."""
     sets = [each for fleet in fleets.values() for each in (*fleet["ages"], *fleet["sizes_at_age"])]
     found = {}
@@ -196,7 +196,7 @@ def ageing_errors(context: Context, fleets: Fields) -> Fields:
     return found
 
 
-def _curved_ageing(context: Context) -> Fields:
+def _curved_ageing(context: Reading) -> Fields:
     """A rate that starts at zero stands for a straight line, whatever happens to it later."""
     start, *lines = context.control.biology.ageing_error
     if not is_constant(start):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchassess._errors import InputError
-from torchassess.io.ss3.files._data import Fleet
+from torchassess.io.ss3.files._data import FleetLine
 from torchassess.io.ss3.files._fishing import HYBRID_PHASE
 from torchassess.io.ss3.files._folder import ModelFiles
 
@@ -23,7 +23,7 @@ def safe_name(label: str) -> str:
     return label.replace(".", "_")
 
 
-class Context:
+class Reading:
     """The files of one model, and what has been found in them so far."""
 
     def __init__(self, files: ModelFiles, release: int) -> None:
@@ -65,9 +65,11 @@ class Context:
                 "Change these, or write the model in TOML."
             )
 
-    def emphasis(self, component: int, fleet: Fleet | int | None = None, method: int = 0) -> float:
+    def emphasis(
+        self, component: int, fleet: FleetLine | int | None = None, method: int = 0
+    ) -> float:
         """Return a lambda, of a fleet or a tag group, as it stands in the last phase."""
-        value, own = 1.0, fleet.number if isinstance(fleet, Fleet) else fleet
+        value, own = 1.0, fleet.number if isinstance(fleet, FleetLine) else fleet
         rows = self.control.lambdas.tuples("component", "fleet", "phase", "method", "value")
         for code, number, phase, own_method, given in rows:
             same = own in (None, number) and method in (0, own_method)
@@ -75,7 +77,7 @@ class Context:
                 value = given
         return value
 
-    def adjustment(self, factor: int, fleet: Fleet) -> float:
+    def adjustment(self, factor: int, fleet: FleetLine) -> float:
         """Return a variance adjustment: added for factors 1 to 3, and multiplied for the rest."""
         return self.control.variance_adjustments.get((factor, fleet.number), float(factor > 3))
 

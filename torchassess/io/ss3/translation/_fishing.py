@@ -4,21 +4,21 @@ import math
 
 import numpy as np
 
-from torchassess.io.ss3.files._data import BYCATCH, Fleet
+from torchassess.io.ss3.files._data import BYCATCH, FleetLine
 from torchassess.io.ss3.files._fishing import HYBRID_PHASE
-from torchassess.io.ss3.translation._context import BALLPARK, CATCH, INITIAL_CATCH, Context, Fields
+from torchassess.io.ss3.translation._context import BALLPARK, CATCH, INITIAL_CATCH, Fields, Reading
 
 _POPE = 1
 _CUSHION = 0.1
 
 
-def removals(context: Context) -> Fields:
+def removals(context: Reading) -> Fields:
     """Return the catch equation."""
     fishing = context.control.fishing
     return {"kind": "pope" if fishing.method == _POPE else "baranov", "maximum": fishing.maximum}
 
 
-def ballpark(context: Context) -> Fields | None:
+def ballpark(context: Reading) -> Fields | None:
     """Return the penalty on one year's F, if it still counts in the last phase."""
     fishing, size, starter = context.control.fishing, context.size, context.files.starter
     year, emphasis = min(fishing.ballpark_year, size.last_fitted_year), context.emphasis(BALLPARK)
@@ -33,12 +33,12 @@ def ballpark(context: Context) -> Fields | None:
     return fields | {"ages": ages, "average": "ages" if starter.f_units == 5 else "numbers"}
 
 
-def catch_measure(fleet: Fleet) -> str:
+def catch_measure(fleet: FleetLine) -> str:
     """Return the measure in which a fleet's catch is given."""
     return "biomass" if fleet.catch_units == 1 else "numbers"
 
 
-def fishery(context: Context, fleet: Fleet) -> Fields:
+def fishery(context: Reading, fleet: FleetLine) -> Fields:
     """Return a fleet's catches and F. A bycatch fleet's catches only say when it fishes."""
     if fleet.kind > BYCATCH:
         return {}
@@ -66,7 +66,7 @@ def fishery(context: Context, fleet: Fleet) -> Fields:
     return {"catches": catches, "fishing": _estimated_f(context, fleet), "initial": initial}
 
 
-def _initial(context: Context, fleet: Fleet) -> list[Fields]:
+def _initial(context: Reading, fleet: FleetLine) -> list[Fields]:
     """Before 3.30.22 the dead catch is fitted, under Pope too, with the last season's error."""
     fishing, found = context.control.fishing, []
     catch, sd = context.data.catch[fleet.number - 1, 0], fishing.catch_se[fleet.number - 1, 0]
@@ -85,7 +85,7 @@ def _initial(context: Context, fleet: Fleet) -> list[Fields]:
     return found
 
 
-def _initial_emphasis(context: Context, fleet: Fleet) -> float:
+def _initial_emphasis(context: Reading, fleet: FleetLine) -> float:
     """3.30.16 takes the lambda of the fleet's catch, and earlier releases have one for all."""
     own, of_catch = (context.emphasis(code, fleet) for code in (INITIAL_CATCH, CATCH))
     if own != of_catch and context.read_as(16):
@@ -94,7 +94,7 @@ def _initial_emphasis(context: Context, fleet: Fleet) -> float:
     return of_all if own != of_all and context.older_than(16) else own
 
 
-def _estimated_f(context: Context, fleet: Fleet) -> Fields | None:
+def _estimated_f(context: Reading, fleet: FleetLine) -> Fields | None:
     fishing = context.control.fishing
     rates = [rate for key, rate in fishing.rates.items() if key[0] == fleet.number]
     kinds = {"hybrid" if rate.phase == HYBRID_PHASE else rate.phase > 0 for rate in rates}

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from torchassess.io.ss3.files._data import BYCATCH, Fleet
+from torchassess.io.ss3.files._data import BYCATCH, FleetLine
 from torchassess.io.ss3.files._fishing import Catchability
-from torchassess.io.ss3.translation._context import DISCARD, INDEX, MEAN_SIZE, Context, Fields
+from torchassess.io.ss3.translation._context import DISCARD, INDEX, MEAN_SIZE, Fields, Reading
 from torchassess.io.ss3.translation._fishing import catch_measure
 from torchassess.io.ss3.translation._parameters import Offset
 from torchassess.io.ss3.translation._settlement import season_of
-from torchassess.io.ss3.translation._timing import Timing, fitted_rows
+from torchassess.io.ss3.translation._timing import SampleTimes, fitted_rows
 
 PARTITIONS = ("all", "discarded", "retained")
 _MEASURES = {
@@ -29,7 +29,7 @@ _NORMAL = -1
 _LEAST_SD = 0.001
 
 
-def index(context: Context, timing: Timing, fleet: Fleet) -> Fields | None:
+def index(context: Reading, timing: SampleTimes, fleet: FleetLine) -> Fields | None:
     """Return a fleet's index."""
     emphasis, setup = context.emphasis(INDEX, fleet), context.control.catchability.get(fleet.number)
     rows = fitted_rows(context, context.data.indices, fleet, "indices", emphasis)
@@ -67,7 +67,7 @@ def index(context: Context, timing: Timing, fleet: Fleet) -> Fields | None:
     }
 
 
-def _catchability(context: Context, setup: Catchability, error: int) -> Fields:
+def _catchability(context: Reading, setup: Catchability, error: int) -> Fields:
     base, link = setup.base, setup.link
     if setup.floating and (link != 1 or error in (_NORMAL, 1)):
         context.refuse(f"a floating catchability with link {link}, error type {error}", base.place)
@@ -85,7 +85,7 @@ def _catchability(context: Context, setup: Catchability, error: int) -> Fields:
     return {name: base, **dict(zip(_LINK_FIELDS.get(link, ()), setup.extra, strict=True))}
 
 
-def discards(context: Context, timing: Timing, fleet: Fleet) -> Fields | None:
+def discards(context: Reading, timing: SampleTimes, fleet: FleetLine) -> Fields | None:
     """Return a fleet's discards."""
     emphasis, data = context.emphasis(DISCARD, fleet), context.data
     rows = fitted_rows(context, data.discards, fleet, "discards", emphasis)
@@ -115,7 +115,7 @@ def discards(context: Context, timing: Timing, fleet: Fleet) -> Fields | None:
     }
 
 
-def _periods(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]:
+def _periods(context: Reading, timing: SampleTimes, fleet: FleetLine) -> list[Fields]:
     """A super-period runs between two negative months. Its unused rows' errors are weights."""
     rows, periods = context.data.discards, []
     rows = rows.select(rows["fleet"] == fleet.number)
@@ -142,7 +142,7 @@ def _periods(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]:
     return periods
 
 
-def mean_sizes(context: Context, timing: Timing, fleet: Fleet) -> list[Fields]:
+def mean_sizes(context: Reading, timing: SampleTimes, fleet: FleetLine) -> list[Fields]:
     """Return a fleet's mean lengths and mean body weights."""
     emphasis, found = context.emphasis(MEAN_SIZE, fleet), []
     used = fitted_rows(context, context.data.mean_weights, fleet, "mean sizes", emphasis)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from torchassess.io.ss3.translation._context import Context, Fields
+from torchassess.io.ss3.translation._context import Fields, Reading
 from torchassess.io.ss3.translation._settlement import is_delayed, season_of
 
 
-def movement(context: Context) -> Fields | None:
+def movement(context: Reading) -> Fields | None:
     """Return the migration between areas."""
     structure, rates = context.control.structure, context.control.biology.movement
     columns = ("season", "pattern", "source", "destination", "first_age", "last_age")
@@ -29,7 +29,7 @@ def movement(context: Context) -> Fields | None:
     return {"kind": "migration", "routes": list(routes.values()), "equilibrium_lag": True}
 
 
-def _check_recruits_stay(context: Context) -> None:
+def _check_recruits_stay(context: Reading) -> None:
     """Stock Synthesis places recruits as they are spawned, so they move on the eve of settling."""
     size, structure = context.size, context.control.structure
     moves = structure.movements.tuples("season", "pattern")
@@ -43,7 +43,7 @@ def _check_recruits_stay(context: Context) -> None:
             )
 
 
-def _first_moving_age(context: Context, season: int, pattern: int) -> int:
+def _first_moving_age(context: Reading, season: int, pattern: int) -> int:
     """Fish move from the age since settlement that they reach by the season's last growth step."""
     structure = context.control.structure
     if structure.first_moving_age <= 0:

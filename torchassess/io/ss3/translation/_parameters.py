@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from torchassess.io.ss3.files._parameters import Deviations, ParameterLine, Variation
-from torchassess.io.ss3.translation._context import Context, Fields, safe_name
+from torchassess.io.ss3.files._parameters import DeviationVector, ParameterLine, Variation
+from torchassess.io.ss3.translation._context import Fields, Reading, safe_name
 
 _BLOCK_EFFECTS = ("multiply", "add", "replace", "add")
 _STEP_FUNCTION = 3
@@ -27,7 +27,7 @@ def is_constant(parameter: ParameterLine, value: float | None = None) -> bool:
     return held and value in (None, parameter.value)
 
 
-def bounded(context: Context, source: ParameterLine | Deviations) -> Fields:
+def bounded(context: Reading, source: ParameterLine | DeviationVector) -> Fields:
     """Return the bounds and phase of a parameter or vector."""
     if source.phase == 0:
         context.refuse(f"phase 0 for {source.label}; write 1 to estimate it or -1 to fix it")
@@ -37,7 +37,7 @@ def bounded(context: Context, source: ParameterLine | Deviations) -> Fields:
     return {"lower": source.low, "upper": source.high, "phase": max(source.phase, 1)}
 
 
-def series(context: Context, source: Deviations) -> Fields | None:
+def series(context: Reading, source: DeviationVector) -> Fields | None:
     """Return the part of a vector of deviations that lies before the forecast."""
     inside = source.years <= context.size.end_year
     if not inside.any():
@@ -53,7 +53,7 @@ class Linker:
     A parameter is defined where it first appears, and later places are made relative to that one.
     """
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Reading) -> None:
         self._context = context
         self._names: dict[int, str] = {}
         self._pending: list[tuple[Fields, ParameterLine]] = []

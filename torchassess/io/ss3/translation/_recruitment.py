@@ -3,9 +3,9 @@
 import numpy as np
 
 from torchassess.assessment import BiasRamp
-from torchassess.io.ss3.files._parameters import Deviations
+from torchassess.io.ss3.files._parameters import DeviationVector
 from torchassess.io.ss3.translation._biology import age_zero_spawns
-from torchassess.io.ss3.translation._context import INITIAL_REGIME, RECRUITMENT, Context, Fields
+from torchassess.io.ss3.translation._context import INITIAL_REGIME, RECRUITMENT, Fields, Reading
 from torchassess.io.ss3.translation._parameters import is_constant, series
 from torchassess.io.ss3.translation._settlement import settlements
 
@@ -13,7 +13,7 @@ _RICKER, _BEVERTON_HOLT, _MEAN, _FLAT_TOP, _SURVIVAL = 2, 3, 4, 6, 7
 _RAMP_YEARS = ("rise_start", "rise_end", "fall_start", "fall_end")
 
 
-def recruitment(context: Context) -> Fields:
+def recruitment(context: Reading) -> Fields:
     """Return the recruitment."""
     given = context.control.recruitment
     _check_options(context)
@@ -56,7 +56,7 @@ def recruitment(context: Context) -> Fields:
     }
 
 
-def _check_options(context: Context) -> None:
+def _check_options(context: Reading) -> None:
     given, forecast = context.control.recruitment, context.files.forecast
     if given.curve not in (_RICKER, _BEVERTON_HOLT, _MEAN, _FLAT_TOP, _SURVIVAL):
         context.refuse(f"spawner-recruit curve {given.curve}")
@@ -86,7 +86,7 @@ def _check_options(context: Context) -> None:
             context.refuse("recruitment autocorrelation with late or fixed deviations")
 
 
-def _run(context: Context, run: Deviations) -> Fields | None:
+def _run(context: Reading, run: DeviationVector) -> Fields | None:
     """Return a run of deviations, unless it is held at zero with no bias adjustment."""
     given = context.control.recruitment
     if run is given.late and not context.files.forecast.years:
@@ -95,13 +95,13 @@ def _run(context: Context, run: Deviations) -> Fields | None:
     return series(context, run) if matters else None
 
 
-def _adjusted_years(context: Context, run: Deviations) -> list[int]:
+def _adjusted_years(context: Reading, run: DeviationVector) -> list[int]:
     given = context.control.recruitment
     years = [year for year in run.years.tolist() if year <= context.size.end_year]
     return [year for year in years if run.written_phase >= 0 or year in given.listed_years]
 
 
-def _bias(context: Context, runs: list[Deviations]) -> Fields:
+def _bias(context: Reading, runs: list[DeviationVector]) -> Fields:
     given = context.control.recruitment
     ramp = {
         **dict(zip(_RAMP_YEARS, given.ramp_years, strict=True)),
@@ -117,7 +117,7 @@ def _bias(context: Context, runs: list[Deviations]) -> Fields:
     return {"kind": "yearly", "year": adjusted, "share": shares}
 
 
-def initial_state(context: Context) -> Fields:
+def initial_state(context: Reading) -> Fields:
     """Return the initial state. A regime that varies shifts it, by its value in the year before."""
     given, year = context.control.recruitment, context.size.start_year - 1
     fields: Fields = {"on_curve": given.steepness_in_initial_equilibrium}

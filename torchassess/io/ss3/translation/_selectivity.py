@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from torchassess.io.ss3.files._data import Fleet
+from torchassess.io.ss3.files._data import FleetLine
 from torchassess.io.ss3.files._parameters import ParameterLine
 from torchassess.io.ss3.files._selectivity import Selectivity
-from torchassess.io.ss3.translation._context import Context, Fields, safe_name
+from torchassess.io.ss3.translation._context import Fields, Reading, safe_name
 from torchassess.io.ss3.translation._parameters import Offset, is_constant
 from torchassess.io.ss3.translation._spline import SPLINES, spline
 
@@ -19,7 +19,7 @@ _DISCARD_ALL = 3
 _CODE = -999
 
 
-def gear(context: Context, fleet: Fleet) -> Fields:
+def gear(context: Reading, fleet: FleetLine) -> Fields:
     """Return a fleet's selectivity and retention."""
     by_size = context.control.size_selectivity[fleet.number - 1]
     by_age = context.control.age_selectivity[fleet.number - 1]
@@ -32,33 +32,33 @@ def gear(context: Context, fleet: Fleet) -> Fields:
     }
 
 
-def _mirror(context: Context, given: Selectivity) -> Fields:
+def _mirror(context: Reading, given: Selectivity) -> Fields:
     if given.male:
         context.refuse("a male option on a mirrored selectivity", given.place)
     return {"kind": "mirror", "fleet": safe_name(context.size.fleets[given.special - 1].name)}
 
 
-def _setting(context: Context, parameter: ParameterLine) -> int:
+def _setting(context: Reading, parameter: ParameterLine) -> int:
     """Return the value of a parameter line that is really a whole-number setting."""
     if not is_constant(parameter):
         context.refuse(f"an estimated or varying {parameter.label}", parameter.place)
     return int(parameter.value)
 
 
-def _is_code(context: Context, parameter: ParameterLine) -> bool:
+def _is_code(context: Reading, parameter: ParameterLine) -> bool:
     blocks = parameter.variation.block_parameters if parameter.variation else []
     if any(one.value <= _CODE for one in (parameter, *blocks)) and not is_constant(parameter):
         context.refuse(f"a code in the estimated or varying {parameter.label}", parameter.place)
     return parameter.value <= _CODE
 
 
-def _point(context: Context, given: Selectivity, points: Any, index: int) -> float:
+def _point(context: Reading, given: Selectivity, points: Any, index: int) -> float:
     if not 0 <= index < len(points):
         context.refuse("a selectivity bin that the model does not have", given.place)
     return float(points[min(max(index, 0), len(points) - 1)])
 
 
-def _size_curve(context: Context, given: Selectivity) -> Fields | None:
+def _size_curve(context: Reading, given: Selectivity) -> Fields | None:
     pattern, points = given.pattern, context.midpoints
     if pattern == 1:
         return {"kind": "logistic", "midpoint": given.curve[0], "width": given.curve[1]}
@@ -87,12 +87,12 @@ def _size_curve(context: Context, given: Selectivity) -> Fields | None:
     return None
 
 
-def _scales_final(context: Context, given: Selectivity) -> bool:
+def _scales_final(context: Reading, given: Selectivity) -> bool:
     """Pattern 2 is what pattern 24 used to be. They differ only for the sex that is scaled."""
     return given.pattern == 24 and not (given.male >= 3 and context.older_than(17))
 
 
-def _age_curve(context: Context, given: Selectivity) -> Fields | None:
+def _age_curve(context: Reading, given: Selectivity) -> Fields | None:
     pattern, ages = given.pattern, range(context.size.max_age + 1)
     if given.minimum_age:
         context.refuse("a least selected age in the hundreds of a pattern", given.place)
@@ -118,7 +118,7 @@ def _age_curve(context: Context, given: Selectivity) -> Fields | None:
     return None
 
 
-def _double_normal(context: Context, given: Selectivity, points: Any, origin: int) -> Fields:
+def _double_normal(context: Reading, given: Selectivity, points: Any, origin: int) -> Fields:
     """Codes count `points` from `origin`."""
     curve: Fields = {
         "kind": "double_normal",
@@ -136,7 +136,7 @@ def _double_normal(context: Context, given: Selectivity, points: Any, origin: in
     return curve
 
 
-def _double_logistic(context: Context, given: Selectivity) -> Fields:
+def _double_logistic(context: Reading, given: Selectivity) -> Fields:
     rise, rise_slope, fall, fall_slope, first, relative = given.curve
     if not (is_constant(relative, 0) or is_constant(relative, 1)):
         context.refuse(f"{relative.label} other than a fixed 0 or 1", relative.place)
@@ -150,7 +150,7 @@ def _double_logistic(context: Context, given: Selectivity) -> Fields:
     }
 
 
-def _random_walk(context: Context, given: Selectivity) -> Fields:
+def _random_walk(context: Reading, given: Selectivity) -> Fields:
     """A code repeats the change before, and leading codes of -1000 mark unselected ages."""
     changes: list[ParameterLine | None] = [None]
     for one in given.curve[1:]:
@@ -166,7 +166,7 @@ def _random_walk(context: Context, given: Selectivity) -> Fields:
     }
 
 
-def _with_sexes(context: Context, given: Selectivity, curve: Fields | None) -> Fields | None:
+def _with_sexes(context: Reading, given: Selectivity, curve: Fields | None) -> Fields | None:
     offsets = given.sex_offsets
     if given.male in (1, 2):
         fields = dict(zip(_DOGLEG, offsets, strict=True))
@@ -182,7 +182,7 @@ def _with_sexes(context: Context, given: Selectivity, curve: Fields | None) -> F
     return {"kind": "by_sex", own_sex: curve, other_sex: other | {"scale": offsets[-1]}}
 
 
-def _retention(context: Context, by_size: Selectivity, by_age: Selectivity) -> Fields | None:
+def _retention(context: Reading, by_size: Selectivity, by_age: Selectivity) -> Fields | None:
     if by_age.discard and (by_age.discard != _DISCARD_ALL or by_size.pattern or by_size.discard):
         context.refuse(f"retention by age (discard option {by_age.discard})", by_age.place)
     if by_size.discard < 0:

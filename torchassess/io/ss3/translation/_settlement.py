@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from torchassess.io.ss3.translation._context import Context, Fields
+from torchassess.io.ss3.translation._context import Fields, Reading
 
 _MAIN_EFFECTS, _EACH_SETTLEMENT = 2, 3
 
 
-def season_of(context: Context, month: float) -> int:
+def season_of(context: Reading, month: float) -> int:
     """Return the season of a month, counted from zero."""
     return int(np.searchsorted(context.spans.cumsum()[:-1], (month - 1) / 12 + 1e-9))
 
 
-def spawning(context: Context) -> Fields:
+def spawning(context: Reading) -> Fields:
     """Releases before 3.30.23 take the share of the season before spawning for one of a year."""
     month, spans = context.size.spawning_month, context.spans
     season = season_of(context, month)
@@ -22,17 +22,17 @@ def spawning(context: Context) -> Fields:
     return {"spawning_month": month}
 
 
-def settles_late(context: Context) -> bool:
+def settles_late(context: Reading) -> bool:
     """Say whether any recruits settle other than on 1 January at age 0."""
     return context.control.structure.settlement_times != [(1, 0)]
 
 
-def is_delayed(context: Context, month: float, age: int) -> bool:
+def is_delayed(context: Reading, month: float, age: int) -> bool:
     """Say whether recruits settle in the year after that of their spawning."""
     return month < context.size.spawning_month or bool(age and not context.older_than(24))
 
 
-def settlements(context: Context) -> list[Fields]:
+def settlements(context: Reading) -> list[Fields]:
     """Return the settlements, or none if the model's default is the same."""
     structure, lines = context.control.structure, context.control.biology.apportionment
     rows = structure.settlements.tuples("pattern", "area", "month", "age") or [(1, 1, 1.0, 0)]
@@ -73,7 +73,7 @@ def settlements(context: Context) -> list[Fields]:
     return list(found.values())
 
 
-def _timing(context: Context, month: float, age: int) -> Fields:
+def _timing(context: Reading, month: float, age: int) -> Fields:
     if not (1 <= month < 13 and age in (0, 1)):
         context.refuse(f"settlement in month {month:g} at age {age}")
         return {}
@@ -88,7 +88,7 @@ def _timing(context: Context, month: float, age: int) -> Fields:
     return fields
 
 
-def _check_mortality(context: Context, month: float, age: int, *, delayed: bool) -> None:
+def _check_mortality(context: Reading, month: float, age: int, *, delayed: bool) -> None:
     """Stock Synthesis takes recruits back to their season's start by the M of their spawning."""
     season, biology = season_of(context, month), context.control.biology
     if (month - 1) / 12 - context.spans[:season].sum() < 1e-6:

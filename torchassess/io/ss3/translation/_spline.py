@@ -6,7 +6,7 @@ import numpy as np
 
 from torchassess.io.ss3.files._parameters import ParameterLine
 from torchassess.io.ss3.files._selectivity import Selectivity
-from torchassess.io.ss3.translation._context import Context, Fields
+from torchassess.io.ss3.translation._context import Fields, Reading
 
 SPLINES = (27, 42)
 _CUT_BELOW = 10
@@ -15,7 +15,7 @@ _NO_SLOPE = 0.99e30
 
 
 def spline(
-    context: Context, given: Selectivity, points: Sequence[float] | np.ndarray, origin: int
+    context: Reading, given: Selectivity, points: Sequence[float] | np.ndarray, origin: int
 ) -> Fields:
     """Return the curve. Bin numbers count `points` from `origin`."""
     scaled, count = given.pattern == 42, given.special
@@ -38,7 +38,7 @@ def spline(
     return fields
 
 
-def _steady(context: Context, line: ParameterLine) -> float:
+def _steady(context: Reading, line: ParameterLine) -> float:
     """Return a value that has no derivative in Stock Synthesis, if nothing changes it."""
     variation = line.variation
     varies = variation is not None and bool(

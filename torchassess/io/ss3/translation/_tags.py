@@ -8,15 +8,15 @@ from torchassess.io.ss3.files._tags import COPY, Tags
 from torchassess.io.ss3.translation._context import (
     TAG_FLEETS,
     TAG_TOTALS,
-    Context,
     Fields,
+    Reading,
     safe_name,
 )
 
 _SEXES = ("both", "female", "male")
 
 
-def tagging(context: Context) -> Fields | None:
+def tagging(context: Reading) -> Fields | None:
     """Return the tagging study."""
     tags, lines, size = context.data.tags, context.control.tags, context.size
     if tags is None or lines is None:
@@ -61,7 +61,7 @@ def tagging(context: Context) -> Fields | None:
     }
 
 
-def _fitted_groups(context: Context, tags: Tags) -> list[int]:
+def _fitted_groups(context: Reading, tags: Tags) -> list[int]:
     """Return the groups with enough recaptures after the mixing periods."""
     seasons, rows, releases = context.size.seasons, tags.recaptures, tags.releases
     starts = releases["year"] * seasons + releases["season"]
@@ -81,7 +81,7 @@ def _fitted_groups(context: Context, tags: Tags) -> list[int]:
 
 
 def _copied(
-    context: Context, lines: list[ParameterLine], numbers: list[int] | None = None
+    context: Reading, lines: list[ParameterLine], numbers: list[int] | None = None
 ) -> dict[int, ParameterLine]:
     """Return the line that each of `numbers` uses, once the codes in the phases are followed."""
     found, line = {}, lines[0]

@@ -4,18 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchassess.io.ss3.files._data import Fleet
+from torchassess.io.ss3.files._data import FleetLine
 from torchassess.io.ss3.files._tokens import Rows
-from torchassess.io.ss3.translation._context import Context, Fields
+from torchassess.io.ss3.translation._context import Fields, Reading
 
 # Added to a month, this makes a fishery's sample an instant instead of the whole season.
 _INSTANT = 1000
 
 
-class Timing:
+class SampleTimes:
     """Stock Synthesis samples a fleet once a subseason, at the time of the first row it reads."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Reading) -> None:
         self._context, data = context, context.data
         self._first: dict[tuple[int, int, int], float | None] = {}
         tables = (data.indices, data.discards, data.mean_weights, data.lengths, data.ages)
@@ -58,7 +58,7 @@ class Timing:
             yield rows.select(timed), {"year": rows["year"][timed].tolist(), "month": given}
 
 
-def fitted_rows(context: Context, rows: Rows, fleet: Fleet, what: str, emphasis: float) -> Rows:
+def fitted_rows(context: Reading, rows: Rows, fleet: FleetLine, what: str, emphasis: float) -> Rows:
     """Return a fleet's rows that count in the likelihood, and say what is left out."""
     own = rows.select(rows["fleet"] == fleet.number)
     used = own["used"] & (emphasis != 0)

@@ -5,14 +5,14 @@ import torch
 from torchassess._wording import listed
 from torchassess.assessment import EstimatedF, Pope, Population, StockModel, edit
 from torchassess.inference import gradient
-from torchassess.io.ss3.translation._context import Context
+from torchassess.io.ss3.translation._context import Reading
 
 _LATE = "recruitment.late_deviations.values"
 _SAME_OBJECTIVE, _SAME_SPAWNING = 0.02, 4e-4
 
 
 @torch.no_grad()
-def settle_removals(context: Context, model: StockModel) -> tuple[StockModel, float]:
+def settle_removals(context: Reading, model: StockModel) -> tuple[StockModel, float]:
     """Return the model that is Stock Synthesis's at its estimates, and its objective there.
 
     An F that yields the catch exactly is faster to fit. The hybrid method is kept only where it
@@ -46,7 +46,7 @@ def _outcome(population: Population) -> tuple[float, torch.Tensor]:
 
 
 def _check_f_is_clear_of_its_limit(
-    context: Context, model: StockModel, f: torch.Tensor, solved: torch.Tensor
+    context: Reading, model: StockModel, f: torch.Tensor, solved: torch.Tensor
 ) -> None:
     """Refuse estimates at which Pope's F is held down, which the two programs do differently."""
     near = f.sum(-1, keepdim=True) > 0.85 * model.removals.maximum
@@ -58,7 +58,7 @@ def _check_f_is_clear_of_its_limit(
 
 
 @torch.no_grad()
-def start_f_from_catch(context: Context, model: StockModel) -> StockModel:
+def start_f_from_catch(context: Reading, model: StockModel) -> StockModel:
     """Start F parameters where they yield the catch, as Stock Synthesis's early phases do."""
     estimated = {
         name: fleet.fishing
@@ -81,7 +81,7 @@ def start_f_from_catch(context: Context, model: StockModel) -> StockModel:
     return edit(model, starts)
 
 
-def hold_idle_sigma(context: Context, model: StockModel) -> StockModel:
+def hold_idle_sigma(context: Reading, model: StockModel) -> StockModel:
     """Fix an estimated σR that nothing depends on, which would leave the Hessian singular."""
     recruitment = model.recruitment
     sigma, late = recruitment.sigma, recruitment.late_deviations

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from torchassess.io.ss3.files._data import BYCATCH, Fleet
+from torchassess.io.ss3.files._data import BYCATCH, FleetLine
 from torchassess.io.ss3.files._tokens import Floats
-from torchassess.io.ss3.translation._context import Context, Fields
+from torchassess.io.ss3.translation._context import Fields, Reading
 
 _SEXES = ("female", "male")
 
 
-def fleet_weights(context: Context, fleet: Fleet, *, indexed: bool) -> Fields | None:
+def fleet_weights(context: Reading, fleet: FleetLine, *, indexed: bool) -> Fields | None:
     """Return a fleet's weights. `indexed` says that it has an index of biomass."""
     size, weights = context.size, context.files.weights[fleet.number]
     if indexed and size.seasons > 1 and context.older_than(22):
@@ -25,7 +25,7 @@ def fleet_weights(context: Context, fleet: Fleet, *, indexed: bool) -> Fields | 
 
 
 def weight_table(
-    context: Context, weights: Floats, sexes: list[int], seasons: range
+    context: Reading, weights: Floats, sexes: list[int], seasons: range
 ) -> Fields | None:
     """Return a fleet's rows of wtatage.ss, less those that repeat; None if it has gaps."""
     size, times = context.size, len(context.control.structure.settlement_times)
