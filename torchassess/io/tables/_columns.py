@@ -115,7 +115,8 @@ def _plain(column: pd.Series) -> pd.Series:
     with suppress(ValueError):
         numbers = map(_float_or_missing, column)
         return pd.Series(np.fromiter(numbers, np.float64, len(column)), index=column.index)
-    return tidy_text(column)
+    distinct = column.drop_duplicates().astype("string")
+    return column.astype("string") if tidy_text(distinct).equals(distinct) else tidy_text(column)
 
 
 def _float_or_missing(cell: str | float) -> float:

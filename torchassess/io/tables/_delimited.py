@@ -47,24 +47,32 @@ def _lines(text: str) -> Iterator[str]:
 
 def _regular_cells(text: str, delimiter: str) -> CellTexts | None:
     """The cells of a file with nothing to skip or repair, cut without a loop over rows."""
-    header, _, rest = text.partition("\n")
+    header = next(_lines(text)).removesuffix("\n")
+    first_row = next(itertools.islice(_lines(text), 1, None), "")
     names = [cell.strip() for cell in header.split(delimiter)]
     if delimiter == " " or len(names) < 2 or '"' in text or "#" in text:
         return None
-    if re.search(rf"\n{TOTAL}.*\s*\Z", rest[-2000:]):
+    if re.search(rf"\n{TOTAL}.*\s*\Z", text[-2000:]):
         return None
     if not all(names) or any(map(is_number_like, names)) or set(names) & set(MISSING):
         return None
-    if not any(map(is_number_like, rest.partition("\n")[0].split(delimiter))):
+    if not any(map(is_number_like, first_row.split(delimiter))):
         return None
-    rows = (rest.rstrip("\n") + "\n").encode()
+    if text.endswith("\n\n") or not text.endswith("\n"):
+        text = text.rstrip("\n") + "\n"
+    rows = text.encode()[len(header.encode()) + 1 :]
     codes = np.frombuffer(rows, dtype=np.uint8)
-    ends, cuts = np.flatnonzero(codes == ord("\n")), np.flatnonzero(codes == ord(delimiter))
-    counts, last = np.diff(np.searchsorted(cuts, ends), prepend=0), codes[ends - 1]
-    if (counts != len(names) - 1).any() or ((last <= ord(" ")) | (last == ord(delimiter))).any():
+    cuts = np.flatnonzero((codes == ord("\n")) | (codes == ord(delimiter)))
+    ends = cuts[len(names) - 1 :: len(names)]
+    if len(cuts) != rows.count(b"\n") * len(names) or (codes[ends] != ord("\n")).any():
         return None
-    places = pd.RangeIndex(2, len(ends) + 2, name="line")
-    return None if header in rest else CellTexts(names, places, rows, delimiter)
+    if ((last := codes[ends - 1]) <= ord(" ")).any() or (last == ord(delimiter)).any():
+        return None
+    heading = header.encode()
+    alike = (last == heading[-1]) & (codes[np.maximum(ends - len(heading), 0)] == heading[0])
+    if any(rows.endswith(heading, 0, end) for end in ends[alike].tolist()):
+        return None
+    return CellTexts(names, pd.RangeIndex(2, len(ends) + 2, name="line"), rows, delimiter)
 
 
 def _single_spaced(line: str) -> str:
