@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import torchassess as ta
 from tests.index.surveys import FORMULA, make_grid, make_hauls
 from torchassess.cli._app import build_app
-from torchassess.inference.laplace.latent import _fitting
+from torchassess.inference.laplace.latent import _descent
 
 
 @pytest.fixture
@@ -75,7 +75,7 @@ def test_bad_input_ends_with_status_2_before_any_fitting(run, tmp_path, options)
 
 
 def test_a_failed_fit_is_written_and_marked(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(_fitting, "_TOLERANCE", 5.0)
+    monkeypatch.setattr(_descent, "TOLERANCE", 5.0)
     result = run()
     assert result.exit_code == 3 and "The checks failed" in result.output
     assert json.loads((tmp_path / "out" / "fit.json").read_text())["converged"] is False
