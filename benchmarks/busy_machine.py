@@ -1,6 +1,7 @@
 """Two commands side by side with nothing set, over the same with ``OMP_NUM_THREADS=1``."""
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -12,6 +13,7 @@ COMMANDS = {
 }
 COMMANDS["index"] += ["--formula", "catch ~ 0 + factor(year)", "--spatiotemporal", "ar1"]
 PLAIN = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+REPEATS = 3
 
 
 def side_by_side(words, folder, environment):
@@ -28,8 +30,9 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run([sys.executable, "-m", "torchassess", "example", folder], check=True)
         for name, words in COMMANDS.items():
-            one = side_by_side(words, folder, PLAIN | {"OMP_NUM_THREADS": "1"})
-            plain = side_by_side(words, folder, PLAIN)
+            ways = PLAIN | {"OMP_NUM_THREADS": "1"}, PLAIN
+            pairs = [[side_by_side(words, folder, way) for way in ways] for _ in range(REPEATS)]
+            one, plain = map(statistics.median, zip(*pairs, strict=True))
             print(f"{name}: {plain:.1f} s unset, {one:.1f} s on one thread: {plain / one:.2f}")
 
 
