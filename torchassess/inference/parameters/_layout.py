@@ -163,6 +163,8 @@ class ParameterLayout:
 
     def prior_terms(self, natural: Vector) -> list[Tensor]:
         """The negative log density of each distinct prior, summed over its elements."""
+        if not self._priors:
+            return []
         natural = natural if isinstance(natural, Tensor) else torch.cat(natural)
         return [
             prior.negative_log_density(natural.index_select(-1, at)).sum(-1)

@@ -85,6 +85,11 @@ def _stock(seed: int, number: int) -> StockModel:
     return draw_stock(stream(seed, "thorson-kristensen", number))
 
 
+@lru_cache(maxsize=512)
+def _truth(seed: int, number: int) -> dict[str, np.ndarray]:
+    return history(_stock(seed, number))
+
+
 def run(replicates: Sequence[int], seed: int) -> Iterator[Row]:
     """F is found from the catch, and the two passes are penalized fits."""
     for configuration in CONFIGURATIONS:
@@ -137,7 +142,7 @@ def _integrated(stock: StockModel) -> Model:
 def _rows(
     seed: int, number: int, scenario: str, fit: _LaplaceFit | None, two_pass: Estimate | None
 ) -> Iterator[Row]:
-    table, measure = fit.derived if fit else None, partial(_errors, history(_stock(seed, number)))
+    table, measure = fit.derived if fit else None, partial(_errors, _truth(seed, number))
     found = (_uncorrected(table), _adjusted(two_pass), _corrected(table))
     for method, values in zip(METHODS, found, strict=True):
         yield row(number, scenario, method, values, measure)
