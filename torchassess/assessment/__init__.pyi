@@ -160,6 +160,7 @@ from .fitting._search import with_cause as with_cause
 from .fitting._tables import SERIES as SERIES
 from .fitting._tables import age_deviation_table as age_deviation_table
 from .fitting._tables import age_spread_table as age_spread_table
+from .fitting._tables import columns_with_errors as columns_with_errors
 from .fitting._tables import derived_quantities as derived_quantities
 from .fitting._tables import deviation_table as deviation_table
 from .fitting._tables import parameter_table as parameter_table

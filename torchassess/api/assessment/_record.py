@@ -28,6 +28,7 @@ from torchassess.assessment import (
     check_levels,
     check_result,
     closure_notes,
+    columns_with_errors,
     derived_quantities,
     forecast_table,
     hold_flat,
@@ -188,12 +189,7 @@ class StockRecord:
         """The time series in the units of the model's `reporting`, and their errors."""
         if self.settings.reporting is None:
             return {}
-        table = self._together["reported"]
-        return {
-            name + suffix: table.loc[name, column].to_numpy()
-            for name in table.index.unique("quantity")
-            for suffix, column in (("", "estimate"), ("_se", "se"))
-        }
+        return columns_with_errors(self._together["reported"])
 
 
 def _management(outlook: Outlook, levels: Levels, units: Reporting | None) -> dict[str, Tensor]:

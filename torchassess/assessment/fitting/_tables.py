@@ -24,6 +24,15 @@ def derived_quantities(
     return table.assign(plugin=table["estimate"], plugin_se=table["se"])
 
 
+def columns_with_errors(quantities: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Each quantity's estimates under its name, and their errors under that name and ``_se``."""
+    return {
+        name + suffix: quantities.loc[name, column].to_numpy()
+        for name in quantities.index.unique("quantity")
+        for suffix, column in (("", "estimate"), ("_se", "se"))
+    }
+
+
 def timeseries_table(years: range, quantities: pd.DataFrame, *, corrected: bool) -> pd.DataFrame:
     """One row a year, of the series that the model has; if `corrected`, with their plug-ins."""
     columns = {"year": np.array(years)}

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchassess.assessment.population._arrays import register
+from torchassess.inference import grouped
 
 
 class _Cells(nn.Module):
@@ -18,13 +19,11 @@ class _Cells(nn.Module):
 
     def __init__(self, labels: Sequence[Hashable]) -> None:
         super().__init__()
-        cells: dict[Hashable, list[int]] = {}
-        for row, label in enumerate(labels):
-            cells.setdefault(label, []).append(row)
-        self.width = max(map(len, cells.values()))
+        cells = grouped(labels, lambda label: label)
+        self.width = max(map(len, cells))
         rows = np.zeros(len(cells) * self.width, dtype=np.int64)
         slots = np.zeros(len(labels), dtype=np.int64)
-        for number, own in enumerate(cells.values()):
+        for number, own in enumerate(cells):
             slots[own] = number * self.width + np.arange(len(own))
         rows[slots] = np.arange(len(labels))
         register(self, first=rows[:: self.width], rows=rows, slots=slots)

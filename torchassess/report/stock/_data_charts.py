@@ -18,6 +18,7 @@ from torchassess.report.charts._chart import (
     Mark,
     Panel,
     Points,
+    cut_limits,
 )
 from torchassess.report.stock._samples import mean_bins
 
@@ -163,9 +164,8 @@ class DataCharts:
         has_males = bool((table["sex"] == "male").any())
         # A year of one or two fish would flatten all the others.
         peaks = table.groupby("year")[["observed", "expected"]].max().max(axis=1)
-        top = 2.5 * peaks.median()
-        is_cut = bool(peaks.max() > top)
-        limits = (-top * has_males, top) if is_cut else None
+        cut = cut_limits([peaks.median()], peaks)
+        limits = cut and (-cut[1] * has_males, cut[1])
         for year, rows in table.groupby("year"):
             marks = [
                 mark
@@ -177,7 +177,7 @@ class DataCharts:
             f"{self._title(name)}, by year",
             "A year's samples are pooled."
             + " Males are below the axis." * has_males
-            + " The tallest peaks are cut off." * is_cut,
+            + " The tallest peaks are cut off." * bool(cut),
             panels,
             self._axis(name),
             "Proportion",

@@ -18,6 +18,7 @@ from torchassess.assessment.fitting._refits import (
     require_parameter,
     require_peels,
 )
+from torchassess.assessment.fitting._tables import columns_with_errors
 from torchassess.assessment.parts._tree import edit
 from torchassess.assessment.state_space.fitting._estimate import (
     StateSpaceEstimate,
@@ -153,12 +154,7 @@ def _series(fit: Fit, *, errors: bool) -> dict[str, np.ndarray]:
     if not errors:
         with torch.no_grad():
             return {name: values.numpy(force=True) for name, values in fit.apply(derived).items()}
-    table = fit.derived(derived, correct=False, errors="delta")
-    return {
-        name + suffix: table.loc[name, column].to_numpy()
-        for name in table.index.unique("quantity")
-        for suffix, column in (("", "estimate"), ("_se", "se"))
-    }
+    return columns_with_errors(fit.derived(derived, correct=False, errors="delta"))
 
 
 def require_surveys(model: StateSpaceModel, names: Sequence[str] | str | None) -> list[str]:
