@@ -29,6 +29,9 @@ CHANGES = {
     "added_deviations": "0 2 2001 2012 3 0 0",
     "held_walk": "0 23 2004 2011 3 0 0",
     "blocks_and_deviations": "0 1 2006 2013 3 1 2",
+    "trend": "0 0 0 0 0 -2 0",
+    "offset_trend": "0 0 0 0 0 -1 0",
+    "share_trend": "0 0 0 0 0 -3 0",
 }
 Lines = Iterator[Any]
 
@@ -66,9 +69,9 @@ class RandomFolder:
         self.initial = pick("initial_f", False, True)
         self.discard = 0 if self.empirical else pick("discard", 0, 1, 2, 4)
         self.dirichlet = pick("dirichlet", 0, 1, 2, rate=0.15)
-        self.deviations = pick("deviation_type", 1, 2, 0)
+        self.deviations = pick("deviation_type", 1, 2, 0, 3)
         self.last_main = pick("main_last", LAST, LAST - 2, rate=0.5)
-        self.special = pick("special_units", 33, 30, 0, *(31, 32) * bool(self.deviations))
+        self.special = pick("special_units", 33, 30, 0, *(31, 32) * (self.deviations in (1, 2)))
         self.error = pick("index_error", 0, -1, 5, rate=0.15)
         self.multiplier = pick("catch_multiplier", 0, 1, rate=0.08)
         self.curved = pick("curved_ageing", False, True, rate=0.1)
@@ -169,6 +172,12 @@ class RandomFolder:
             month = pick(f"month_{fleet}", 7, 1, 3.5, 10, 12) if fleet < 4 else 12
             return [(year, month, fleet) for year in YEARS[fleet % step :: step]]
 
+        def pooled(places: list[tuple[int, float, int]], name: str) -> list[tuple[int, float, int]]:
+            if not pick(name, False, True, rate=0.1):
+                return places
+            signs = [(-1, -1), (1, 1), (-1, -1), (1, 1), (1, 1)]
+            return [(y, a * m, b * f) for (y, m, f), (a, b) in zip(places, signs, strict=False)]
+
         yield FIRST, LAST, count, self.seasons, pick("subseasons", 2, 4, 6), self.spawning
         yield self.sex_code, OLDEST, self.areas, 4
         yield 1, pick("fishery_timing", -1, 1), 1, 1, self.multiplier, "trawl"
@@ -203,7 +212,7 @@ class RandomFolder:
         yield len(bins), bins
         for fleet in () if self.empirical else (1, 2, 3):
             sex = pick(f"sex_{fleet}", 3, 0, 1, 2) if self.sexes == 2 else 0
-            for place in when(fleet)[1:]:
+            for place in pooled(when(fleet)[1:], f"length_period_{fleet}"):
                 yield *place, sex, partition * (fleet == 1), 20, shares(len(bins))
         yield -9999, [0] * (5 + len(bins) * self.sexes)
         ages = list(pick("age_bins", range(1, 10), range(12)))
@@ -211,7 +220,7 @@ class RandomFolder:
         yield [-1] * len(AGES) if self.curved else [0.2 + 0.05 * age for age in AGES]
         yield *[(tails + " 0 0 0.1") for _ in FLEETS], 3
         window = (-1, -1) if self.empirical else pick("conditional", (-1, -1), (30, 38))
-        for place in (*when(2)[1:], *when(3)):
+        for place in (*when(2)[1:], *pooled(when(3), "age_period")):
             yield *place, 3 * (self.sexes - 1), 0, 1, *window, 15, shares(len(ages))
         yield -9999, [0] * (8 + len(ages) * self.sexes)
         yield int(sized := not self.empirical and pick("size_at_age", False, True, rate=0.2))
@@ -243,9 +252,11 @@ class RandomFolder:
             change = self.pick(f"{name}_varies", None, *CHANGES, rate=rate)
         columns = CHANGES.get(change or "", STEADY).split()
         pattern, function, small = int(columns[5]), int(columns[6]), 0.06 * abs(value)
-        for block in range(len(BLOCKS[pattern - 1].split()) // 2 if pattern else 0):
+        for block in range(len(BLOCKS[pattern - 1].split()) // 2 if pattern > 0 else 0):
             shift = (0.07, small, 0.95 * value, -small / 2)[function] * (1 + 0.1 * block)
             self._extra.append(row(shift - 1, shift + 1, shift, "0 1 0 3"))
+        trend = {-1: (0.15, -0.2, 3), -2: (0.93 * value, 2008, 2), -3: (0.45, 0.4, 4)}
+        self._extra += [row(x - 1, x + 1, x, "0 1 0 3") for x in trend.get(pattern, ())]
         if columns[0] != "0":
             self._extra.append(row(-9, 9, 0.1 if columns[0] == "101" else small, "0 1 0 3"))
         if columns[1] != "0":
@@ -321,7 +332,7 @@ class RandomFolder:
                 elif offsets > 1 and own != 1:
                     yield line(own - 1)
                 else:
-                    varies = name == "m" or (name and growth == 1 and mortality != 2)
+                    varies = name == "m" or (name and mortality != 2)
                     yield line(value * own, f"{name}_{sex}{pattern}" if varies else None, 0.05)
             yield row(0, 1, 1e-5 * own, "0 1 0 -1", STEADY), row(2, 4, 3, "0 1 0 -1", STEADY)
             if not sex:
@@ -371,9 +382,13 @@ class RandomFolder:
     def _selectivity(self) -> Lines:
         by_size = {0: [], 1: [30, 10], 24: [36, -1, 4.5, 5, -4, 0.5], 15: [], 5: [3, 14]}
         by_size[27] = [0, 0.2, -0.01, 14, 30, 50, -3, -0.3, -0.6]
+        by_size |= {6: [14, 50, -3, -0.3, -0.6], 9: [28, 0.3, 50, 0.2, 2, 0], 25: [0.2, 0.6, 0.3]}
+        by_size[23] = [36, -1, 4.5, 5, -4, 1.2]
         by_age = {0: [], 10: [], 11: [1, 9], 12: [2.5, 2], 20: [4, -1, 1, 3, -3, 0.5], 15: []}
         by_age |= {17: [-1000, 0.1, 0.9, 0.4, -0.2], 27: [0, 0.5, -0.01, 1, 4, 9, -2, -0.2, -0.5]}
+        by_age |= {14: [-6, -1, 1, 3, 2, *[-999] * (OLDEST - 4)], 26: [0.9, 0.4, 0.2]}
         held = {5: range(2), 11: range(2), 17: [0], 27: [0, 3, 4, 5]}
+        held |= {6: range(2), 9: [4, 5], 14: AGES[5:]}
         setups, lines = [], []
         for (axis, curves), fleet in itertools.product(
             {"size": by_size, "age": by_age}.items(), FLEETS
@@ -390,7 +405,8 @@ class RandomFolder:
             discard = self.discard * (name == "size_1")
             if name == "size_2" and self.discard:
                 discard = self.pick("mirrored_retention", 0, -1)
-            setups.append((pattern, discard, male, {5: 1, 15: 1, 17: 4, 27: 3}.get(pattern, 0)))
+            special = {5: 1, 6: 3, 15: 1, 17: 4, 27: 3}.get(pattern, 0)
+            setups.append((pattern, discard, male, special))
             for place, value in enumerate(curves[pattern]):
                 if place in held.get(pattern, ()):
                     lines.append(row(-1001, 99, value, "0 1 0 -1", STEADY))

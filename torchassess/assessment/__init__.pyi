@@ -63,6 +63,7 @@ from .parts._parameters import Covariate as Covariate
 from .parts._parameters import CovariateData as CovariateData
 from .parts._parameters import Deviations as Deviations
 from .parts._parameters import Parameter as Parameter
+from .parts._parameters import Trend as Trend
 from .parts._priors import Ballpark as Ballpark
 from .parts._priors import BetaPrior as BetaPrior
 from .parts._priors import DerivedPrior as DerivedPrior
@@ -88,6 +89,7 @@ from .parts._selectivity import ConstrainedLogistic as ConstrainedLogistic
 from .parts._selectivity import Dogleg as Dogleg
 from .parts._selectivity import DoubleLogistic as DoubleLogistic
 from .parts._selectivity import DoubleNormal as DoubleNormal
+from .parts._selectivity import ExponentialLogistic as ExponentialLogistic
 from .parts._selectivity import Logistic as Logistic
 from .parts._selectivity import MaleRatio as MaleRatio
 from .parts._selectivity import Mirror as Mirror

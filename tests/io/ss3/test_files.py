@@ -3,6 +3,7 @@
 import contextlib
 import re
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,9 @@ from hypothesis import strategies as st
 
 from tests.io.ss3.reference import MODELS, report_table
 from torchassess import InputError
+from torchassess.io.ss3._read import read_stock_synthesis
 from torchassess.io.ss3.files import _tokens
+from torchassess.io.ss3.files._biology import read_structure
 from torchassess.io.ss3.files._folder import read_files
 from torchassess.io.ss3.files._parameters import ParameterReader
 from torchassess.io.ss3.files._tokens import Findings, Tokens
@@ -184,6 +187,28 @@ def test_oddities_that_stock_synthesis_lets_through_are_read_and_told(simple):
     fleet, prior = (note for note in files.findings.notes if "Stock Synthesis" in note)
     assert "type is 33" in fleet and "is 0.2, which Stock Synthesis reads as 0" in prior
     assert files.data.dimensions.fleets[1].kind == 3
+
+
+def test_a_decimal_comma_is_followed_only_if_the_runs_objective_confirms_it(simple):
+    edit(simple / "data.ss", r"^ 1971 7 1 3 0 125 ", " 1971 7 1 3 0 125,5 ")
+    notes = read_stock_synthesis(simple, use_estimates=False).notes
+    assert any("'125,5' is read as 125" in note for note in notes)
+    edit(simple / "data.ss", "125,5", "1,25")
+    with pytest.raises(InputError, match="decimal points"):
+        read_stock_synthesis(simple, use_estimates=False)
+
+
+def test_a_first_mature_age_loses_its_fraction(simple):
+    edit(simple / "control.ss", r"^1 #_First_Mature_Age", "9.49 #")
+    assert read_files(simple).control.biology.options.first_mature_age == 9
+
+
+def test_distribution_method_1_is_read_only_in_the_oldest_layouts():
+    size = SimpleNamespace(seasons=1, areas=1)
+    text = "0 1 1  1 1 1 0  1 1 1 0"
+    assert read_structure(Tokens("c", text, Findings(), 4), size).apportionment_method == 2
+    with pytest.raises(InputError, match="distribution method is 1"):
+        read_structure(Tokens("c", text, Findings()), size)
 
 
 def test_the_layout_of_3_30_04_is_recognised(simple):

@@ -7,9 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
 from tests.io.ss3.variants import INITIAL_CATCH, after, blocks, data, line, parameter, write
 from torchassess import Assessment, FitWarning, InputError
+from torchassess.assessment import Population, edit
 from torchassess.assessment.management._msy_search import searched_share
 from torchassess.io.ss3._translate import translate
 from torchassess.io.ss3.advice._settings import read_settings
@@ -26,6 +28,17 @@ VARYING_GROWTH = [
     *blocks(1978, 1985),
     line("L_at_Amax_Fem", parameter(71, 2, varies="0 0 0 0 0 1 0")),
 ]
+RICHARDS = [
+    line("GrowthModel", "2"),
+    *(after(f"# VonBert_K_{sex}", parameter(1.3)) for sex in ("Fem", "Mal")),
+]
+ADDED = "0 0 0 0 0 1 1"
+GAMMA_PRIOR = line("NatM_uniform_Mal", parameter(0.1, 2, prior="0.12 0.03 5", room=0.05))
+
+
+def multiplier(start, varies="0 0 0 0 0 0 0"):
+    switch = data(r"^ ?1 -1 1 1 0 FISHERY", "1 -1 1 1 1 FISHERY")
+    return [switch, after("# CohortGrowDev", parameter(start, varies=varies))]
 
 
 @pytest.fixture
@@ -99,6 +112,15 @@ def test_age_one_stayed_on_the_years_curve_before_3_30_25(as_release):
     ("release", "edits", "words"),
     [
         (21, [*TWO_SEASONS, *VARYING_GROWTH], "time-varying growth with seasons"),
+        (15, [*TWO_SEASONS, *VARYING_GROWTH], "seasons, as releases before 3.30.16"),
+        (13, [*TWO_SEASONS, *RICHARDS], "Richards growth with seasons"),
+        (13, [*TWO_SEASONS, line("_natM_type", "2", "8")], "Lorenzen mortality with seasons"),
+        (13, multiplier(0.9), "a catch multiplier with the hybrid method"),
+        (25, multiplier(1, "0 2 1971 1990 3 0 0"), "multiplier that varies in the first year"),
+        (25, multiplier(1, "0 22 1980 1990 3 0 0"), "or holds its last deviation"),
+        (14, [GAMMA_PRIOR], "a gamma prior"),
+        (14, [line("_max_bias_adj", "-2")], "-2, which reaches into the forecast"),
+        (25, [*RICHARDS, *VARYING_GROWTH], "time-varying Richards growth"),
         (25, [*VARYING_GROWTH, *TWO_SETTLEMENTS], "growth with several times of settlement"),
         (
             25,
@@ -119,6 +141,62 @@ def test_age_one_stayed_on_the_years_curve_before_3_30_25(as_release):
 def test_combinations_that_cannot_be_matched_are_refused(as_release, release, edits, words):
     with pytest.raises(InputError, match=words):
         translate(as_release(release, *edits))
+
+
+def test_a_release_that_is_refused_is_named_when_no_other_gives_the_objective(shared, tmp_path):
+    with_old_par(shared, tmp_path, GAMMA_PRIOR)
+    with pytest.raises(InputError, match="a gamma prior"):
+        translate(read_files(tmp_path, use_par=True))
+
+
+@pytest.mark.parametrize(("release", "seen"), [(21, False), (22, True)])
+def test_an_index_saw_only_the_main_deviations_before_3_30_22(as_release, release, seen):
+    edits = [data(r"^3 0 0 0 #", "3 31 0 0 #"), line("last year of main recr", "1997")]
+    model = translate(as_release(release, *edits)).model
+    late = edit(model, {"recruitment.late_deviations.values": [0.5] * 4})
+    expected = Population(late).comparisons()["fleets.SURVEY2.index"].expected.detach()
+    assert float(expected[-1] / expected[0]) == pytest.approx(np.exp(0.5 * seen), rel=1e-5)
+
+
+def test_richards_growth_follows_each_years_curve(as_release):
+    edits = [*RICHARDS, *blocks(1990, 2001), line("L_at_Amax_Fem", parameter(71, varies=ADDED))]
+    model = translate(as_release(21, *edits)).model
+    model = edit(model, {"biology.female.growth.old_length.blocks.0.value.value": -10.0})
+    assert model.biology["female"].growth.follows_year
+    weights = Population(model).run().body.weight[:, 0, 0, 0].detach()
+    assert weights[-1, 35] < 0.9 * weights[-12, 24]  # the same fish, eleven years on
+
+
+def test_a_catch_of_a_fleet_with_no_share_of_f_was_not_taken_before_3_30_16(as_release):
+    edits = [data(r"^2001 1 1 \S+", "2001 1 1 0"), *TWO_SEASONS]
+    catch = "forecast.ss", r"^-9999 1 1 0", "2002 1 1 500\n2002 2 1 300\n-9999 1 1 0", 1
+    for release, as_published, taken in ((15, True, 0), (15, False, 300), (16, True, 300)):
+        files = as_release(release, *edits, catch)
+        settings, notes = read_settings(files, translate(files), as_published=as_published)
+        assert [row.catch for row in settings.forecast.fixed] == [500, taken]
+        assert any("no share of F" in note for note in notes) == (release < 16)
+
+
+def test_a_varying_regime_refers_steepness_to_the_benchmarks(as_release):
+    flag = line("Compatibility", "1", file="starter.ss")
+    regime = [*blocks(1990, 1995), line("SR_regime", parameter(0, varies=ADDED))]
+    for edits, rescaled in (([flag], False), ([flag, *regime], True)):
+        files = as_release(25, *edits)
+        assert read_settings(files, translate(files))[0].reference_points.rescale_curve == rescaled
+
+
+def test_the_control_rules_corners_are_rounded_only_at_that_programs_estimates(as_release):
+    files = as_release(21)
+    sharp, rounded = (
+        read_settings(files, translate(files), as_published=each)[0].forecast.rule
+        for each in (False, True)
+    )
+    depletion = torch.tensor(0.41, dtype=torch.float64)
+    ramp, past = 1e-4 + 0.9999 * 0.4 / 0.41 * 0.31 / 0.3, 1 / (1 + np.exp(-10 * 0.01 * 20))
+    assert float(rounded.multiplier(depletion, 0.4, 20.0)) == pytest.approx(
+        past + ramp * (1 - past)
+    )
+    assert float(sharp.multiplier(depletion, 0.4, 20.0)) == pytest.approx(1)
 
 
 def test_the_search_for_msy_falls_short_only_where_yields_are_small():

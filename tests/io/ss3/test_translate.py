@@ -86,8 +86,8 @@ def test_every_unsupported_option_is_named_in_one_message(shared, tmp_path):
     edits = [
         line("_Spawner-Recruitment; Opt", "8"),
         after("SR_BH_steep", parameter(1)),
-        line("do_recdev:", "3"),
-        line("_sd_offset", "0"),
+        line("do_recdev:", "4"),
+        line("_sd_offset", "-1"),
         line("Size_inflection_FISHERY", parameter(53, 2, varies="0 5 1975 1990 3 0 0")),
         *age_curve("16 0 0 0", *parameters(1, 2)),
         data(r"^2 #_Nsubseasons", "3 #"),
@@ -98,12 +98,12 @@ def test_every_unsupported_option_is_named_in_one_message(shared, tmp_path):
         translate(read_files(tmp_path))
     for words in [
         "spawner-recruit curve 8",
-        "recruitment deviations of type 3",
-        "sd_offset of 0",
+        "recruitment deviations of type 4",
+        "sd_offset of -1",
         "deviation link 5 in Size_inflection_FISHERY(1) (control.ss, line",
         "age selectivity pattern 16",
         "an odd number of subseasons",
-        "super-periods in the lengths of SURVEY1",
+        "a super-period that lacks one used row",
     ]:
         assert words in str(refusal.value)
 

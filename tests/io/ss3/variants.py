@@ -113,6 +113,8 @@ MALE_OFFSETS = [
     ]
 ]
 
+TRENDS = (48, 1985, 4, 0.3, -0.2, 6)
+
 SIMPLE = {
     "heavy_fishing": [
         line("SR_LN(R0)", parameter(8.92)),
@@ -147,6 +149,33 @@ SIMPLE = {
         after("#like_comp fleet", "11 1 2 3 1", "10 1 1 0.5 1", "5 1 3 0.3 1", "7 2 1 2 1"),
         after("#_factor  fleet", "1 2 0.1", "4 1 0.3", "5 2 0.001", "6 1 0.5"),
     ],
+    "deviations_from_r0": [line("do_recdev:", "3"), line("last year of main recr", "1997")],
+    "no_log_sd": [line("_sd_offset", "0")],
+    "super_periods": [
+        data(r"^ ?(1973|1976) 7 1 3 0 ", r"\1 -7 1 3 0 "),
+        data(r"^ ?(197[356] -?7) 1 3 0 ", r"\1 -1 3 0 "),
+        after("#_factor  fleet", "4 1 0.01", "5 1 0.5"),
+    ],
+    "trends": [
+        line("NatM_uniform_Mal", parameter(0.1, varies="0 0 0 0 0 -3 0")),
+        line("Size_inflection_FISHERY", parameter(53, 2, varies="0 0 0 0 0 -2 0")),
+        line("Size_95%width_FISHERY", parameter(19, 2, varies="0 0 0 0 0 -1 0")),
+        line("autogen:", "1 0 0 0 1"),
+        after("#_no timevary MG", *(f"0 9 {x} 0 1 0 3" for x in (0.7, 0.4, 5))),
+        after("#_no timevary selex", *(f"{x - 1} {x + 1} {x} 0 1 0 3" for x in TRENDS)),
+    ],
+    "straight_lines_and_logits": [
+        *size_curve("6 0 0 3", parameter(30), parameter(80), *parameters(-3, -0.5, -0.2)),
+        *age_curve("14 0 0 0", *parameters(-8, -5, -1, 1, *[-999] * 37)),
+    ],
+    "exponential_logistics": [
+        *size_curve("25 0 0 0", *parameters(0.2, 0.6, 0.1)),
+        *age_curve("26 0 0 0", *parameters(0.8, 0.2, 0.05)),
+    ],
+    "double_logistic_of_size": size_curve(
+        "9 0 0 0", *parameters(50, 0.2, 35, 0.1), parameter(3), parameter(1)
+    ),
+    "final_level_above_one": size_curve("23 0 0 0", *parameters(60, -1, 5.5, 5, -5, 1.3)),
     "offsets_from_females": [*MALE_OFFSETS, line("_parameter_offset_approach", "2")],
     "offsets_from_young": [
         *MALE_OFFSETS,

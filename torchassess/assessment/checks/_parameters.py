@@ -149,6 +149,8 @@ def _ranges(model: StockModel, place: str, part: Part) -> Iterator[tuple[str, Ra
     if divides and isinstance(part, ByAge | Logistic):
         found |= {"values": _SHARE} if isinstance(part, ByAge) else {"scale": _SHARE}
         found.pop("width", None)  # The share that moves may well fall with age.
+    if isinstance(part, ByAge) and part.top_logit is not None:
+        del found["values"]
     return iter(found.items())
 
 

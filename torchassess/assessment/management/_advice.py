@@ -125,7 +125,7 @@ class Adviser:
         limit = outcome = future.attempt(given, cohort, lambda _: Harvest(f + held))
         buffer = 1.0 if rule is None else rule.buffer_in(year)
         if rule is not None:
-            f = f * rule.multiplier(limit.spawning[0] / self._anchor, self._threshold)
+            f = f * rule.multiplier(limit.spawning[0] / self._anchor, self._threshold, self._anchor)
             f, buffer = (f * buffer, 1.0) if rule.buffer_on == "f" else (f, buffer)
         fixed = self._fixed(year, f + held, given)
         if fixed is not None or rule is not None:

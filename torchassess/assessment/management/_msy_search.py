@@ -1,7 +1,8 @@
 """Where Stock Synthesis's search for MSY ends.
 
 It takes 20 damped Newton steps in the logit of F over its limit. The damping is in tonnes, so
-the steps fall short for a stock that yields only a few, as they do when MSY is beyond the limit.
+the steps fall short for a stock that yields little, or whose yield curve is flat, as they do
+when MSY is beyond the limit.
 """
 
 import math
@@ -11,7 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 #: With a greater yield than this, the search ends at MSY.
-SMALL_YIELD = 100.0
+SMALL_YIELD = 10_000.0
 _STEPS, _GUIDED_STEPS = 20, 10
 
 

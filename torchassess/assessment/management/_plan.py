@@ -56,6 +56,9 @@ class ControlRule(Part):
     relative_to
         Depletion is spawning biomass over its unfished value in the "first_year", its "unfished"
         value under the reference points' conditions, or its value at "msy".
+    joins
+        Round the two corners as Stock Synthesis does, by logistics of this slope in spawning
+        biomass itself. Just above `threshold` that allows more than the full F.
     """
 
     threshold: Positive | Literal["msy"] = 0.4
@@ -66,6 +69,7 @@ class ControlRule(Part):
     floor: Fraction = 0.0
     closure: NonNegative = 0.0
     relative_to: Literal["first_year", "unfished", "msy"] = "first_year"
+    joins: Positive | None = None
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
@@ -82,13 +86,24 @@ class ControlRule(Part):
         buffers = self.buffer if isinstance(self.buffer, tuple) else (self.buffer,)
         return buffers[min(ahead, len(buffers) - 1)]
 
-    def multiplier(self, depletion: Tensor, threshold: Tensor | float) -> Tensor:
-        """The share of F that is allowed, before the buffer."""
+    def multiplier(
+        self, depletion: Tensor, threshold: Tensor | float, anchor: Tensor | float = 1.0
+    ) -> Tensor:
+        """The share of F that is allowed, before the buffer. `anchor` is a depletion of one."""
         share = (depletion - self.limit) / (threshold - self.limit)
         if self.ramp == "catch":
             share = share * threshold / depletion
         least = self.floor * (depletion / max(self.limit, 1e-12)).clamp(max=1)
-        return (least + (1 - self.floor) * share.clamp(0, 1)) * (depletion >= self.closure)
+        if self.joins is None:
+            allowed = least + (1 - self.floor) * share.clamp(0, 1)
+        else:
+            on_ramp, past = (
+                (self.joins * anchor * (depletion - corner)).sigmoid()
+                for corner in (self.limit, threshold)
+            )
+            ramped = least.lerp(self.floor + (1 - self.floor) * share, on_ramp)
+            allowed = (ramped + (1 - ramped) * past).clamp(min=0)
+        return allowed * (depletion >= self.closure)
 
 
 class FixedFishing(Part):

@@ -84,6 +84,9 @@ class GrowthCurve(Part):
     anchored_ages
         When growth changes over time, the ages up to the first that passes `young_age` lie on the
         year's own curve, and older ones grow on from their last length. At least so many do.
+    follows_year
+        When growth changes over time, fish shrink towards an asymptote that falls below their
+        length, and those that pass `young_age` take that year's `young_length`, not their own.
     """
 
     young_length: Parameter
@@ -94,6 +97,7 @@ class GrowthCurve(Part):
     plus_group: PlusGroup | None = None
     mix_plus_group: bool | Literal["evenly", "first_area"] = True
     anchored_ages: Ordinal = 1
+    follows_year: bool = False
 
     @model_validator(mode="after")
     def _check_ages(self) -> Self:

@@ -91,6 +91,8 @@ class Index(DataSource):
         whole stock's unfished level. "recruitment_multiplier" is exp(deviation), and
         "spawning_multiplier" that times spawning output; "recruitment_deviation" is the
         deviation itself.
+    main_deviations_only
+        Those measures take the early and late deviations for zero.
     log_q, q
         Give one, or neither for q to take its best value in closed form. A `log_q` of zero makes
         the index absolute.
@@ -120,6 +122,7 @@ class Index(DataSource):
         "spawning_multiplier",
         "recruitment_deviation",
     ] = "biomass"
+    main_deviations_only: bool = False
     log_q: Parameter | None = None
     q: Parameter | None = None
     floating: bool = False
@@ -163,6 +166,17 @@ class Period(Part):
             raise ValueError("give one weight for each year")
         return self
 
+    @property
+    def shares(self) -> np.ndarray:
+        """Each year's weight, as a share of their sum."""
+        weights = np.array(self.weights or [1.0] * len(self.years))
+        return weights / weights.sum()
+
+
+def _check_periods(data: SampleTable, periods: tuple[Period, ...]) -> None:
+    if any(data.year.count(period.year) != 1 for period in periods):
+        raise ValueError("each period's 'year' must be that of exactly one row")
+
 
 class Discards(DataSource):
     """A season's discards, dead or alive: their amount, or their share of all that was caught."""
@@ -176,8 +190,7 @@ class Discards(DataSource):
     @model_validator(mode="after")
     def _check_error(self) -> Self:
         _check_positive(self.data, self.error, "discard")
-        if any(self.data.year.count(period.year) != 1 for period in self.periods):
-            raise ValueError("each period's 'year' must be that of exactly one row")
+        _check_periods(self.data, self.periods)
         return self
 
 
@@ -259,8 +272,11 @@ class Compositions(DataSource):
         are then scaled as if a row of one sex, or of both together, had the other's bins too.
     mis_sexing
         The share of fish recorded as the other sex.
+    periods
+        Such a row pools the fish that its years offer, so a year of more fish counts for more.
     """
 
+    data: CompositionData
     likelihood: CompositionLikelihood = Field(default_factory=Multinomial)
     sample_size_multiplier: Positive = 1.0
     tail: Fraction | None = None
@@ -269,6 +285,12 @@ class Compositions(DataSource):
     added: NonNegative = 0.0
     added_to_unused: bool = False
     mis_sexing: Parameter | None = None
+    periods: tuple[Period, ...] = ()
+
+    @model_validator(mode="after")
+    def _check_pooling(self) -> Self:
+        _check_periods(self.data, self.periods)
+        return self
 
 
 def _check_bins(bins: tuple[float, ...] | None, row: tuple[float, ...]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from numbers import Real
 from typing import Annotated, Any, Literal, Protocol, Self
 
@@ -67,7 +68,7 @@ class Parameter(Estimable):
     relative_to, effect
         The name of another parameter, to which this one is then an offset. With a fixed value of
         zero the two are simply equal.
-    blocks, covariates, deviations
+    trend, blocks, covariates, deviations
         Changes over the years, applied in this order and before `relative_to`.
     """
 
@@ -76,6 +77,7 @@ class Parameter(Estimable):
     soft_bounds: bool = False
     relative_to: str | None = None
     effect: Effect = "add"
+    trend: Trend | None = None
     blocks: Annotated[tuple[Block, ...], ONE_OR_MORE] = ()
     covariates: Annotated[tuple[Covariate, ...], ONE_OR_MORE] = ()
     deviations: Deviations | None = None
@@ -96,11 +98,51 @@ class Parameter(Estimable):
         self._check_within_bounds((self.value,))
         if self.soft_bounds and (self.lower is None or self.upper is None):
             raise ValueError("soft_bounds needs both 'lower' and 'upper'")
+        if self.trend and self.trend.scale != "natural" and None in (self.lower, self.upper):
+            raise ValueError(f"a trend of scale '{self.trend.scale}' needs 'lower' and 'upper'")
         return self
 
     @property
     def varies(self) -> bool:
-        return bool(self.blocks or self.covariates or self.deviations)
+        return bool(self.trend or self.blocks or self.covariates or self.deviations)
+
+
+class Trend(YearSpan):
+    """Moves a parameter along a normal CDF, from its value in `first_year` to `final` in the last.
+
+    Attributes
+    ----------
+    midpoint, width
+        The mean and SD of that distribution, in years.
+    scale
+        Of `final` and `midpoint`. With "share" they are shares of the parameter's bounds and of
+        the years. With "offset" they are added to half the logits of those shares: the value's
+        own, and two thirds of the years.
+    """
+
+    final: Parameter
+    midpoint: Parameter
+    width: Parameter
+    scale: Literal["natural", "share", "offset"] = "natural"
+
+    def follow(self, owner: Parameter, start: Tensor, years: Tensor, values: Values) -> Tensor:
+        """Return the value in each of `years`, of an `owner` that starts from `start`."""
+        final, midpoint = values(self.final), values(self.midpoint)
+        if self.scale != "natural":
+            assert owner.lower is not None and owner.upper is not None
+            room = owner.upper - owner.lower
+            if self.scale == "offset":
+                own = torch.logit((start - owner.lower + 1e-7) / (room + 2e-7))
+                final = torch.sigmoid(own + 2 * final)
+                midpoint = torch.sigmoid(math.log(2) + 2 * midpoint)
+            final = owner.lower + room * final
+            midpoint = self.first_year + (self.last_year - self.first_year) * midpoint
+        inside = years.clamp(self.first_year, self.last_year)
+        first, last, reached = (
+            torch.erf((year - midpoint) / values(self.width) * 0.5**0.5)
+            for year in (self.first_year, self.last_year, inside)
+        )
+        return start + (final - start) * (reached - first) / (last - first)
 
 
 class Block(YearSpan):

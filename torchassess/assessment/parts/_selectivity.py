@@ -71,6 +71,27 @@ class DoubleLogistic(Part):
         return torch.where(selected, curve / curve.amax(-1, keepdim=True), _TRACE)
 
 
+class ExponentialLogistic(Part):
+    """Rises at `slope` to one, and falls beyond it at `dome` × `slope` (Thompson 1994).
+
+    `peak_share` places the peak between the first point, at 0, and the last, at 1. `dome` lies
+    between 0, which never falls, and 1.
+    """
+
+    kind: Literal["exponential_logistic"] = "exponential_logistic"
+    slope: Parameter
+    peak_share: Parameter
+    dome: Parameter
+
+    def evaluate(self, points: Tensor, values: Values) -> Tensor:
+        """Return a tensor that broadcasts to (years, sexes, points)."""
+        peak = points[0] + values(self.peak_share, 3) * (points[-1] - points[0])
+        before, dome = values(self.slope, 3) * (peak - points), values(self.dome, 3)
+        shift = before.detach().clamp(min=0)  # cancels, and keeps the exponentials finite
+        below = (1 - dome) * torch.exp(-shift) + dome * torch.exp(before - shift)
+        return torch.exp(dome * before - shift) / below
+
+
 class DoubleNormal(Part):
     """Two half-normal limbs and a plateau, joined smoothly, as in Stock Synthesis.
 
@@ -84,6 +105,8 @@ class DoubleNormal(Part):
         The logarithm of twice each limb's variance.
     initial_logit, final_logit
         The logit of the selectivity at each end. Without one, that limb falls towards zero.
+    final
+        The selectivity at the end itself, in place of `final_logit`. It may be above one.
     scale
         The height of the plateau. With `scale_final` it also multiplies the final selectivity.
     step
@@ -103,12 +126,19 @@ class DoubleNormal(Part):
     log_descending: Parameter
     initial_logit: Parameter | None = None
     final_logit: Parameter | None = None
+    final: Parameter | None = None
     scale: Parameter = held(1.0)
     scale_final: bool = True
     step: Positive = 1.0
     first: Positive | None = None
     last: Positive | None = None
     unselected_until: float | None = None
+
+    @model_validator(mode="after")
+    def _check_final(self) -> Self:
+        if self.final is not None and self.final_logit is not None:
+            raise ValueError("give 'final' or 'final_logit', not both")
+        return self
 
     def evaluate(self, points: Tensor, values: Values) -> Tensor:
         first = points[0] if self.first is None else points.new_tensor(self.first)
@@ -117,7 +147,7 @@ class DoubleNormal(Part):
         scale, peak = values(self.scale, 3), values(self.peak, 3)
         room = 0.99 * last - peak - self.step
         end = peak + self.step + room * torch.sigmoid(values(self.top_logit, 3))
-        initial = final = None
+        initial, final = None, None if self.final is None else values(self.final, 3)
         if self.initial_logit is not None:
             initial = torch.sigmoid(values(self.initial_logit, 3))
         if self.final_logit is not None:
@@ -240,14 +270,21 @@ class ConstrainedDome(Part):
 
 
 class ByAge(Part):
-    """One value for each point from the first on. The last value holds for the rest."""
+    """One value for each point from the first on. The last value holds for the rest.
+
+    With `top_logit` the values are logits, all shifted so that the greatest equals it.
+    """
 
     kind: Literal["by_age"] = "by_age"
     values: Annotated[tuple[Parameter, ...], Field(min_length=1)]
+    top_logit: float | None = None
 
     def evaluate(self, points: Tensor, values: Values) -> Tensor:
         position = torch.arange(len(points), device=points.device)
-        return side_by_side(self.values, values)[..., position.clamp(max=len(self.values) - 1)]
+        given = side_by_side(self.values, values)
+        if self.top_logit is not None:
+            given = torch.sigmoid(given - given.amax(-1, keepdim=True) + self.top_logit)
+        return given[..., position.clamp(max=len(self.values) - 1)]
 
 
 class RandomWalk(Part):
@@ -273,6 +310,7 @@ Curve = Annotated[
     Window
     | Logistic
     | DoubleLogistic
+    | ExponentialLogistic
     | DoubleNormal
     | ConstrainedLogistic
     | ConstrainedDome

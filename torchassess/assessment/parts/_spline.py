@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from pydantic import Field, model_validator
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchassess.assessment.parts._base import Part, require_increasing
 from torchassess.assessment.parts._parameters import Parameter, Values, side_by_side
@@ -19,6 +20,8 @@ class Spline(Part):
 
     Attributes
     ----------
+    straight
+        Join the knots by straight lines, and keep level outside them.
     first_slope, last_slope
         Of the logarithm, at the end knots. Without one, that end has no curvature.
     cut_below
@@ -30,6 +33,7 @@ class Spline(Part):
     kind: Literal["spline"] = "spline"
     knots: Annotated[tuple[float, ...], Field(min_length=2)]
     values: tuple[Parameter, ...]
+    straight: bool = False
     first_slope: Parameter | None = None
     last_slope: Parameter | None = None
     cut_below: bool = False
@@ -40,6 +44,8 @@ class Spline(Part):
         require_increasing("knots", self.knots)
         if len(self.values) != len(self.knots):
             raise ValueError("give one of 'values' for each of 'knots'")
+        if self.straight and (self.first_slope or self.last_slope):
+            raise ValueError("straight lines take no slopes")
         return self
 
     def evaluate(self, points: Tensor, values: Values) -> Tensor:
@@ -61,6 +67,10 @@ class Spline(Part):
 
     def _basis(self, points: Tensor) -> Tensor:
         """Return the spline (values and slopes, points) of each value or slope at one alone."""
+        knots = points.new_tensor(self.knots)
+        if self.straight:
+            passed = ((points - knots[:-1, None]) / knots.diff()[:, None]).clamp(0, 1)
+            return pad(passed, (0, 0, 1, 0), value=1.0) - pad(passed, (0, 0, 0, 1))
         from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
 
         given = [slope is not None for slope in (self.first_slope, self.last_slope)]
@@ -69,7 +79,6 @@ class Spline(Part):
         rows = zip(given, (units[min(count, len(units) - 1)], units[-1]), strict=True)
         ends = tuple((1, row) if sloped else (2, 0 * row) for sloped, row in rows)
         pieces = points.new_tensor(CubicSpline(self.knots, units[:count], bc_type=ends).c)
-        knots = points.new_tensor(self.knots)
         piece = (points[:, None] >= knots[1:-1]).sum(1)
         powers = torch.stack([(points - knots[piece]) ** power for power in (3, 2, 1, 0)])
         return (pieces[:, piece] * powers[..., None]).sum(0).T

@@ -44,6 +44,9 @@ class StockModel(UncheckedStock):
         Parameters that belong to no one part, for others to be `relative_to`.
     prior_emphasis, deviation_emphasis
         Weights of all priors, and of the penalties on parameters' deviations.
+    log_sd_emphasis
+        The weight of log SD in the terms of indices, discards, mean sizes and the "adjusted"
+        penalty of recruitment. An SD can be estimated only if it is one.
     biomass_unit, numbers_unit
         Labels. Numbers times body weight must give biomass: thousands and kilograms give tonnes.
     """

@@ -146,6 +146,7 @@ class UncheckedStock(YearSpan):
     shared: dict[Name, Parameter] = Field(default_factory=dict)
     prior_emphasis: NonNegative = 1.0
     deviation_emphasis: NonNegative = 1.0
+    log_sd_emphasis: NonNegative = 1.0
     biomass_unit: str = "t"
     numbers_unit: str = "thousands"
 

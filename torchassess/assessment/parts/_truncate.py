@@ -5,7 +5,7 @@ from typing import Any
 from torchassess._errors import InputError
 from torchassess.assessment.parts._base import Part
 from torchassess.assessment.parts._fishing import EstimatedF, SeasonTable
-from torchassess.assessment.parts._observations import Discards, SampleTable
+from torchassess.assessment.parts._observations import Compositions, Discards, SampleTable
 from torchassess.assessment.parts._parameters import Block, Series
 from torchassess.assessment.parts._priors import Ballpark, DerivedPrior
 from torchassess.assessment.parts._recruitment import RecruitmentDeviations
@@ -55,7 +55,7 @@ def _cut(node: Any, last_year: int) -> Any:
         fields["year"] = min(node.year, last_year)
     if isinstance(node, Series):
         fields |= _shorter_series(node, last_year)
-    if isinstance(node, Discards):
+    if isinstance(node, Discards | Compositions):
         fields["periods"] = _shorter_periods(node, last_year)
     return type(node)(**fields)
 
@@ -85,9 +85,9 @@ def _shorter_tagging(tagging: Tagging, last_year: int) -> Tagging | None:
     )
 
 
-def _shorter_periods(discards: Discards, last_year: int) -> list[dict[str, Any]]:
+def _shorter_periods(source: Discards | Compositions, last_year: int) -> list[dict[str, Any]]:
     periods = []
-    for period in discards.periods:
+    for period in source.periods:
         pairs = zip(period.years, period.weights or [1.0] * len(period.years), strict=True)
         kept = {year: weight for year, weight in pairs if year <= last_year}
         if period.year <= last_year:

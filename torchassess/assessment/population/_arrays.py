@@ -1,6 +1,7 @@
 """Small tools for tensors whose first axis is the year, and the model's calendar."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -21,6 +22,13 @@ def register(module: nn.Module, **arrays: ArrayLike | Tensor | None) -> None:
         if array is not None and not isinstance(array, Tensor):
             array = torch.from_numpy(np.array(array))
         module.register_buffer(name, array)
+
+
+def log_sd_term(model: StockModel) -> Callable[[Tensor], Tensor]:
+    """Return the function that gives an SD's own term in a likelihood."""
+    if model.log_sd_emphasis == 1:
+        return torch.log
+    return partial(torch.xlogy, model.log_sd_emphasis)
 
 
 def stack(tensors: Sequence[Tensor], axis: int) -> Tensor:

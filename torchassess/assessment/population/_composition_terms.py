@@ -14,14 +14,27 @@ from torchassess.assessment.parts._observations import (
     AgeCompositions,
     LengthCompositions,
     MarketCompositions,
+    Period,
     SizeAtAge,
 )
 from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.population._arrays import register, stack
+from torchassess.assessment.parts._tree import select_rows
+from torchassess.assessment.population._arrays import log_sd_term, register, stack
 from torchassess.assessment.population._binning import Readings, age_bins, gather_bins, size_matrix
 from torchassess.assessment.population._samples import DataFit, RowPicker, Scene
 
 AnyCompositions = AgeCompositions | LengthCompositions | MarketCompositions
+
+
+def _row_for_each_year(part: AnyCompositions) -> tuple[AnyCompositions, np.ndarray]:
+    """Return the part with N rows, a period's repeated for each year, and their weights (R, N)."""
+    periods = {period.year: period for period in part.periods}
+    spans = [periods.get(year, Period(year=year, years=(year,))) for year in part.data.year]
+    rows = [row for row, span in enumerate(spans) for _ in span.years]
+    years = tuple(year for span in spans for year in span.years)
+    data = select_rows(part.data, rows).model_copy(update={"year": years})
+    pooling = np.eye(len(spans))[:, rows] * np.concatenate([span.shares for span in spans])
+    return part.model_copy(update={"data": data, "periods": ()}), pooling
 
 
 class _CompositionTerm(nn.Module):
@@ -35,6 +48,7 @@ class _CompositionTerm(nn.Module):
     target: Tensor
     counted: Tensor
     used: Tensor
+    pooling: Tensor
 
     def __init__(self, model: StockModel, fleet: str, part: AnyCompositions) -> None:
         super().__init__()
@@ -63,14 +77,22 @@ class _CompositionTerm(nn.Module):
             counted=counted.astype(float),
             used=used,
         )
+        self.by_year: _CompositionTerm | None = None
+        if part.periods:
+            yearly, pooling = _row_for_each_year(part)
+            self.by_year = type(self)(model, fleet, yearly)
+            register(self, pooling=pooling)
 
-    def _numbers(self, scene: Scene) -> Tensor:
+    def numbers(self, scene: Scene) -> Tensor:
         """Return the expected numbers (R, sexes, bins), on any scale."""
         raise NotImplementedError
 
     def _recorded(self, scene: Scene) -> Tensor:
         """Return the numbers by recorded sex, (R, sexes × bins)."""
-        numbers = self._numbers(scene)
+        if self.by_year is None:
+            numbers = self.numbers(scene)
+        else:
+            numbers = torch.einsum("rn,nsb->rsb", self.pooling, self.by_year.numbers(scene))
         if self.part.mis_sexing is not None:
             wrong = scene.values.in_year(self.part.mis_sexing, self.sampler.year).reshape(-1, 1, 1)
             numbers = numbers + wrong * (numbers.flip(1) - numbers)
@@ -140,7 +162,7 @@ class AgeTerm(_CompositionTerm):
         self.ageing = Readings(model, part)
         register(self, lengths=lengths)
 
-    def _numbers(self, scene: Scene) -> Tensor:
+    def numbers(self, scene: Scene) -> Tensor:
         at_age = self.sampler(scene).at_age(self.lengths)
         return self.ageing(self.sampler.by_sex(at_age), scene.values)
 
@@ -155,7 +177,7 @@ class LengthTerm(_CompositionTerm):
         self.component, self.bins = part.component, part.bins or model.length_bins
         register(self, binning=size_matrix(model, part))
 
-    def _numbers(self, scene: Scene) -> Tensor:
+    def numbers(self, scene: Scene) -> Tensor:
         numbers = self.sampler.by_sex(self.sampler(scene).at_length())
         if self.binning.dim() == 2:
             return numbers @ self.binning
@@ -175,7 +197,7 @@ class MarketTerm(_CompositionTerm):
             RowPicker(model, fleet, rows, f"market_{number:.0f}") for number in self.bins
         )
 
-    def _numbers(self, scene: Scene) -> Tensor:
+    def numbers(self, scene: Scene) -> Tensor:
         totals = [category(scene).by_group(self.measure) for category in self.categories]
         return self.sampler.by_sex(stack(totals, -1))
 
@@ -202,7 +224,7 @@ class SizeAtAgeTerm(nn.Module):
             used=used.astype(float),
             sexes=np.array(sexes, dtype=float)[:, : model.sexes, None],
         )
-        self.ageing = Readings(model, part)
+        self.ageing, self.log_sd = Readings(model, part), log_sd_term(model)
 
     def forward(self, scene: Scene) -> DataFit:
         """Compare the means with those of the selected fish, as the readers would bin them."""
@@ -217,7 +239,8 @@ class SizeAtAgeTerm(nn.Module):
         mean = summed(size) / count
         variance = (summed(size.square()) / count - mean.square()).clamp(min=1e-12)
         sd = (variance / self.counts).sqrt()
-        terms = (self.used * (0.5 * ((self.observed - mean) / sd).square() + sd.log())).sum(-1)
+        misfit = 0.5 * ((self.observed - mean) / sd).square()
+        terms = (self.used * (misfit + self.log_sd(sd))).sum(-1)
         labels = (self.component, sampler.fleet, sampler.years, sampler.seasons)
         return DataFit(
             *labels,

@@ -101,13 +101,19 @@ class GroupGrowth(nn.Module):
         return Sizes(start, mean, self._spread(values, mean), extra)
 
     def later_year(self, values: Resolver, year: int, start: Tensor) -> tuple[Tensor, Tensor]:
-        """Return a year's mean lengths (S, K, A) and those at its end (A,). Fish never shrink."""
+        """Return a year's mean lengths (S, K, A) and those at its end (A,)."""
         shape = self.shape(values, year)
         birth_year = (year - (self.ages - self.ages[0]).long()).clamp(min=0)
         young = values.in_year(self.growth.young_length, birth_year)
         mean, base = self._through_year(shape, young, start)
+        if self.growth.follows_year:
+            young = values.in_year(self.growth.young_length, year)
+            grown, base = self._through_year(shape, young, start)
+            mean = torch.where(self.exact_age > self.growth.young_age, grown, mean)
         base_age = self.base_age[-1, 0]
         end = shape.grow(base[-1, 0], base_age, (self.end_age - base_age).clamp(min=0))
+        if self.growth.follows_year:
+            return mean, end
         gain = mean - start
         mean = torch.where(self.anchored, mean, start + gain * _if_positive(gain))
         carried = start + (end - start) * _if_positive(shape.asymptote - start)
@@ -237,4 +243,6 @@ def _change_years(parameter: Parameter, first_year: int) -> list[int]:
     ]
     if parameter.deviations is not None:
         years += [parameter.deviations.first_year, parameter.deviations.first_year + 1]
+    if parameter.trend is not None:
+        years.append(max(parameter.trend.first_year, first_year) + 1)
     return [year for year in years if year > first_year]

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchassess.assessment.parts._recruitment import MeanRecruitment, Survival
 from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.population._arrays import register, stack
+from torchassess.assessment.population._arrays import log_sd_term, register, stack
 from torchassess.assessment.population._values import Resolver
 
 _CAP_STEEPNESS = 100
@@ -56,6 +56,7 @@ class Recruits(nn.Module):
         ):
             late = len(part.late_deviations.years) if part.late_deviations else 0
             acts[0, cohort[len(cohort) - late :]] = acts[1, self.earlier :] = 2
+        self.log_sd = log_sd_term(model)
         self.any_direct = bool(direct.any())
         #: Marks the years (Y,) whose recruitment depends on the spawning stock.
         self.solved = ~direct[self.earlier :] & (not isinstance(part.curve, MeanRecruitment))
@@ -162,7 +163,7 @@ class Recruits(nn.Module):
             innovations = torch.cat([deviations[:1], later])
             scale = 0.5 * len(later) * torch.log1p(-rho.square())
         if part.penalty == "adjusted":
-            scale = self.bias.sum() * sigma.log()
+            scale = self.bias.sum() * self.log_sd(sigma)
         else:
             free = len(self.years) - sum(run.sum_to_zero for run in part.runs)
             scale = scale + free * (sigma.log() + 0.5 * math.log(2 * math.pi))

@@ -13,7 +13,7 @@ from torchassess.assessment.parts._fishing import Catches, FromCatch
 from torchassess.assessment.parts._likelihoods import TINY
 from torchassess.assessment.parts._observations import Discards, Index, MeanSize
 from torchassess.assessment.parts._stock import StockModel
-from torchassess.assessment.population._arrays import register
+from torchassess.assessment.population._arrays import log_sd_term, register
 from torchassess.assessment.population._samples import DataFit, RowPicker, Scene
 
 
@@ -113,6 +113,7 @@ class _ValueTerm(nn.Module):
     ) -> None:
         super().__init__()
         self.error, self.emphasis = part.error, part.emphasis
+        self.log_sd = log_sd_term(model)
         self.sampler = RowPicker(model, fleet, part.data, partition)
         years, seasons = np.array(part.data.year), np.array(self.sampler.seasons)
         time = (years - model.first_year) * len(model.seasons) + seasons - 1
@@ -128,7 +129,7 @@ class _ValueTerm(nn.Module):
 
     def _comparison(self, expected: Tensor, sd: Tensor, terms: Tensor | None = None) -> DataFit:
         if terms is None:
-            terms = self.error.misfit(self._residual(expected) / sd) + sd.log()
+            terms = self.error.misfit(self._residual(expected) / sd) + self.log_sd(sd)
         sampler = self.sampler
         labels = (self.component, sampler.fleet, sampler.years, sampler.seasons)
         scale = "log" if self.error.scale == "log" else "natural"
@@ -154,11 +155,15 @@ class IndexTerm(_ValueTerm):
 
     component = "survey"
     correlation: Tensor | None
+    seen: Tensor | None
 
     def __init__(self, model: StockModel, fleet: str, part: Index) -> None:
         super().__init__(model, fleet, part, "retained")
         self.part = part
-        register(self, correlation=part.data.correlation)
+        main, seen = model.recruitment.deviations, None
+        if part.main_deviations_only:
+            seen = 1.0 * np.isin(model.years, main.years if main else ())
+        register(self, correlation=part.data.correlation, seen=seen)
 
     def _measured(self, scene: Scene) -> Tensor:
         run, sampler, measure = scene.run, self.sampler, self.part.measure
@@ -172,6 +177,8 @@ class IndexTerm(_ValueTerm):
             spawning = run.spawning[sampler.year, sampler.area]
             return spawning if measure == "spawning" else spawning / run.drivers.unfished[0]
         deviations = scene.dynamics.recruits.by_year(run.deviations)
+        if self.seen is not None:
+            deviations = deviations * self.seen
         if measure == "recruitment_deviation":
             return deviations[sampler.year]
         multiplier = deviations.exp()
@@ -217,7 +224,7 @@ class IndexTerm(_ValueTerm):
                 log_q = log_q + summed / (ones @ ones)
         expected = (log_q.exp() if part.q is None else q) * measured
         scale = sd if factor is None else factor.diagonal()
-        terms = self.error.misfit(whiten(self._residual(expected) + shift)) + scale.log()
+        terms = self.error.misfit(whiten(self._residual(expected) + shift)) + self.log_sd(scale)
         return self._comparison(expected, sd, terms)._replace(log_q=log_q)
 
     def _noise(self, fit: DataFit, generator: torch.Generator) -> Tensor:
@@ -239,9 +246,8 @@ class DiscardTerm(_ValueTerm):
         averaging = np.eye(len(model.years) * seasons)[self.time.numpy()]
         for period in part.periods:
             row = part.data.year.index(period.year)
-            weights = np.array(period.weights or [1.0] * len(period.years))
             times = int(self.time[row]) + (np.array(period.years) - period.year) * seasons
-            averaging[row] = np.bincount(times, weights / weights.sum(), averaging.shape[1])
+            averaging[row] = np.bincount(times, period.shares, averaging.shape[1])
         register(self, averaging=averaging)
 
     def forward(self, scene: Scene) -> DataFit:

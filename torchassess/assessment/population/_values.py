@@ -48,6 +48,7 @@ class _Variation(nn.Module):
     covariates: Tensor
     response: Tensor
     source: Tensor
+    years: Tensor
 
     def __init__(self, parameter: Parameter, years: range) -> None:
         super().__init__()
@@ -58,7 +59,7 @@ class _Variation(nn.Module):
             dict(zip(each.data.year, each.data.value, strict=True)) for each in parameter.covariates
         ]
         covariates = [[table.get(year, 0.0) for year in years] for table in tables]
-        register(self, block=block, covariates=covariates)
+        register(self, block=block, covariates=covariates, years=np.array(years, dtype=float))
         if (deviations := parameter.deviations) is not None:
             lag = np.subtract.outer(years, deviations.years)
             reached = (lag >= 0) & np.isin(years, deviations.years)[:, None]
@@ -69,6 +70,8 @@ class _Variation(nn.Module):
     def forward(self, parameter: Parameter, values: "Resolver") -> Tensor:
         """Return the parameter in each year, before it is made relative to another."""
         value = values.stored(parameter)
+        if parameter.trend is not None:
+            value = parameter.trend.follow(parameter, value, self.years, values)
         if parameter.blocks:
             levels = [_shift(value, values(each.value), each.effect) for each in parameter.blocks]
             table = stack([value, *levels], -1).expand(len(self.block), -1)
@@ -177,7 +180,7 @@ class Eras(nn.Module):
         super().__init__()
         marks = [np.isin(years, block.years) for each in parameters for block in each.blocks]
         for each in parameters:
-            if each.covariates:
+            if each.covariates or each.trend:
                 marks.append(np.array(years))
             elif each.deviations is not None:
                 marks.append(np.maximum(years, each.deviations.first_year - 1))

@@ -19,6 +19,7 @@ from torchassess.io.ss3.translation import (
     _fishing,
     _indices,
     _movement,
+    _old_releases,
     _recruitment,
     _settlement,
     _tags,
@@ -35,24 +36,29 @@ from torchassess.io.ss3.translation._timing import SampleTimes
 class Translation:
     """A model, what the user should know of its making, and its parameters' original labels.
 
-    `release` is that of Stock Synthesis whose ways were followed: 21 stands for 3.30.21.
+    `release` is that of Stock Synthesis whose ways were followed: 21 stands for 3.30.21. It is
+    `confirmed` if the model gives the objective in the ``.par`` file's header.
     """
 
     model: StockModel
     notes: tuple[str, ...]
     labels: dict[str, str]
     release: int
+    confirmed: bool = False
 
 
 def translate(files: ModelFiles) -> Translation:
     """Return the equivalent model, or refuse, naming at once every option that is not supported."""
-    readings = _readings(files)
+    refusals: list[InputError] = []
+    readings = _readings(files, refusals)
     likeliest = next(readings)
     if files.objective is None:
         return likeliest.translation if files.from_par else _as_last_run(files, likeliest)
     for reading in chain([likeliest], readings):
         if abs(reading.objective - files.objective) <= max(0.05, 1e-5 * abs(files.objective)):
-            return reading.translation
+            return replace(reading.translation, confirmed=True)
+    if refusals:  # the release that gave this objective may be one that cannot be followed
+        raise refusals[0]
     par = files.paths[-1].name
     note = (
         f"The objective at these estimates is {likeliest.objective:.3f}, but {par} "
@@ -79,8 +85,11 @@ def _as_last_run(files: ModelFiles, likeliest: _Reading) -> Translation:
     return likeliest.translation
 
 
-def _readings(files: ModelFiles) -> Iterator[_Reading]:
-    """Yield the model as each release that may have run it reads it, without repeats."""
+def _readings(files: ModelFiles, refusals: list[InputError]) -> Iterator[_Reading]:
+    """Yield the model as each release that may have run it reads it, without repeats.
+
+    The likeliest's refusal is raised, and the others' are added to `refusals`.
+    """
     tried: list[Reading] = []
     for release in files.releases:
         if any(all((release < at) == (one.release < at) for at in one.changes) for one in tried):
@@ -88,9 +97,10 @@ def _readings(files: ModelFiles) -> Iterator[_Reading]:
         tried.append(Reading(files, release))
         try:
             yield _read_as(tried[-1])
-        except InputError:
+        except InputError as refusal:
             if len(tried) == 1:
                 raise
+            refusals.append(refusal)
 
 
 def _read_as(context: Reading) -> _Reading:
@@ -117,6 +127,7 @@ def _read_as(context: Reading) -> _Reading:
 def _model(context: Reading) -> Fields:
     size, timing = context.size, SampleTimes(context)
     _check_structure(context)
+    _old_releases.refuse_old_mistakes(context)
     fleets = {safe_name(fleet.name): _fleet(context, timing, fleet) for fleet in size.fleets}
     with_lengths = not context.empirical or _needs_lengths(context, fleets)
     return {
@@ -141,6 +152,7 @@ def _model(context: Reading) -> Fields:
         "tagging": _tags.tagging(context),
         "prior_emphasis": context.emphasis(PRIORS),
         "deviation_emphasis": context.emphasis(DEVIATIONS),
+        "log_sd_emphasis": context.control.sd_offset,
     }
 
 
@@ -150,7 +162,7 @@ def _check_structure(context: Reading) -> None:
         context.refuse("seasons treated as years")
     if size.subseasons % 2:
         context.refuse("an odd number of subseasons")
-    if context.control.sd_offset != 1:
+    if context.control.sd_offset < 0:
         context.refuse(f"an sd_offset of {context.control.sd_offset:g}; set it to 1")
     if len({safe_name(fleet.name) for fleet in size.fleets}) < len(size.fleets):
         context.refuse("fleet names that differ only in a dot")

@@ -18,6 +18,12 @@ def other_target(benchmarks: Benchmarks) -> str:
     return "f01" if benchmarks.method == F01 else "target"
 
 
+def keeps_curve(files: ModelFiles) -> bool:
+    """Say whether steepness stays that of the first year's biology. A varying regime undoes it."""
+    improved = files.starter.benchmark_biology_in_recruitment
+    return bool(improved) and files.control.recruitment.regime.variation is None
+
+
 def reference_basis(files: ModelFiles, model: StockModel, notes: list[str]) -> dict[str, Any]:
     """Return the settings of ``[reference_points]``, and add to `notes`."""
     benchmarks = files.forecast.benchmarks
@@ -27,6 +33,11 @@ def reference_basis(files: ModelFiles, model: StockModel, notes: list[str]) -> d
     else:
         fishing = benchmarks.relative_f_years
         shares = _shares_if_closed(model, fishing)
+    if improved and not keeps_curve(files):
+        notes.append(
+            "As in Stock Synthesis, a varying SR_regime refers steepness to the benchmarks' "
+            "biology, whatever the compatibility flag of starter.ss says."
+        )
     targets = {"spr_target": benchmarks.spr_target, "biomass_target": benchmarks.biomass_target}
     if benchmarks.method == WITH_LIMIT:
         notes.append("The biomass limit of forecast.ss (benchmark method 3) is not computed.")
@@ -45,7 +56,7 @@ def reference_basis(files: ModelFiles, model: StockModel, notes: list[str]) -> d
         "fishing_years": fishing,
         "fleet_shares": shares,
         "bycatch": _bycatch(files, model),
-        "rescale_curve": not improved,
+        "rescale_curve": not keeps_curve(files),
         "target_of_first_year": improved and int(files.starter.depletion_basis) % 10 == 1,
         "f01": benchmarks.method == F01,
         **_msy(files, model, notes),

@@ -226,16 +226,17 @@ class PlanReader:
             )
         return list(found.values())
 
-    def _fishing(self) -> set[str]:
-        """The fisheries that have a share of the forecast's F."""
+    def fishing_seasons(self) -> set[tuple[str, int]]:
+        """Return each fishery and season that has a share of the forecast's F."""
         model = self._model
         (first, last), shares = forecast_fishing(self._files, model)
         if shares is not None:
-            return {name for name, seasons in shares.items() if any(seasons)}
+            return {(name, s) for name, row in shares.items() for s, x in enumerate(row, 1) if x}
         return {
-            name
+            (name, season)
             for name, fleet in model.fisheries.items()
-            if any(first <= year <= last for year, _ in model.fished_times(fleet))
+            for year, season in model.fished_times(fleet)
+            if first <= year <= last
         }
 
     def _quotas(self) -> Fields:
@@ -258,7 +259,8 @@ class PlanReader:
                 [name for number, name in fisheries.items() if group_of.get(number) == group + 1]
                 for group in range(table["values"].shape[1])
             ]
-            if not all(self._fishing().intersection(group) for group in groups):
+            fishing = {name for name, _ in self.fishing_seasons()}
+            if not all(fishing.intersection(group) for group in groups):
                 self.refusals.append("an allocation to a group of fleets that has no share of F")
             fields["allocations"] = [
                 {"first_year": year, "groups": groups, "shares": shares}

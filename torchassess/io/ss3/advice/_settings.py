@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 from torchassess._errors import InputError
-from torchassess.assessment import ForecastPlan, Settings, StockModel, explained
+from torchassess.assessment import ForecastPlan, Settings, explained
 from torchassess.io.ss3._translate import Translation
 from torchassess.io.ss3.advice._benchmarks import reference_basis
 from torchassess.io.ss3.advice._plan import PlanReader
 from torchassess.io.ss3.advice._slips import (
     MISREAD_YEARS,
+    UNTAKEN_CATCH,
     misread_benchmarks,
     other_slips,
     repeatable_slips,
@@ -45,7 +46,7 @@ def read_settings(
         "provisional_sds": True,
         "reference_points": basis,
         "reporting": reporting(files, model, notes),
-        "forecast": _plan(files, model, notes),
+        "forecast": _plan(files, translation, notes, as_published=as_published),
     }
     with explained("forecast.ss"):
         settings = Settings.model_validate(fields)
@@ -63,11 +64,22 @@ def read_settings(
     return settings, notes
 
 
-def _plan(files: ModelFiles, model: StockModel, notes: list[str]) -> ForecastPlan | None:
+def _plan(
+    files: ModelFiles, translation: Translation, notes: list[str], *, as_published: bool
+) -> ForecastPlan | None:
+    model = translation.model
     if not files.forecast.years or not model.fisheries:
         return None
     reader = PlanReader(files, model, notes)
-    fields = reader.fields()
+    fields, shared = reader.fields(), reader.fishing_seasons()
+    if as_published and "ramp" in (rule := fields.get("rule") or {}):
+        rule["joins"] = 10.0 if translation.release < 24 else 100.0
+    given = (row for row in fields.get("fixed", ()) if row.get("catch"))
+    untaken = [row for row in given if (row["fleet"], row["season"]) not in shared]
+    if untaken and translation.release < 16:
+        notes.append(f"{UNTAKEN_CATCH} {_REPRODUCED if as_published else _MENDED}")
+        for row in untaken if as_published else ():
+            row["catch"] = 0.0
     reason = f"These are not supported: {'; '.join(dict.fromkeys(reader.refusals))}."
     if not reader.refusals:
         try:

@@ -4,12 +4,17 @@ from collections.abc import Iterator
 
 from torchassess.assessment import Pope
 from torchassess.io.ss3._translate import Translation
+from torchassess.io.ss3.advice._benchmarks import keeps_curve
 from torchassess.io.ss3.files._folder import ModelFiles
 from torchassess.io.ss3.files._forecast import Benchmarks
 
 _MENDED_SURVIVAL = 24
-_CATCH_OVER_BIOMASS = 1
+_CATCH_OVER_BIOMASS, _CATCH_OVER_NUMBERS = 1, 2
 MISREAD_YEARS = "3.30.16 takes a benchmark year that is counted back, such as -4, for the last."
+UNTAKEN_CATCH = (
+    "Before 3.30.16, a forecast did not take a given catch from a fleet in a season in which it "
+    "has no share of F."
+)
 
 
 def misread_benchmarks(files: ModelFiles, translation: Translation) -> Benchmarks | None:
@@ -35,7 +40,7 @@ def repeatable_slips(files: ModelFiles, translation: Translation) -> dict[str, s
             "length of those that settle last, which may also move the time series in its reports."
         )
     changes = files.weights or any(one.variation for one in files.control.groups["MGparm"])
-    if changes and files.starter.benchmark_biology_in_recruitment:
+    if changes and keeps_curve(files):
         found["biomass_at_r0"] = (
             "Stock Synthesis's unfished total and summary biomass are those of R0 recruits, though "
             "its unfished spawning biomass is at the equilibrium of the benchmarks' biology."
@@ -58,15 +63,16 @@ def other_slips(files: ModelFiles, translation: Translation) -> Iterator[str]:
         return
     if len(model.seasons) > 1 and 16 <= translation.release <= 18:
         yield "In the forecasts of 3.30.16 to 3.30.18, the OFL is that of the last season alone."
-    if len(model.seasons) > 1 and translation.release < 16:
-        yield "Before 3.30.16, a forecast with seasons did not always follow the model's dynamics."
+    late = any(timing.month > model.seasons[0] or timing.age for _, timing in model.groups)
+    if late and len(model.seasons) > 1 and translation.release < 16:
+        yield "Before 3.30.16, a forecast lost recruits that settle after the first season."
     if any(morph.growth[0].variation for morph in morphs):
         yield (
             "In its forecast, Stock Synthesis gives the last year's recruits the length at L1 of "
             "the forecast's end."
         )
     if weights_vary and translation.release <= 16:
-        yield "Up to 3.30.16, a forecast did not always carry on from the last year's growth."
+        yield "Up to 3.30.16, a forecast's first year repeated the last year's lengths at age."
     if forecast.loops == 1 and model.recruitment.age_zero_spawns:
         yield "With one forecast loop, Stock Synthesis may not count fish that spawn at age 0."
     if any(one.variation for route in biology.movement for one in route):
@@ -78,3 +84,8 @@ def other_slips(files: ModelFiles, translation: Translation) -> Iterator[str]:
         )
     if (weights_vary or files.weights) and files.starter.f_units == _CATCH_OVER_BIOMASS:
         yield "Where weights change, Stock Synthesis's F may divide by another year's weights."
+    if files.starter.f_units == _CATCH_OVER_NUMBERS and translation.release < 21:
+        yield (
+            "Before 3.30.21, F as catch over numbers may be wrong where recruits settle at age 1, "
+            "or a forecast has two loops."
+        )

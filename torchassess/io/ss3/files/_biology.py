@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torchassess.io.ss3.files._data import FISHERY, MAX_AGE, PREDATOR, Data, Dimensions
 from torchassess.io.ss3.files._parameters import FIXED, ParameterLine, ParameterReader
-from torchassess.io.ss3.files._tokens import Floats, Rows, Tokens
+from torchassess.io.ss3.files._tokens import MAX_COUNT, Floats, Rows, Tokens
 
 _GROUP = "MGparm"
 _GROWTH_LABELS = {
@@ -153,7 +153,7 @@ def read_structure(tokens: Tokens, size: Dimensions) -> StockDivisions:
         tokens.unsupported("platoons within a growth pattern")
         ratio = tokens.number("the platoons' SD ratio")
         tokens.numbers(platoons, "the platoons' shares")
-    method = tokens.choice("the recruitment distribution method", (2, 3, 4))
+    method = tokens.choice("the recruitment distribution method", range(1 + (tokens.layout > 4), 5))
     if tokens.layout >= 4:
         tokens.integer("the spawner-recruit area option")
     count = tokens.count("the number of settlements", 1 if method == 4 else 1000)
@@ -161,6 +161,10 @@ def read_structure(tokens: Tokens, size: Dimensions) -> StockDivisions:
     settlements = tokens.table(
         "the settlements", ["pattern:i", "month", "area:i", "age:i"], count=count
     )
+    if method == 1:  # 3.24's way, by season and not by month
+        if size.seasons > 1 or settlements.tuples("month", "age") != [(1, 0)] * count:
+            tokens.unsupported("recruitment distribution method 1 with seasons or late settlement")
+        method = 2
     count = tokens.count("the number of movements") if size.areas > 1 else 0
     first_age = tokens.number("the first age that moves") if count else 0.0
     columns = ["season:i", "pattern:i", "source:i", "destination:i", "first_age", "last_age"]
@@ -254,7 +258,7 @@ def _read_options(tokens: Tokens, data: Data, patterns: int) -> BiologyOptions:
     maturity = tokens.choice("the maturity option", range(1, 7))
     width = len(data.population_length_bins) if maturity == 6 else ages
     table = tokens.matrix(patterns * (maturity in (3, 4, 6)), width, "the maturity table")
-    first_mature = tokens.count("the first mature age")
+    first_mature = tokens.truncated("the first mature age", 0, MAX_COUNT)
     fecundity = tokens.choice("the fecundity option", _FECUNDITY_LABELS)
     hermaphroditism = tokens.choice("the hermaphroditism option", (-1, 0, 1))
     season = tokens.number("the season of sex change") if hermaphroditism else 0.0

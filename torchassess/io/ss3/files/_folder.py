@@ -54,7 +54,7 @@ class ModelFiles:
     named_release: int | None
 
 
-def read_files(folder: Path, *, use_par: bool = False) -> ModelFiles:
+def read_files(folder: Path, *, use_par: bool = False, lenient: bool = False) -> ModelFiles:
     """Parse a folder that holds ``starter.ss``.
 
     Parameters
@@ -62,11 +62,13 @@ def read_files(folder: Path, *, use_par: bool = False) -> ModelFiles:
     use_par
         Take values from the ``.par`` file if there is one. They are taken anyway, and the file
         is required, where ``starter.ss`` asks for it.
+    lenient
+        As `Tokens` takes it.
     """
     errors = []
     for layout in LAYOUTS:  # nothing in the files says which, but a wrong one falls out of step
         try:
-            return _read_as(layout, folder, use_par)
+            return _read_as(layout, folder, use_par, lenient)
         except _OutOfStepError as error:
             errors.append(error)
             if error.reached < errors[0].reached:
@@ -81,7 +83,7 @@ class _OutOfStepError(Exception):
         self.cause, self.reached = cause, reached
 
 
-def _read_as(layout: int, folder: Path, use_par: bool) -> ModelFiles:
+def _read_as(layout: int, folder: Path, use_par: bool, lenient: bool) -> ModelFiles:
     findings, paths = Findings(), []
 
     def text(*names: str) -> tuple[str, str]:
@@ -95,12 +97,12 @@ def _read_as(layout: int, folder: Path, use_par: bool) -> ModelFiles:
         return path.name, read_limited(path)
 
     def tokens(name: str) -> Tokens:
-        return Tokens(*text(name), findings, layout)
+        return Tokens(*text(name), findings, layout, lenient=lenient)
 
     starter = read_starter(tokens("starter.ss"))
     control_name, control_text = text(starter.control_file)
     streams = [tokens(starter.data_file), tokens("forecast.ss")]
-    streams.append(Tokens(control_name, control_text, findings, layout))
+    streams.append(Tokens(control_name, control_text, findings, layout, lenient=lenient))
     try:
         data = read_data(streams[0], starter.retrospective_offset)
         size = data.dimensions

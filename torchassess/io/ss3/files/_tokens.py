@@ -82,11 +82,20 @@ class Rows:
 class Tokens:
     """Reads a file word by word. Every method takes a description of what it expects.
 
-    `layout` is one of `LAYOUTS`, for the readers to consult.
+    `layout` is one of `LAYOUTS`, for the readers to consult. If `lenient`, a comma ends any number
+    and a whole number loses its fraction, as in Stock Synthesis, each with a note.
     """
 
-    def __init__(self, name: str, text: str, findings: Findings, layout: int = LAYOUTS[0]) -> None:
-        self.name, self.layout = name, layout
+    def __init__(
+        self,
+        name: str,
+        text: str,
+        findings: Findings,
+        layout: int = LAYOUTS[0],
+        *,
+        lenient: bool = False,
+    ) -> None:
+        self.name, self.layout, self._lenient = name, layout, lenient
         self.findings = findings
         self._words: list[str] = []
         self._lines: list[int] = []
@@ -126,7 +135,8 @@ class Tokens:
     def number(self, what: str, *, any_tail: bool = False) -> float:
         """The next word, as a finite number. With `any_tail`, a decimal comma ends it."""
         word = self.word(what)
-        if (match := _WITH_TAIL.fullmatch(word)) and (any_tail or "," not in word):
+        may_end = any_tail or self._lenient or "," not in word
+        if may_end and (match := _WITH_TAIL.fullmatch(word)):
             self.findings.notes.append(
                 f"{self.place}: {word[:40]!r} is read as {match[1]}, as Stock Synthesis reads it."
             )
@@ -142,6 +152,8 @@ class Tokens:
 
     def integer(self, what: str, low: int = -_LARGEST_INTEGER, high: int = _LARGEST_INTEGER) -> int:
         """The next word, as a whole number from `low` to `high`."""
+        if self._lenient:
+            return self.truncated(what, low, high)
         value = self.number(what)
         if value != int(value):
             self.fail(f"expected a whole number for {what}, found {value:g}. {_HINT}")

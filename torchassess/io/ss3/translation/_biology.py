@@ -58,10 +58,15 @@ def _check_options(context: Reading, with_lengths: bool) -> None:
         context.refuse("plus-group decay or Lorenzen M with growth other than von Bertalanffy")
     if options.growth_type == 8 and size.seasons > 1:
         context.refuse("growth cessation in a model with seasons")
-    if _growth_varies(context) and (options.growth_type != 1 or options.mortality_type == 2):
-        context.refuse("time-varying growth with Lorenzen M, or other than von Bertalanffy")
+    if growth_varies(context) and (options.growth_type > 2 or options.mortality_type == 2):
+        context.refuse("time-varying growth with Lorenzen M or growth cessation")
+    if growth_varies(context) and options.growth_type == 2 and not context.older_than(25):
+        context.refuse(
+            "time-varying Richards growth, in which 3.30.25 gives the plus group's newcomers its "
+            "own length; add the .par file of an earlier release"
+        )
     times = set(context.control.structure.settlements.tuples("pattern", "month", "age"))
-    if _growth_varies(context) and len(times) > len({pattern for pattern, *_ in times}):
+    if growth_varies(context) and len(times) > len({pattern for pattern, *_ in times}):
         # Stock Synthesis then fits all recruits with the spread of length of the last settlers.
         context.refuse("time-varying growth with several times of settlement")
     if _resets_young_lengths(context):
@@ -74,7 +79,7 @@ def _check_options(context: Reading, with_lengths: bool) -> None:
 def _resets_young_lengths(context: Reading) -> bool:
     """They do so unless the first age to pass the age at L1 does that in the last season."""
     size, spans = context.size, context.spans
-    if size.seasons == 1 or not _growth_varies(context):
+    if size.seasons == 1 or not growth_varies(context):
         return False
     last_steps = np.arange(1, size.max_age + 1)[:, None] + spans.cumsum() - spans / size.subseasons
     young_age = context.control.biology.options.young_age
@@ -86,7 +91,7 @@ def _resets_young_lengths(context: Reading) -> bool:
     return early and context.older_than(25) and not context.older_than(17)
 
 
-def _growth_varies(context: Reading) -> bool:
+def growth_varies(context: Reading) -> bool:
     morphs = context.control.biology.morphs.values()
     return any(one.variation for morph in morphs for one in morph.growth)
 
@@ -204,7 +209,7 @@ def _growth(context: Reading, sex: int, pattern: int) -> Fields:
         },
         "plus_group": plus_group,
         "mix_plus_group": decay != -998 and _plus_group_mixing(context),
-        "anchored_ages": 2 if _growth_varies(context) and context.older_than(25) else 1,
+        "anchored_ages": 2 if growth_varies(context) and context.older_than(25) else 1,
     }
     if options.growth_type == 8:
         return {"kind": "cessation", **common, "max_rate": rate, "steepness": rest[0]}
@@ -215,6 +220,7 @@ def _growth(context: Reading, sex: int, pattern: int) -> Fields:
         "old_age": None if options.old_age == _NO_OLD_AGE else options.old_age,
         "k": rate,
         "power": rest[0] if options.growth_type == 2 else None,
+        "follows_year": options.growth_type == 2 and growth_varies(context),
     }
 
 
@@ -227,7 +233,7 @@ def _plus_group_decays(context: Reading) -> bool:
 def _plus_group_mixing(context: Reading) -> bool | str:
     """With seasons, older releases weight the two ages by numbers that are still zero."""
     size = context.size
-    if size.seasons == size.areas == 1 or not _growth_varies(context):
+    if size.seasons == size.areas == 1 or not growth_varies(context):
         return True
     return "evenly" if size.seasons > 1 and context.older_than(25) else "first_area"
 

@@ -14,6 +14,7 @@ from torchassess.io.ss3.translation._context import (
 )
 from torchassess.io.ss3.translation._indices import PARTITIONS
 from torchassess.io.ss3.translation._parameters import is_constant
+from torchassess.io.ss3.translation._periods import composition_sets
 from torchassess.io.ss3.translation._timing import SampleTimes, fitted_rows
 
 _SEXES = ("both", "female", "male", "split")
@@ -95,16 +96,17 @@ def _size_bins(context: Reading, method: SizeFrequency) -> Fields:
 def lengths(context: Reading, timing: SampleTimes, fleet: FleetLine) -> list[Fields]:
     """Return a fleet's length compositions and generalized size frequencies."""
     data, emphasis, found = context.data, context.emphasis(LENGTHS, fleet), []
-    for rows, times in timing.groups(
-        fitted_rows(context, data.lengths, fleet, "lengths", emphasis)
-    ):
-        settings = data.length_settings[fleet.number - 1]
+    if len(used := fitted_rows(context, data.lengths, fleet, "lengths", emphasis)):
+        settings, multiplier = data.length_settings[fleet.number - 1], context.adjustment(4, fleet)
         least = (
             0.0 if settings.error and not context.older_than(17) else settings.minimum_sample_size
         )
-        fields = _compositions(context, rows, settings, context.adjustment(4, fleet), least)
-        fields["data"] |= times
-        found.append(fields | _binning(context, data.length_bins) | {"emphasis": emphasis})
+        sets = composition_sets(context, timing, data.lengths, used, multiplier, least)
+        for rows, times, periods in sets:
+            fields = _compositions(context, rows, settings, multiplier, least)
+            fields["data"] |= times
+            fields |= {"periods": periods, "emphasis": emphasis}
+            found.append(fields | _binning(context, data.length_bins))
     for number, method in enumerate(data.size_frequencies, 1):
         emphasis = context.emphasis(SIZE_FREQUENCY, fleet, number)
         used = fitted_rows(context, method.samples, fleet, "size frequencies", emphasis)
@@ -119,13 +121,17 @@ def lengths(context: Reading, timing: SampleTimes, fleet: FleetLine) -> list[Fie
 def ages(context: Reading, timing: SampleTimes, fleet: FleetLine) -> list[Fields]:
     """Return a fleet's age compositions."""
     data, emphasis, found = context.data, context.emphasis(AGES, fleet), []
-    for rows, times in timing.groups(fitted_rows(context, data.ages, fleet, "ages", emphasis)):
-        settings = data.age_settings[fleet.number - 1]
-        multiplier = context.adjustment(5, fleet)
-        fields = _compositions(context, rows, settings, multiplier, settings.minimum_sample_size)
+    if not len(used := fitted_rows(context, data.ages, fleet, "ages", emphasis)):
+        return []
+    settings, multiplier = data.age_settings[fleet.number - 1], context.adjustment(5, fleet)
+    least = settings.minimum_sample_size
+    # The weights in a super-period of ages are taken before the sample sizes are adjusted.
+    for rows, times, periods in composition_sets(context, timing, data.ages, used, 1.0, 0.0):
+        fields = _compositions(context, rows, settings, multiplier, least)
         fields["data"] |= times | _length_ranges(context, rows)
         fields["data"]["ageing"] = [str(number) for number in rows["ageing_error"]]
-        found.append(fields | {"bins": data.age_bins.tolist(), "emphasis": emphasis})
+        fields |= {"bins": data.age_bins.tolist(), "periods": periods, "emphasis": emphasis}
+        found.append(fields)
     return found
 
 

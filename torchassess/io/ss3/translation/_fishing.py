@@ -6,7 +6,9 @@ import numpy as np
 
 from torchassess.io.ss3.files._data import BYCATCH, FleetLine
 from torchassess.io.ss3.files._fishing import HYBRID_PHASE
+from torchassess.io.ss3.files._parameters import ParameterLine
 from torchassess.io.ss3.translation._context import BALLPARK, CATCH, INITIAL_CATCH, Fields, Reading
+from torchassess.io.ss3.translation._parameters import HOLD_LAST
 
 _POPE = 1
 _CUSHION = 0.1
@@ -47,6 +49,10 @@ def fishery(context: Reading, fleet: FleetLine) -> Fields:
     fitted = fleet.kind != BYCATCH and fishing.method != _POPE
     if fitted and (sd[catch > 0] <= 0).any():
         context.refuse(f"a catch of {fleet.name} whose standard error is not above zero")
+    multiplier = context.control.biology.catch_multipliers.get(fleet.number)
+    if multiplier is not None and _falls_back(context, multiplier):
+        what = "a catch multiplier that varies in the first year or holds its last deviation"
+        context.refuse(f"{what}, since other years then take the first's value", multiplier.place)
     initial = _initial(context, fleet)
     sd = np.where(sd > 0, sd, 0.01) if fitted else np.full_like(sd, 0.01)
     years, seasons = np.indices(catch[1:].shape).reshape(2, -1)
@@ -59,11 +65,31 @@ def fishery(context: Reading, fleet: FleetLine) -> Fields:
     catches = {
         "data": data,
         "measure": catch_measure(fleet),
-        "multiplier": context.control.biology.catch_multipliers.get(fleet.number),
+        "multiplier": multiplier,
         "cushion": _CUSHION,
         "emphasis": context.emphasis(CATCH, fleet) if fitted else float(fleet.kind != BYCATCH),
     }
     return {"catches": catches, "fishing": _estimated_f(context, fleet), "initial": initial}
+
+
+def _falls_back(context: Reading, multiplier: ParameterLine) -> bool:
+    """Say whether some year has the first year's multiplier in Stock Synthesis, and not its own.
+
+    It works one out only in the years of a block, covariate or deviation, and the year after.
+    """
+    size, variation = context.size, multiplier.variation
+    if variation is None or variation.block_pattern < 0:
+        return False
+    rows = context.data.environment
+    changed = {year for first, last in variation.blocks for year in range(first, last + 1)}
+    changed |= set(rows["year"][rows["variable"] == variation.environment_variable].tolist())
+    changed |= set(variation.deviations.years.tolist() if variation.deviations else ())
+    years = range(size.start_year + 1, size.end_year + 1)
+    idle = [year for year in years if not changed & {year - 1, year}]
+    if size.start_year in changed:
+        return bool(idle)
+    held = variation.deviations if variation.deviation_link > HOLD_LAST else None
+    return held is not None and max(idle, default=0) > held.years.max(initial=0)
 
 
 def _initial(context: Reading, fleet: FleetLine) -> list[Fields]:

@@ -4,9 +4,11 @@ import numpy as np
 
 from torchassess.io.ss3.files._data import BYCATCH, FleetLine
 from torchassess.io.ss3.files._fishing import Catchability
+from torchassess.io.ss3.files._tokens import Rows
 from torchassess.io.ss3.translation._context import DISCARD, INDEX, MEAN_SIZE, Fields, Reading
 from torchassess.io.ss3.translation._fishing import catch_measure
 from torchassess.io.ss3.translation._parameters import Offset
+from torchassess.io.ss3.translation._periods import period, spans
 from torchassess.io.ss3.translation._settlement import season_of
 from torchassess.io.ss3.translation._timing import SampleTimes, fitted_rows
 
@@ -25,6 +27,7 @@ _MEASURES = {
 _LINK_FIELDS = {3: ("power",), 5: ("offset",), 6: ("offset", "power")}
 # Before the spawning season, Stock Synthesis compares these with the year before.
 _OF_SPAWNING = (30, 32, 33, 34)
+_OF_DEVIATIONS = (31, 32, 36)
 _NORMAL = -1
 _LEAST_SD = 0.001
 
@@ -48,6 +51,8 @@ def index(context: Reading, timing: SampleTimes, fleet: FleetLine) -> Fields | N
     spawning_season = season_of(context, context.size.spawning_month) + 1
     if units in _OF_SPAWNING and min(times[0]["season"] or [1]) < spawning_season:
         context.refuse(f"an index of {fleet.name} in units {units}, before the spawning season")
+    if units in _OF_DEVIATIONS and context.control.recruitment.deviation_type > 2:
+        context.refuse(f"an index of {fleet.name} in units {units}, with deviations from R0")
     if len(times) > 1:
         context.refuse(f"an index of {fleet.name} that mixes instants and whole seasons")
     sd = rows["se"] + context.adjustment(1, fleet)
@@ -55,6 +60,7 @@ def index(context: Reading, timing: SampleTimes, fleet: FleetLine) -> Fields | N
     return {
         "data": times[0] | values,
         "measure": _MEASURES.get(units),
+        "main_deviations_only": units in _OF_DEVIATIONS and _sees_only_main(context, rows),
         **_catchability(context, setup, error),
         "error": {
             "scale": "natural" if error == _NORMAL else "log",
@@ -65,6 +71,12 @@ def index(context: Reading, timing: SampleTimes, fleet: FleetLine) -> Fields | N
         "added": 0.0 if error == _NORMAL else 1e-6,
         "emphasis": emphasis,
     }
+
+
+def _sees_only_main(context: Reading, rows: Rows) -> bool:
+    """Before 3.30.22 an index takes the early and late recruitment deviations for zero."""
+    inside = np.isin(rows["year"], context.control.recruitment.main.years)
+    return not inside.all() and context.older_than(22)
 
 
 def _catchability(context: Reading, setup: Catchability, error: int) -> Fields:
@@ -116,14 +128,9 @@ def discards(context: Reading, timing: SampleTimes, fleet: FleetLine) -> Fields 
 
 
 def _periods(context: Reading, timing: SampleTimes, fleet: FleetLine) -> list[Fields]:
-    """A super-period runs between two negative months. Its unused rows' errors are weights."""
-    rows, periods = context.data.discards, []
-    rows = rows.select(rows["fleet"] == fleet.number)
-    marks = np.flatnonzero(rows["month"] < 0)
-    if len(marks) % 2:
-        context.refuse(f"a discard super-period of {fleet.name} that is never closed")
-    for first, last in zip(marks[::2], marks[1::2], strict=False):
-        part = rows.select(np.isin(np.arange(len(rows)), np.arange(first, last + 1)))
+    """The errors of a super-period's unused rows are their weights."""
+    periods = []
+    for part in spans(context, context.data.discards, fleet):
         seasons, years = timing.seasons(part)["season"] or [1], part["year"]
         inside = years.max() <= context.size.end_year and len(set(seasons)) == 1
         catch = context.data.catch[fleet.number - 1, 1:, seasons[0] - 1]
@@ -135,10 +142,7 @@ def _periods(context: Reading, timing: SampleTimes, fleet: FleetLine) -> list[Fi
             what = "a discard super-period that lacks one used row, one season or a catch each year"
             context.refuse(what, part.place(0))
             continue
-        weights = np.where(part["used"], 1.0, part["se"]).tolist()
-        periods.append(
-            {"year": int(years[part["used"]][0]), "years": years.tolist(), "weights": weights}
-        )
+        periods.append(period(part, part["se"]))
     return periods
 
 

@@ -8,8 +8,9 @@ from torchassess.io.ss3.files._parameters import DeviationVector, ParameterLine,
 from torchassess.io.ss3.translation._context import Fields, Reading, safe_name
 
 _BLOCK_EFFECTS = ("multiply", "add", "replace", "add")
+_TREND_SCALES = {-1: "offset", -2: "natural", -3: "share"}
 _STEP_FUNCTION = 3
-_HOLD_LAST = 20
+HOLD_LAST = 20
 
 
 @dataclass(frozen=True)
@@ -141,13 +142,21 @@ class Linker:
         context = self._context
         if context.control.bounding_method == 2:
             context.refuse("time-varying parameters kept within their base's bounds (method 2)")
-        if variation.block_pattern < 0:
-            context.refuse(f"a trend in {source.label}", source.place)
-            return {}
+        trends = variation.block_pattern < 0
         return {
-            "blocks": self._blocks(variation),
+            "trend": self._trend(variation) if trends else None,
+            "blocks": [] if trends else self._blocks(variation),
             "covariates": self._covariates(source, variation),
             "deviations": self._deviations(source, variation),
+        }
+
+    def _trend(self, variation: Variation) -> Fields:
+        size = self._context.size
+        return {
+            "first_year": size.start_year,
+            "last_year": size.end_year,
+            "scale": _TREND_SCALES[variation.block_pattern],
+            **dict(zip(("final", "midpoint", "width"), variation.block_parameters, strict=True)),
         }
 
     def _blocks(self, variation: Variation) -> list[Fields]:
@@ -188,7 +197,7 @@ class Linker:
         if variation.deviations is None:
             return None
         sd, correlation = variation.deviation_parameters
-        held, link = divmod(variation.deviation_link, _HOLD_LAST)
+        held, link = divmod(variation.deviation_link, HOLD_LAST)
         if held > 1 or not (link in (1, 2, 3) or (link == 4 and is_constant(correlation, 0))):
             what = f"deviation link {variation.deviation_link} in {source.label}"
             self._context.refuse(what + " with autocorrelation" * (link == 4), source.place)

@@ -10,6 +10,7 @@ from torchassess.io.ss3.translation._parameters import is_constant, series
 from torchassess.io.ss3.translation._settlement import settlements
 
 _RICKER, _BEVERTON_HOLT, _MEAN, _FLAT_TOP, _SURVIVAL = 2, 3, 4, 6, 7
+_FROM_R0 = 3
 _RAMP_YEARS = ("rise_start", "rise_end", "fall_start", "fall_end")
 
 
@@ -66,8 +67,11 @@ def _check_options(context: Reading) -> None:
         fished = given.steepness_in_initial_equilibrium and context.control.fishing.initial
         if fished and context.older_than(24):
             context.refuse("curve 7 in a fished initial equilibrium, which 3.30.24 corrected")
-    if given.deviation_type > 2:
-        context.refuse(f"recruitment deviations of type {given.deviation_type} (from R0)")
+    if given.deviation_type > _FROM_R0 or (
+        given.deviation_type == _FROM_R0 and given.curve == _SURVIVAL
+    ):
+        what = f"recruitment deviations of type {given.deviation_type}"
+        context.refuse(what + " with curve 7" * (given.deviation_type == _FROM_R0))
     for one in (given.log_r0, *given.shape):
         if one.variation is not None:
             context.refuse(f"time variation in {one.label}", one.place)
@@ -77,8 +81,7 @@ def _check_options(context: Reading) -> None:
     if has_late and replaced and (given.curve != _SURVIVAL or context.older_than(22)):
         what = f"forecast recruitment option {forecast.recruitment_option}"
         context.refuse(f"{what}, which also applies to the years after the main deviations")
-    if given.maximum_adjustment == -1 and forecast.years and given.late.written_phase >= 0:
-        context.refuse("a bias adjustment of -1, which reaches into the forecast; write -2")
+    _check_bias_code(context)
     if given.deviation_type and not is_constant(given.autocorrelation, 0):
         # Stock Synthesis counts the late deviations twice, and the forecast's must be free.
         skips = given.early.phase < 0 <= given.main.phase and len(given.early.years)
@@ -86,13 +89,36 @@ def _check_options(context: Reading) -> None:
             context.refuse("recruitment autocorrelation with late or fixed deviations")
 
 
+def _bias_code(context: Reading) -> float:
+    """Return the greatest adjustment, or its code. Before 3.30.15 every negative one is -1."""
+    code = context.control.recruitment.maximum_adjustment
+    return -1.0 if code < 0 and code != -1 and context.older_than(15) else code
+
+
+def _check_bias_code(context: Reading) -> None:
+    given, has_forecast = context.control.recruitment, bool(context.files.forecast.years)
+    if _bias_code(context) != -1 or not given.deviation_type:
+        return
+    if has_forecast and given.late.written_phase >= 0:
+        what = f"a bias adjustment of {given.maximum_adjustment:g}, which reaches into the forecast"
+        context.refuse(f"{what}; write -2, which keeps it out from 3.30.15 on")
+    runs = [given.early, given.main, *[given.late] * has_forecast]
+    held = any(len(run.years) and run.written_phase < 0 for run in runs)
+    if held and context.older_than(15) and not context.older_than(11):
+        context.refuse(
+            "a negative bias adjustment with fixed deviations, which 3.30.11 to 3.30.14 adjust too"
+        )
+
+
 def _run(context: Reading, run: DeviationVector) -> Fields | None:
     """Return a run of deviations, unless it is held at zero with no bias adjustment."""
     given = context.control.recruitment
     if run is given.late and not context.files.forecast.years:
         return None
-    matters = run.phase >= 0 or run.values.any() or _adjusted_years(context, run)
-    return series(context, run) if matters else None
+    direct = given.deviation_type == _FROM_R0 and run is not given.late
+    matters = direct or run.phase >= 0 or run.values.any() or _adjusted_years(context, run)
+    fields = series(context, run) if matters else None
+    return fields and fields | {"direct": direct}
 
 
 def _adjusted_years(context: Reading, run: DeviationVector) -> list[int]:
@@ -107,13 +133,16 @@ def _bias(context: Reading, runs: list[DeviationVector]) -> Fields:
         **dict(zip(_RAMP_YEARS, given.ramp_years, strict=True)),
         "maximum": given.maximum_adjustment,
     }
-    share = {-1.0: 1.0, -2.0: 1.0, -3.0: 0.0}.get(given.maximum_adjustment)
+    share = {-1.0: 1.0, -2.0: 1.0, -3.0: 0.0}.get(_bias_code(context))
     adjusted = [year for run in runs for year in _adjusted_years(context, run)]
     if given.curve == _MEAN or not (adjusted and given.deviation_type):
         return {"kind": "constant", "share": 0.0}
+    shares = [BiasRamp.model_validate(ramp).at(y) if share is None else share for y in adjusted]
+    earlier = (s for y, s in zip(adjusted, shares, strict=True) if y < context.size.start_year)
+    if given.deviation_type == _FROM_R0 and any(earlier):
+        context.refuse("deviations of type 3 with a bias adjustment before the first year")
     if len(adjusted) == sum((run.years <= context.size.end_year).sum() for run in runs):
         return {"kind": "ramp", **ramp} if share is None else {"kind": "constant", "share": share}
-    shares = [BiasRamp.model_validate(ramp).at(y) if share is None else share for y in adjusted]
     return {"kind": "yearly", "year": adjusted, "share": shares}
 
 

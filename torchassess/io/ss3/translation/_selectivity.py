@@ -9,7 +9,7 @@ from torchassess.io.ss3.files._parameters import ParameterLine
 from torchassess.io.ss3.files._selectivity import Selectivity
 from torchassess.io.ss3.translation._context import Fields, Reading, safe_name
 from torchassess.io.ss3.translation._parameters import Offset, is_constant
-from torchassess.io.ss3.translation._spline import SPLINES, spline
+from torchassess.io.ss3.translation._spline import SPLINES, spline, straight_lines
 
 _DOUBLE_NORMAL = ("peak", "top_logit", "log_ascending", "log_descending")
 _DOGLEG = ("bend", "log_ratio_first", "log_ratio_bend", "log_ratio_last")
@@ -72,7 +72,14 @@ def _size_curve(context: Reading, given: Selectivity) -> Fields | None:
             "last": points[high - 1],
         }
         return (_mirror(context, given) if pattern == 5 else {"kind": "window"}) | window
-    if pattern in (2, 24):
+    if pattern in (6, 43):
+        return straight_lines(context, given)
+    if pattern == 9:
+        curve = _double_logistic(context, given)
+        return curve | {"first": _point(context, given, points, max(curve["first"], 1) - 1)}
+    if pattern == 25:
+        return _exponential_logistic(given)
+    if pattern in (2, 23, 24):
         bins, data_bins = context.length_bins, context.data.length_bins
         curve = _double_normal(context, given, points, 1)
         start = int(np.searchsorted(bins, data_bins[0])) if len(data_bins) else 0
@@ -105,12 +112,16 @@ def _age_curve(context: Reading, given: Selectivity) -> Fields | None:
         return {"kind": "logistic", "midpoint": given.curve[0], "width": given.curve[1]}
     if pattern == 15:
         return _mirror(context, given)
+    if pattern == 14:
+        return _logits(context, given)
     if pattern == 17:
         return _random_walk(context, given)
     if pattern == 19:
         return _double_logistic(context, given)
     if pattern == 20:
         return _double_normal(context, given, ages, 0) | {"scale_final": False}
+    if pattern == 26:
+        return _exponential_logistic(given)
     if pattern in SPLINES:
         return spline(context, given, ages, 0)
     if pattern:
@@ -130,7 +141,7 @@ def _double_normal(context: Reading, given: Selectivity, points: Any, origin: in
     elif initial.value < -1000 and (index := -1001 - int(initial.value) - origin) >= 0:
         curve["unselected_until"] = _point(context, given, points, index)
     if not _is_code(context, final):
-        curve["final_logit"] = final
+        curve["final" if given.pattern == 23 else "final_logit"] = final
     elif final.value < -1000:
         curve["last"] = _point(context, given, points, -1000 - int(final.value) - origin)
     return curve
@@ -148,6 +159,21 @@ def _double_logistic(context: Reading, given: Selectivity) -> Fields:
         "descending_slope": fall_slope,
         "first": _setting(context, first),
     }
+
+
+def _exponential_logistic(given: Selectivity) -> Fields:
+    fields = dict(zip(("slope", "peak_share", "dome"), given.curve, strict=True))
+    return {"kind": "exponential_logistic", **fields}
+
+
+def _logits(context: Reading, given: Selectivity) -> Fields:
+    """A code repeats the age before."""
+    values = given.curve[:1]
+    if _is_code(context, values[0]):
+        context.refuse(f"a code in {values[0].label}, which has no age before it", given.place)
+    for one in given.curve[1:]:
+        values.append(values[-1] if _is_code(context, one) else one)
+    return {"kind": "by_age", "values": values, "top_logit": 9.0}
 
 
 def _random_walk(context: Reading, given: Selectivity) -> Fields:

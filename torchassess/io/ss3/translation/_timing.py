@@ -10,6 +10,7 @@ from torchassess.io.ss3.translation._context import Fields, Reading
 
 # Added to a month, this makes a fishery's sample an instant instead of the whole season.
 _INSTANT = 1000
+_WITH_PERIODS = ("discards", "lengths", "ages")
 
 
 class SampleTimes:
@@ -62,7 +63,7 @@ def fitted_rows(context: Reading, rows: Rows, fleet: FleetLine, what: str, empha
     """Return a fleet's rows that count in the likelihood, and say what is left out."""
     own = rows.select(rows["fleet"] == fleet.number)
     used = own["used"] & (emphasis != 0)
-    if used.any() and what != "discards" and (own["month"] < 0).any():
+    if used.any() and what not in _WITH_PERIODS and (own["month"] < 0).any():
         context.refuse(f"super-periods in the {what} of {fleet.name}")
     if not used.all():
         reason = "are switched off" if emphasis else "have a lambda of 0"
