@@ -1,7 +1,8 @@
 """The device that a computation runs on, and the memory at hand there."""
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import torch
@@ -53,6 +54,16 @@ def is_out_of_memory(error: BaseException) -> bool:
         isinstance(error, RuntimeError)
         and any(words in str(error) for words in ("DefaultCPUAllocator", "out of memory"))
     )
+
+
+@contextmanager
+def falling_back(kind: type[Exception]) -> Iterator[None]:
+    """Suppress an error of this kind, for another way to be tried; but never a lack of memory."""
+    try:
+        yield
+    except kind as error:
+        if is_out_of_memory(error):
+            raise
 
 
 def _entry(path: Path, name: str) -> float:

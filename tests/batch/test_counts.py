@@ -60,8 +60,9 @@ def costs(problem, theta):
     objective.accept(members)
     step = counted(lambda: objective(theta + 1e-3, members))
     (centre,) = objective.settled(members)
-    steps = torch.full((len(theta), 1), 1e-4).double()
-    return step, counted(lambda: list(neighbours(centre, problem.parameters[-1:], steps)))
+    moves = torch.zeros(1, *theta.shape).double()
+    moves[..., problem.parameters[-1]] = 1e-4
+    return step, counted(lambda: list(neighbours(centre, moves)))
 
 
 @pytest.mark.parametrize("build", [indices, modules])

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear, rosen, rosen_der, rosen_hess
 
 from torchassess.inference.optimize._search import minimise
-from torchassess.inference.optimize._steps import convex_update, times
+from torchassess.inference.optimize._steps import convex_update, dot, secant_update, times
 
 
 class Functions:
@@ -111,3 +111,18 @@ def test_an_update_is_convex_and_meets_the_secant_where_curvature_is_ample(seed)
     assert (np.linalg.eigvalsh(convex_update(models, step, -step, free)) > 0).all()
     change = 1000 * step
     assert_allclose(times(convex_update(models, step, change, free), step), change, atol=1e-6)
+
+
+@given(seed=st.integers(0, 10_000), shift=st.sampled_from([-3.0, 0.0, 5.0]))
+def test_a_secant_update_meets_its_secant_and_stays_in_proportion(seed, shift):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(3, 6, 6))
+    model, step = root + root.transpose(0, 2, 1) + shift * np.eye(6), rng.normal(size=(3, 6))
+    # A residual at right angles to the step makes a plain rank-one update enormous.
+    residual = 1e-2 * rng.normal(size=(3, 6))
+    residual -= 0.999999 * step * (dot(residual, step) / dot(step, step))[:, None]
+    change = times(model, step) + residual
+    updated = secant_update(model, step, change)
+    assert_allclose(times(updated, step), change, atol=1e-9)
+    assert_allclose(updated, updated.transpose(0, 2, 1), atol=1e-12)
+    assert np.abs(updated - model).max() < 1

@@ -16,8 +16,8 @@ from torchassess.inference import Check, refine, report, solution_of
 _MILD_SIGMA = 0.75
 # By series: the epsilon correction above which it is checked, and the error that earns a warning.
 _LIMITS = {"spawning_biomass": (0.05, 0.03), "recruitment": (0.3, 0.07)}
-# A model of which one pass holds fewer copies would take many times longer to refine than to fit.
-_FEWEST_LANES = 32
+# A model whose run saves more bytes would take many times longer to refine than to fit.
+_LARGEST_RUN = 1.6e6
 _SAMPLE = "sample the posterior: fit.sample(), or torchassess sample"
 
 
@@ -43,8 +43,8 @@ def refined_series(estimate: Estimate, derived: pd.DataFrame, *, always: bool = 
     if not (always or large or estimate.model.recruitment.sigma.value > _MILD_SIGMA):
         return Refined(epsilon)
     empty = {name: np.full_like(values, np.nan) for name, values in epsilon.items()}
-    lanes = solution_of(estimate.fit).marginal.stack.lanes
-    if not always and lanes < _FEWEST_LANES:
+    stack = solution_of(estimate.fit).marginal.stack
+    if not always and sum(stack.footprint) > _LARGEST_RUN:
         message = (
             "Some year classes may be too uncertain for the epsilon correction, which is first "
             "order. To check it takes thousands of runs of this large model, so the _refined "
@@ -54,7 +54,7 @@ def refined_series(estimate: Estimate, derived: pd.DataFrame, *, always: bool = 
         return Refined(empty, report("epsilon", "warning", message, remedy))
     try:
         target = AssessmentTarget(estimate, random_only=True, states=True)
-        means, trusted = refine(target, target.measure, lanes)
+        means, trusted = refine(target, target.measure, stack.lanes)
     except FitError:
         trusted = False
     if not trusted:

@@ -13,7 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchassess.inference import FixedEffect, Scale
+from torchassess.inference import FixedEffect, Log
 
 Array = NDArray[np.float64]
 
@@ -40,7 +40,7 @@ class Distribution(Protocol):
 
 
 def _positive(name: str) -> FixedEffect:
-    return FixedEffect(name, Scale.LOG, start=0.0, lower=-20.0, upper=20.0)
+    return FixedEffect(name, Log(), start=0.0, lower=-20.0, upper=20.0)
 
 
 class GammaCatch:
@@ -118,7 +118,7 @@ class NegativeBinomial:
     counts = True
 
     def parameters(self, catch: Array) -> list[FixedEffect]:
-        return [FixedEffect("size", Scale.LOG, start=0.0, lower=-20.0, upper=12.0)]
+        return [FixedEffect("size", Log(), start=0.0, lower=-20.0, upper=12.0)]
 
     def kernel(self, catch: Tensor, log_mean: Tensor, dispersion: list[Tensor]) -> Tensor:
         (size,) = dispersion

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchassess.families._distributions import Array, special
-from torchassess.inference import FixedEffect, Scale
+from torchassess.inference import FixedEffect, Log
 
 HEAVIEST_TAIL = -0.98
 """Beyond this σQ a steep penalty ends the search, which would crawl on to an infinite mean."""
@@ -33,8 +33,8 @@ class GeneralizedGamma:
 
     def parameters(self, catch: Array) -> list[FixedEffect]:
         return [
-            FixedEffect("scale", Scale.LOG, start=0.0, lower=-10.0, upper=5.0),
-            FixedEffect("Q", Scale.LINEAR, start=0.5, lower=-10.0, upper=10.0),
+            FixedEffect("scale", Log(), start=0.0, lower=-10.0, upper=5.0),
+            FixedEffect("Q", None, start=0.5, lower=-10.0, upper=10.0),
         ]
 
     def kernel(self, catch: Tensor, log_mean: Tensor, dispersion: list[Tensor]) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchassess.families._distributions import Array, Distribution
-from torchassess.inference import FixedEffect, Scale
+from torchassess.inference import FixedEffect, Log, Logit
 
 NO_SINGLE_MODE = (
     "Where a catch may be either ordinary or extreme, the random effects can have two modes, and "
@@ -36,8 +36,8 @@ class Mixture:
     def parameters(self, catch: Array) -> list[FixedEffect]:
         return [
             *self._component.parameters(catch),
-            FixedEffect("extreme_share", Scale.ZERO_TO_ONE, start=-2.0, lower=-9.0, upper=9.0),
-            FixedEffect("extreme_excess", Scale.LOG, start=math.log(9), lower=-7.0, upper=12.0),
+            FixedEffect("extreme_share", Logit(), start=-2.0, lower=-9.0, upper=9.0),
+            FixedEffect("extreme_excess", Log(), start=math.log(9), lower=-7.0, upper=12.0),
         ]
 
     def kernel(self, catch: Tensor, log_mean: Tensor, dispersion: list[Tensor]) -> Tensor:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchassess.families._distributions import Array, special
-from torchassess.inference import FixedEffect, Scale
+from torchassess.inference import FixedEffect, Log, Logit
 
 _TERMS = 96
 
@@ -21,8 +21,8 @@ class Tweedie:
         rate = -np.log1p(-len(caught) / (len(catch) + 1))
         start = float(np.log(2 / rate) + np.log(caught).mean() / 2)
         return [
-            FixedEffect("dispersion", Scale.LOG, start, lower=-25.0, upper=25.0),
-            FixedEffect("power", Scale.ONE_TO_TWO, start=0.0, lower=-4.5, upper=6.0),
+            FixedEffect("dispersion", Log(), start, lower=-25.0, upper=25.0),
+            FixedEffect("power", Logit(1.0, 2.0), start=0.0, lower=-4.5, upper=6.0),
         ]
 
     def kernel(self, catch: Tensor, log_mean: Tensor, dispersion: list[Tensor]) -> Tensor:

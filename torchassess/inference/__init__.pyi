@@ -68,7 +68,6 @@ from .laplace.latent._derived import epsilon_covariance as epsilon_covariance
 from .laplace.latent._estimate import LatentEstimate as LatentEstimate
 from .laplace.latent._fitting import COLLAPSED_LOG_SD as COLLAPSED_LOG_SD
 from .laplace.latent._fitting import SMALLEST_LOG_SD as SMALLEST_LOG_SD
-from .laplace.latent._fitting import Progress as Progress
 from .laplace.latent._fitting import fit_models as fit_models
 from .laplace.latent._fitting import search_batch as search_batch
 from .laplace.latent._state import LatentState as LatentState
@@ -76,9 +75,9 @@ from .laplace.latent._state import evaluate as evaluate
 from .laplace.latent._tied import Member as Member
 from .laplace.latent._tied import fit_tied as fit_tied
 from .laplace.module._fitting import minimise_joint as minimise_joint
+from .optimize._search import Reporter as Reporter
 from .optimize._steps import blocked as blocked
 from .parameters._fixed_effect import FixedEffect as FixedEffect
-from .parameters._fixed_effect import Scale as Scale
 from .problems.latent._effect import Effect as Effect
 from .problems.latent._model import LatentModel as LatentModel
 from .problems.latent._model import Likelihood as Likelihood

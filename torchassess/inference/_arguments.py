@@ -11,8 +11,6 @@ from torchassess._arguments import as_count, as_number, refuse_argument
 from torchassess._errors import InputError
 from torchassess._wording import listed, quoted, suggest
 from torchassess.inference.parameters._layout import Parameter
-from torchassess.inference.parameters._priors import Prior
-from torchassess.inference.parameters._transforms import Transform
 
 _SETTINGS = [field.name for field in dataclasses.fields(Parameter)]
 
@@ -55,12 +53,6 @@ def _declaration(subject: str, given: Any) -> Parameter:
         given = Parameter(**given)
     if not isinstance(given, Parameter):
         refuse_argument(subject, "a torchassess.inference.Parameter, or its settings", given)
-    choices = (("transform", Transform, "Log()"), ("prior", Prior, "Normal(0, 1)"))
-    for field, kind, example in choices:
-        value = getattr(given, field)
-        for each in value if isinstance(value, list | tuple) else [value]:
-            if each is not None and not isinstance(each, kind):
-                refuse_argument(f"The {field} of {subject}", f"an object such as {example}", each)
     return given
 
 

@@ -11,12 +11,11 @@ from torch import Tensor
 from torchassess._errors import FitError, InputError
 from torchassess.inference._model import Fit, Model, joint_of
 from torchassess.inference.laplace.module._epsilon import Derived
-from torchassess.inference.laplace.module._fitting import marginal_at, search, why_failed
+from torchassess.inference.laplace.module._fitting import search, why_failed
 from torchassess.inference.laplace.module._marginal import Marginal
 from torchassess.inference.laplace.module._solution import COLUMNS, Solution, derived_columns
 from torchassess.inference.problems.module._joint import Quantities
 from torchassess.inference.problems.module._lanes import most_members
-from torchassess.inference.problems.module._problem import ModuleProblem
 from torchassess.inference.problems.module._stack import Stack, kind_of
 
 _Item = TypeVar("_Item")
@@ -83,11 +82,7 @@ class Batch:
         tolerance: float = 1e-4,
     ) -> None:
         points = stack.start if points is None else points
-        if at:
-            found = marginal_at(ModuleProblem(stack, points), points, stack.members)
-            counts = 0 * stack.members
-        else:
-            found, counts = search(stack, points, tolerance, 200)
+        found, counts = search(stack, points, None if at else tolerance)
         alive = np.flatnonzero(found.value.isfinite().numpy(force=True))
         self._errors, self._marginal = errors, Marginal(found.problem, found.laplace.select(alive))
         if errors and len(alive):

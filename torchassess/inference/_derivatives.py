@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchassess._device import is_out_of_memory
+from torchassess._device import falling_back
 from torchassess.inference._torch import backward
 
 Function = Callable[[Tensor], Tensor]
@@ -86,14 +86,13 @@ def push_forward_rows(output: Tensor, source: Tensor, rows: Tensor, *, most: int
 
 def each_row(function: Function, rows: Tensor, most: int = CHUNK) -> Tensor:
     """A backward pass for each row, in batches of at most this many. No rows give no rows."""
-    pieces = []
-    for chunk in chunks(rows, most):
-        try:
-            pieces.append(torch.vmap(function)(chunk))
-        except RuntimeError as error:  # Products with sparse tensors cannot be batched.
-            if is_out_of_memory(error):
-                raise
-            pieces.append(torch.stack([function(row) for row in chunk]))
+
+    def batch(chunk: Tensor) -> Tensor:
+        with falling_back(RuntimeError):  # Products with sparse tensors cannot be batched.
+            return torch.vmap(function)(chunk)
+        return torch.stack([function(row) for row in chunk])
+
+    pieces = [batch(chunk) for chunk in chunks(rows, most)]
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces or [rows])
 
 

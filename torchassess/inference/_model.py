@@ -27,13 +27,14 @@ from torchassess.inference._refinement import refine
 from torchassess.inference.hmc._module import RandomEffectsTarget, sample_fit
 from torchassess.inference.hmc._posterior import Posterior
 from torchassess.inference.hmc._run import Options, Sampler
-from torchassess.inference.laplace.module._fitting import Reporter, solve, solve_at
+from torchassess.inference.laplace.module._fitting import solve
 from torchassess.inference.laplace.module._importance import (
     ImportanceMarginal,
     antithetic_normals,
     maximise,
 )
 from torchassess.inference.laplace.module._solution import COLUMNS, Solution
+from torchassess.inference.optimize._search import Reporter
 from torchassess.inference.optimize._steps import Array
 from torchassess.inference.parameters._layout import Parameter, ParameterLayout, Values
 from torchassess.inference.problems.module._joint import Derive, Joint, Quantities, Result
@@ -134,7 +135,7 @@ class Model:
         """
         check_values(values, "values")
         joint = joint_of(self, values)
-        marginal = solve_at(joint)
+        marginal, _ = solve(joint, None)
         if draws is not None:
             normals = _normals(joint, draws, seed)
             marginal = ImportanceMarginal(marginal.problem, marginal.laplace, normals)

@@ -18,7 +18,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchassess._device import is_out_of_memory
+from torchassess._device import falling_back
 from torchassess.inference._torch import intercepting, reads_a_value, scripted
 
 Function = Callable[[Tensor], tuple[Tensor, ...]]
@@ -56,17 +56,14 @@ class Replayed:
         self._function, self._shape = function, example.shape
         self._calls = self.misses = 0
         expected = function(trial)  # First, so that whatever it caches is not recorded.
-        try:
+        self.is_recorded = False
+        with falling_back(Exception):  # Only speed is at stake, and recording fails in many ways.
             self._program = _record(function, example.chunk(parts)[0])
             found, same_path = self._replay(trial)
             self.is_recorded = not same_path or all(
                 torch.allclose(a, b, rtol=1e-5, atol=1e-5, equal_nan=True)
                 for a, b in zip(found, expected, strict=True)
             )
-        except Exception as error:  # Only speed is at stake, and recording fails in many ways.
-            if is_out_of_memory(error):
-                raise
-            self.is_recorded = False
 
     def __call__(self, source: Tensor) -> tuple[Tensor, ...]:
         if self.is_recorded and source.shape == self._shape:

@@ -18,7 +18,7 @@ from torchassess.api.categories._findings import about, merged
 from torchassess.api.categories._fit import CategoryFit
 from torchassess.api.categories._sharing import shared_names
 from torchassess.api.index._fit import IndexFit
-from torchassess.api.index._fitting import checked_fit, progress_line
+from torchassess.api.index._fitting import checked_fit, in_words
 from torchassess.api.index._many import fit_setups
 from torchassess.api.index._model import IndexModel, formulas_response, model_setup
 from torchassess.api.index._setup import Setup, warn_of
@@ -165,7 +165,8 @@ class CategoryModel:
         for glmm in (setup.glmm for setup in self._setups.values()):
             ties = {at: p.name for at, p in enumerate(glmm.parameters) if p.name in self._shared}
             members.append(Member(glmm.models, glmm.parameters, ties))
-        found = fit_tied(members, lambda step: progress(progress_line(step)) if progress else None)
+        with in_words(progress) as reporter:
+            found = fit_tied(members, reporter)
         fits, loadings = {}, {}
         for (label, setup), (estimate, own) in zip(self._setups.items(), found, strict=True):
             fits[label] = checked_fit(setup, FittedGLMM(setup.glmm, estimate), started)

@@ -1,20 +1,21 @@
 """From a model that is set up to its checked fit."""
 
+import itertools
 import time
 import warnings
-from collections.abc import Callable
-
-import numpy as np
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from torchassess._arguments import refuse_argument
 from torchassess._errors import FitWarning, caller_level
+from torchassess._progress import own_progress
 from torchassess.api.index._fit import IndexFit
 from torchassess.api.index._setup import Setup
 from torchassess.index import (
     FittedGLMM,
     check_fit,
 )
-from torchassess.inference import Progress
+from torchassess.inference import Reporter
 from torchassess.io import (
     FitRecord,
 )
@@ -25,9 +26,8 @@ def fit_setup(setup: Setup, progress: Callable[[str], None] | None = None) -> In
     if progress is not None and not callable(progress):
         refuse_argument("progress", "a function that takes a line of text, such as print", progress)
     started = time.perf_counter()
-    fitted = FittedGLMM.fit(
-        setup.glmm, lambda step: progress(progress_line(step)) if progress else None
-    )
+    with in_words(progress) as reporter:
+        fitted = FittedGLMM.fit(setup.glmm, reporter)
     fit = checked_fit(setup, fitted, started)
     if not fit.converged:
         warnings.warn(str(fit.check()), FitWarning, stacklevel=caller_level())
@@ -43,9 +43,15 @@ def checked_fit(setup: Setup, fitted: FittedGLMM, started: float) -> IndexFit:
     return IndexFit(record, grid=setup.grid)
 
 
-def progress_line(step: Progress) -> str:
-    """How far a fit has come, in words."""
-    line = f"{step.stage.capitalize()}: evaluation {step.evaluations}"
-    if np.isfinite(step.value):
-        line += f", objective {step.value:.4f}, largest gradient {step.max_gradient:.2g}"
-    return line
+@contextmanager
+def in_words(progress: Callable[[str], None] | None) -> Iterator[Reporter]:
+    """Give a search's callback. `progress` hears of its steps, and of the errors that follow."""
+    if progress is None:
+        yield None
+        return
+    count = itertools.count(1)
+    with own_progress(progress):
+        yield lambda step: progress(
+            f"Fitting: evaluation {next(count)}, objective {step.value:.4f}, "
+            f"largest gradient {step.max_gradient:.2g}"
+        )

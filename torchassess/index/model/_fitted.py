@@ -1,6 +1,6 @@
 """A spatial GLMM at its estimates."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +19,7 @@ from torchassess.index.model._slopes import log_sds
 from torchassess.inference import (
     COLLAPSED_LOG_SD,
     LatentEstimate,
-    Progress,
+    Reporter,
     derivative,
     evaluate,
     fit_models,
@@ -34,7 +34,7 @@ class FittedGLMM:
     estimate: LatentEstimate
 
     @classmethod
-    def fit(cls, glmm: SpatialGLMM, progress: Callable[[Progress], None]) -> "FittedGLMM":
+    def fit(cls, glmm: SpatialGLMM, progress: Reporter) -> "FittedGLMM":
         """Estimate the parameters. A mixture whose search breaks down gets a second start."""
         if not glmm.specification.family_name.endswith("_mix"):
             return cls(glmm, fit_models(glmm.models, glmm.parameters, progress))

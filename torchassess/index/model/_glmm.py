@@ -27,7 +27,7 @@ from torchassess.index.model._memory import require_memory_to_fit, require_memor
 from torchassess.index.model._part import PartModel
 from torchassess.index.model._random_effects import Penalty, Planner, place_effects
 from torchassess.index.model._specification import Part, Specification, field_count
-from torchassess.inference import FixedEffect, LatentModel, Predictor, Scale, distinct
+from torchassess.inference import FixedEffect, LatentModel, Predictor, distinct
 
 
 @dataclass(frozen=True, eq=False)
@@ -267,7 +267,7 @@ class SpatialGLMM:
         starts = np.linalg.lstsq(design[rows] * units, target[rows], rcond=1e-3)[0]
         names = [self._prefix(part) + matrices.names[column] for column in kept]
         return tuple(
-            self._planner.add(FixedEffect(name, Scale.LINEAR, float(start), unit=float(unit)))
+            self._planner.add(FixedEffect(name, None, float(start), unit=float(unit)))
             for name, start, unit in zip(names, starts, units, strict=True)
         )
 

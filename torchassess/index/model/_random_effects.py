@@ -24,9 +24,10 @@ from torchassess.inference import (
     Exchangeable,
     FixedEffect,
     Layout,
+    Log,
+    Logit,
     Matern,
     MaternOperator,
-    Scale,
     SpacePrecision,
     TimeProcess,
     WalkInTime,
@@ -103,7 +104,7 @@ class Planner:
     def anisotropy(self, prefix: str) -> tuple[int, ...]:
         """Add the two parameters of an anisotropy matrix."""
         return tuple(
-            self.add(FixedEffect(f"{prefix}anisotropy_{name}", Scale.LINEAR, 0.0, -limit, limit))
+            self.add(FixedEffect(f"{prefix}anisotropy_{name}", None, 0.0, -limit, limit))
             for name, limit in (("log_stretch", 6.0), ("shear", 50.0))
         )
 
@@ -171,7 +172,7 @@ class Planner:
         correlations = []
         for first, second in combinations(columns, 2):
             label = f"{name}[{first}, {second}]_{'partial_' * (first != columns[0])}correlation"
-            correlations.append(self.add(FixedEffect(label, Scale.CORRELATION, 0.0, -9.0, 9.0)))
+            correlations.append(self.add(FixedEffect(label, Logit(-1.0, 1.0), 0.0, -9.0, 9.0)))
         space = Correlated(log_sds, tuple(correlations)) if correlations else Exchangeable(1)
         steps = len(self._years if is_yearly else block.labels)
         kind: Kind = "year" if is_yearly else "slope"
@@ -179,7 +180,7 @@ class Planner:
 
     def _log_sd(self, name: str, start: float, unit: float) -> int:
         bounds = SMALLEST_LOG_SD, 9.0
-        return self.add(FixedEffect(f"{name}_sd", Scale.LOG, math.log(start), *bounds, unit))
+        return self.add(FixedEffect(f"{name}_sd", Log(), math.log(start), *bounds, unit))
 
     def _fields(
         self, prefix: str, part: Part, anisotropy: tuple[int, ...]
@@ -201,7 +202,7 @@ class Planner:
     def _matern(self, prefix: str, anisotropy: tuple[int, ...]) -> Matern:
         assert self._operator is not None
         start, lower, upper = (math.log(self._extent * share) for share in (0.12, 1e-4, 30))
-        log_range = self.add(FixedEffect(f"{prefix}range", Scale.LOG, start, lower, upper))
+        log_range = self.add(FixedEffect(f"{prefix}range", Log(), start, lower, upper))
         return Matern(self._operator, log_range, anisotropy)
 
     def _effect(
@@ -217,7 +218,7 @@ class Planner:
         steps = 1 if in_time is None else len(self._years)
         time = WalkInTime(self._years) if in_time == "rw" else TimeProcess(steps)
         if in_time == "ar1":
-            rho = FixedEffect(f"{name}_rho", Scale.CORRELATION, self._first_correlation, -9.0, 9.0)
+            rho = FixedEffect(f"{name}_rho", Logit(-1.0, 1.0), self._first_correlation, -9.0, 9.0)
             time = Autoregressive(self._years, self.add(rho))
         return Planned(name, kind, steps, time, space, log_sd)
 

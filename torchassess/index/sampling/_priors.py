@@ -16,10 +16,11 @@ from torchassess.inference import (
     Beta,
     Check,
     Exponential,
+    Log,
+    Logit,
     LogNormal,
     Normal,
     Prior,
-    Scale,
     check_propriety,
     report,
 )
@@ -27,14 +28,6 @@ from torchassess.inference import (
 # A standard deviation is above the first, and a range below the second share of the hauls'
 # extent, each with this probability.
 _LARGE_SD, _SHORT_RANGE, _TAIL = 5.0, 0.02, 0.05
-
-_SUPPORT = {
-    Scale.LINEAR: (-math.inf, math.inf),
-    Scale.LOG: (0.0, math.inf),
-    Scale.CORRELATION: (-1.0, 1.0),
-    Scale.ZERO_TO_ONE: (0.0, 1.0),
-    Scale.ONE_TO_TWO: (1.0, 2.0),
-}
 
 
 @dataclass(frozen=True)
@@ -74,16 +67,16 @@ def _defaults(glmm: SpatialGLMM) -> dict[int, Prior]:
     priors: dict[int, Prior] = {}
     for place in glmm.dispersion_places:
         parameter = glmm.parameters[place]
-        if parameter.scale is Scale.LOG:
-            priors[place] = LogNormal(math.exp(parameter.start) * parameter.unit, 3.0)
-        elif parameter.scale is Scale.LINEAR:
+        if parameter.transform is None:
             priors[place] = Normal(0.0, 2.0)
+        elif parameter.transform == Log():
+            priors[place] = LogNormal(math.exp(parameter.start) * parameter.unit, 3.0)
         else:
-            priors[place] = Beta(1.0, 1.0, *_SUPPORT[parameter.scale])
-    by_scale = {  # Of correlations, ranges and anisotropy.
-        Scale.CORRELATION: Beta(1.0, 1.0, -1.0, 1.0),
-        Scale.LOG: ReciprocalExponential(-math.log(_TAIL) * _SHORT_RANGE * extent),
-        Scale.LINEAR: Normal(0.0, 1.0),
+            priors[place] = Beta(1.0, 1.0, *parameter.transform.limits)
+    by_scale: dict[object, Prior] = {  # Of correlations, ranges and anisotropy.
+        Logit(-1.0, 1.0): Beta(1.0, 1.0, -1.0, 1.0),
+        Log(): ReciprocalExponential(-math.log(_TAIL) * _SHORT_RANGE * extent),
+        None: Normal(0.0, 1.0),
     }
     for effect in (effect for model in glmm.models for effect in model.effects):
         for place in effect.parameters:
@@ -91,7 +84,7 @@ def _defaults(glmm: SpatialGLMM) -> dict[int, Prior]:
             if place in log_sds(effect):
                 priors[place] = Exponential(-math.log(_TAIL) / (_LARGE_SD * parameter.unit))
             else:
-                priors[place] = by_scale[parameter.scale]
+                priors[place] = by_scale[parameter.transform]
     return priors
 
 
@@ -108,7 +101,8 @@ def _place(fitted: FittedGLMM, name: str, prior: Prior, in_model: set[int]) -> i
         raise InputError(f"{name} has a prior in the model, or is held fixed. Leave it out.")
     if fitted.glmm.to_ordinary(fitted.estimate.theta)[place]:
         raise InputError(f"In a mixture, give the prior of {name} to IndexModel, and fit again.")
-    lower, upper = _SUPPORT[fitted.glmm.parameters[place].scale]
+    transform = fitted.glmm.parameters[place].transform
+    lower, upper = transform.limits if transform else (-math.inf, math.inf)
     if prior.support[0] > lower or prior.support[1] < upper:
         raise InputError(f"The prior of {name} must allow every value from {lower} to {upper}.")
     return place

@@ -14,8 +14,9 @@ from torchassess.inference.hmc._spectral import SpectralRescaling
 from torchassess.inference.hmc._whitening import covariance_root
 from torchassess.inference.laplace.latent._estimate import LatentEstimate
 from torchassess.inference.laplace.latent._state import LatentState
-from torchassess.inference.parameters._fixed_effect import FixedEffect, Scale
+from torchassess.inference.parameters._fixed_effect import FixedEffect
 from torchassess.inference.parameters._priors import Prior
+from torchassess.inference.parameters._transforms import Log, Logit
 
 
 class LatentRandomEffects:
@@ -68,12 +69,10 @@ class LatentPosterior:
         self._theta, self._states = estimate.theta, estimate.states
         self._parameters, self._priors = parameters, priors
         self._free = np.flatnonzero(estimate.free).tolist()
-        self._logs = [place for place in self._free if parameters[place].scale is Scale.LOG]
-        self._logits = [
-            place
-            for place in self._free
-            if parameters[place].scale not in (Scale.LINEAR, Scale.LOG)
-        ]
+        self._logs, self._logits = (
+            [place for place in self._free if isinstance(parameters[place].transform, kind)]
+            for kind in (Log, Logit)
+        )
         self._sizes = [len(self._free), *(state.model.size for state in self._states)]
         self.dimension, self.dense = sum(self._sizes), len(self._free)
         self._root = self._whitening(estimate)
@@ -123,7 +122,7 @@ class LatentPosterior:
         basis = identity(len(source), source)[self._free]
         slope = gradient(self._penalty(source), source, graph=True)
         curvature = (pull_back_rows(slope, source, basis) * basis).sum(1).clamp(min=0.0)
-        is_linear = [self._parameters[place].scale is Scale.LINEAR for place in self._free]
+        is_linear = [self._parameters[place].transform is None for place in self._free]
         widest = source.new_tensor(np.where(is_linear, np.inf, 1.0))
         return covariance_root(covariance.inverse() + curvature.diag(), widest=widest) @ basis
 

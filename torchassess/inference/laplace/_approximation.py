@@ -14,7 +14,7 @@ Newton step ν = −Σ ∂f/∂u that is left joins δ, so an error in the mode 
 the value, and in f's share of the gradient.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -132,26 +132,20 @@ def approximate_at_mode(
     return replace(found, value=found.value.where(search.found, torch.inf))
 
 
-def neighbours(
-    centre: Approximation, places: Sequence[int], steps: Tensor
-) -> Iterator[Approximation]:
-    """For each of these fixed effects, the approximation a short step along it, for differences.
+def neighbours(centre: Approximation, moves: Tensor) -> Iterator[Approximation]:
+    """The approximation after each short move (count, members, k), for differences.
 
-    `steps` has shape (members, places). The sensitivity gives the modes with no search: its error
-    is of the order of a one-sided difference's own. Several places share an evaluation if they fit.
+    The sensitivity gives the modes with no search: its error is of the order of a one-sided
+    difference's own. Several moves share an evaluation if they fit.
     """
     problem, count = centre.problem, len(centre.members)
-    most = max(1, problem.capacity // count) if len(places) > 1 else 1
-    for first in counted("Standard errors", range(0, len(places), most)):
-        group, step = places[first : first + most], steps[:, first : first + most].T
-        theta = centre.theta.repeat(len(group), 1, 1)
-        theta[range(len(group)), :, group] += step
-        columns = centre.sensitivity[:, :, [problem.parameters.index(place) for place in group]]
-        mode = centre.mode + step[:, :, None] * columns.permute(2, 0, 1)
-        members = np.tile(centre.members, len(group))
-        near = approximate(
-            problem, theta.flatten(0, 1), members, mode.flatten(0, 1), curvature=False
-        )
+    most = max(1, problem.capacity // count) if len(moves) > 1 else 1
+    for first in counted("Standard errors", range(0, len(moves), most)):
+        some = moves[first : first + most]
+        own = some[..., problem.parameters]
+        mode = centre.mode + torch.einsum("mnp,cmp->cmn", centre.sensitivity, own)
+        theta, members = (centre.theta + some).flatten(0, 1), np.tile(centre.members, len(some))
+        near = approximate(problem, theta, members, mode.flatten(0, 1), curvature=False)
         for at in range(0, len(members), count):
             yield near.select(slice(at, at + count))
         del near

@@ -11,7 +11,7 @@ from torchassess.inference.factors._factor import Factor
 from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.laplace._approximation import TIGHT, Approximation, approximate_at_mode
 from torchassess.inference.laplace._mode import ModeSearch, unit_of
-from torchassess.inference.optimize._steps import Array, guarded_update, secant_update, times
+from torchassess.inference.optimize._steps import Array, secant_update, times
 from torchassess.inference.problems._problem import Problem
 
 # Beyond this step in a fixed effect, a mode's tangent may be a worse start than the mode.
@@ -98,12 +98,11 @@ class Objective:
         new, old = self._trial[1].select(rows), self._best.select(members)
         step, change = new.theta - old.theta, new.unexplained - old.unexplained
         information, before = np.nan_to_num(new.information), self._correction[members]
-        if self._is_partial:
-            change += times(information, step)
-            learnt = secant_update(information + before, step, change) - information
-        else:
-            change += times(information - np.nan_to_num(old.information), step) / 2
-            learnt = guarded_update(information + before, step, change) - information
+        # Information that is an approximation of the whole has changed on the way.
+        on_the_way = (information - np.nan_to_num(old.information)) / 2
+        change += times(information if self._is_partial else on_the_way, step)
+        learnt = secant_update(information + before, step, change) - information
+        if not self._is_partial:
             learnt[old.value - new.value > _SCORING_GAIN] = 0.0  # Far off, it does best alone.
         self._correction[members] = learnt if learn else before
         for best, own in zip(self._best, new, strict=True):

@@ -39,6 +39,9 @@ class Step:
     max_gradient: float
 
 
+Reporter = Callable[[Step], None] | None
+
+
 class Objectives(Protocol):
     """Functions of x (members, d), each member's its own. `members` are increasing indices."""
 
@@ -76,7 +79,7 @@ def minimise(
     steps_per_hessian: int = 1,
     hessian: Array | None = None,
     radius: float = 1.0,
-    progress: Callable[[Step], None] | None = None,
+    progress: Reporter = None,
 ) -> Minima:
     """Minimise until each member's projected gradient is under the tolerance, or it stalls.
 
@@ -85,7 +88,8 @@ def minimise(
     start, lower, upper : (members, d)
         An element whose bounds are equal is held.
     steps_per_hessian
-        Where a Hessian costs many gradients, it serves this many steps, with BFGS updates.
+        Where a Hessian costs many gradients, it serves this many steps, with BFGS updates. One
+        that comes with every step is taken to be rough.
     hessian : (members, d, d)
         That of a similar objective near the start, which serves in place of the first.
     radius
@@ -190,8 +194,8 @@ class _Search:
         radius = np.where(agreement > 0.7, np.maximum(radius, 2 * length), radius)
         self.radius[at] = np.where(agreement < 0.25, length / np.where(agreement > 0, 2, 4), radius)
         good = agreement > 1e-4
-        # A step that fails teaches an aged model too, but a true Hessian stays as it is.
-        learns = good | ((self.age[at] > 0) & np.isfinite(value))
+        # A step that fails teaches a rough or aged model too, but a true Hessian stays as it is.
+        learns = good | (((self.age[at] > 0) | (self._lifetime == 1)) & np.isfinite(value))
         self._learn(at[learns], x[learns], gradient[learns])
         rejected, at = at[~good], at[good]
         self._rejections[rejected] += 1

@@ -24,41 +24,19 @@ def blocked(x: Array, gradient: Array, lower: Array, upper: Array) -> Mask:
     return ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)) | (lower == upper)
 
 
-def rank_one_update(model: Array, step: Array, change: Array) -> Array:
-    """The symmetric rank-one updates that make ``model @ step`` equal `change`, where stable."""
-    residual = change - times(model, step)
-    overlap = dot(residual, step)
-    stable = np.abs(overlap) > 1e-4 * np.sqrt(dot(residual, residual) * dot(step, step))
-    scaled = residual / np.where(stable, overlap, np.inf)[:, None]
-    return model + residual[:, :, None] * scaled[:, None]
-
-
-def _bfgs_update(model: Array, step: Array, image: Array, change: Array, applies: Mask) -> Array:
-    gained, lost = (
-        each[:, :, None] * each[:, None] / np.where(applies, dot(each, step), np.inf)[:, None, None]
-        for each in (change, image)
-    )
-    return model + gained - lost
-
-
 def secant_update(model: Array, step: Array, change: Array) -> Array:
-    """The same, but by BFGS where curvature falls: there rank one would often make it negative."""
-    image, observed = times(model, step), dot(change, step)
-    falls = (observed > 0) & (observed < dot(image, step))
-    updated = _bfgs_update(model, step, image, change, falls)
-    return np.where(falls[:, None, None], updated, rank_one_update(model, step, change))
+    """Symmetric updates that make ``model @ step`` equal `change`. A model may be indefinite.
 
-
-def guarded_update(model: Array, step: Array, change: Array) -> Array:
-    """Rank-one updates, but by BFGS where one would alter a curvature more than threefold."""
-    image, free = times(model, step), step != 0
-    residual = (change - image) * free
-    overlap = dot(residual, step)
-    spread = dot(residual, _solve(_within(model, free), residual)) * np.sign(overlap)
-    wild = (spread < -np.abs(overlap) * 2 / 3) | (spread > 2 * np.abs(overlap))
-    wild &= (dot(change, step) > 0) & (dot(image, step) > 0)
-    updated = _bfgs_update(model, step, image, change, wild)
-    return np.where(wild[:, None, None], updated, rank_one_update(model, step, change))
+    They have rank one, unless that would alter some curvature more than threefold. Those are BFGS's
+    in the metric of the model made convex, which keeps them in proportion to what was seen.
+    """
+    free = step != 0
+    metric, residual = _convex(model, free), change - times(model, step)
+    overlap, image = dot(residual, step), times(metric, step)
+    spread = dot(residual * free, _solve(_within(metric, free), residual * free))
+    is_tame = spread < np.where(overlap < 0, -2 / 3, 2) * overlap
+    direction = np.where(is_tame[:, None], residual, _bfgs_direction(step, image, change))
+    return _updated(model, step, residual, direction)
 
 
 def convex_update(model: Array, step: Array, change: Array, free: Mask) -> Array:
@@ -70,7 +48,22 @@ def convex_update(model: Array, step: Array, change: Array, free: Mask) -> Array
     image = times(model, step)
     expected, observed = dot(image, step), dot(change, step)
     share = 0.8 * expected / np.maximum(expected - observed, 0.8 * expected + 1e-300)
-    return _bfgs_update(model, step, image, image + share[:, None] * (change - image), expected > 0)
+    residual = share[:, None] * (change - image)
+    return _updated(model, step, residual, _bfgs_direction(step, image, image + residual))
+
+
+def _bfgs_direction(step: Array, image: Array, change: Array) -> Array:
+    """Where the curvature seen is not positive, the `image` alone: Powell's symmetric update."""
+    expected, observed = dot(image, step)[:, None], dot(change, step)[:, None]
+    return image + change * np.sqrt(expected.clip(min=0) / np.where(observed > 0, observed, np.inf))
+
+
+def _updated(model: Array, step: Array, residual: Array, direction: Array) -> Array:
+    """Add the symmetric matrix of `residual` and `direction` that takes `step` to `residual`."""
+    overlap = dot(direction, step)[:, None]
+    unit = direction / np.where(overlap != 0, overlap, np.inf)
+    half = (residual - dot(residual, step)[:, None] / 2 * unit)[:, :, None] * unit[:, None]
+    return model + half + half.transpose(0, 2, 1)
 
 
 def _convex(model: Array, free: Mask) -> Array:

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchassess._arguments import refuse_argument
 from torchassess._errors import InputError
 from torchassess._wording import listed
 from torchassess.inference.parameters._priors import Prior
@@ -241,11 +242,13 @@ def _per_element(name: str, what: str, given: ArrayLike | Tensor, shape: torch.S
         ) from error
 
 
-def _one_each(name: str, what: str, given: Any, count: int, kind: type) -> list[Any]:
+def _one_each(subject: str, given: Any, count: int, kind: type, example: str) -> list[Any]:
     options = list(given) if isinstance(given, list | tuple) else [given] * count
-    if len(options) != count or not all(isinstance(o, kind) for o in options if o is not None):
+    for each in (each for each in options if not isinstance(each, kind | None)):
+        refuse_argument(subject, f"an object such as {example}", each)
+    if len(options) != count:
         raise InputError(
-            f"The {what} of {name} must be one {kind.__name__} or a list of {count}; got {given!r}."
+            f"{subject} must be one {kind.__name__} or a list of {count}; got {given!r}."
         )
     return options
 
@@ -258,8 +261,9 @@ def _free_elements(name: str, held: Tensor, options: Parameter) -> list[Element]
     fixed = _per_element(name, "fixed mask", options.fixed, held.shape)
     lower = _per_element(name, "lower bound", options.lower, held.shape).tolist()
     upper = _per_element(name, "upper bound", options.upper, held.shape).tolist()
-    transforms = _one_each(name, "transform", options.transform, count, Transform)
-    priors = _one_each(name, "prior", options.prior, count, Prior)
+    of = f"of parameters[{name!r}]"
+    transforms = _one_each(f"The transform {of}", options.transform, count, Transform, "Log()")
+    priors = _one_each(f"The prior {of}", options.prior, count, Prior, "Normal(0, 1)")
     elements = []
     for at in np.flatnonzero(fixed == 0).tolist() if held.requires_grad else []:
         low, high, transform, prior = lower[at], upper[at], transforms[at], priors[at]

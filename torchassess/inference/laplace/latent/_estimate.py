@@ -1,6 +1,6 @@
 """Latent models at their estimates: the curvature of the objective there."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -28,8 +28,6 @@ class LatentEstimate:
         The parameters that were estimated, and did not end on a bound.
     covariance
         The covariance of `theta`, if it is known already.
-    on_evaluation
-        Called after each further evaluation of the objective.
     """
 
     def __init__(
@@ -38,12 +36,10 @@ class LatentEstimate:
         theta: Tensor,
         free: NDArray[np.bool_],
         covariance: Tensor | None = None,
-        on_evaluation: Callable[[], None] = lambda: None,
     ) -> None:
         self.states, self.theta, self.free = list(states), theta, free
         self.value = sum(state.value for state in states)
         self.gradient = torch.stack([state.gradient for state in states]).sum(dim=0)
-        self._on_evaluation = on_evaluation
         if covariance is not None:
             self.covariance = covariance
 
@@ -59,7 +55,7 @@ class LatentEstimate:
             places = [place for place in state.model.variances if self.free[place]]
             if (own := state.drifts) is None:
                 with state.making_room() as centre:
-                    own = state.own_drifts(drifts_of(centre, places, self._on_evaluation), 0)
+                    own = state.own_drifts(drifts_of(centre, places), 0)
             found.append({place: own[place] for place in places})
         return found
 
@@ -87,19 +83,16 @@ class LatentEstimate:
         return covariance
 
 
-def drifts_of(
-    centre: Approximation, places: Sequence[int], on_evaluation: Callable[[], None] = lambda: None
-) -> dict[int, Drift]:
+def drifts_of(centre: Approximation, places: Sequence[int]) -> dict[int, Drift]:
     """Return the drifts of all members, along a first axis, in each of these parameters."""
-    steps, drifts = centre.theta.new_full((len(centre.theta), len(places)), _STEP), {}
-    moved = neighbours(centre, places, steps)
+    units, drifts = torch.ones_like(centre.theta).diag_embed().transpose(0, 1), {}
+    moved = neighbours(centre, _STEP * units[list(places)])
     for place in places:
         near = next(moved)
         drifts[place] = Drift._make(
             (getattr(near, name) - getattr(centre, name)) / _STEP for name in Drift._fields
         )
         del near  # Its factor must go before the next is made.
-        on_evaluation()
     return drifts
 
 

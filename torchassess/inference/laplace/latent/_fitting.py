@@ -1,8 +1,8 @@
 """Maximum marginal likelihood for latent models."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -14,7 +14,7 @@ from torchassess.inference.laplace.latent._descent import TOLERANCE, descend
 from torchassess.inference.laplace.latent._estimate import LatentEstimate, drifts_of, hessian_of
 from torchassess.inference.laplace.latent._second_order import draw_probes
 from torchassess.inference.laplace.latent._state import ONLY, LatentState, Modes, NoMode, problem_of
-from torchassess.inference.optimize._search import Step
+from torchassess.inference.optimize._search import Reporter
 from torchassess.inference.optimize._steps import Array, blocked
 from torchassess.inference.parameters._fixed_effect import FixedEffect
 from torchassess.inference.problems.latent._effect import Effect
@@ -35,21 +35,11 @@ _MOST_STEPS, _BATCH_STEPS = 200, 30
 _Part = TypeVar("_Part", LatentModel, LatentProblem)
 
 
-@dataclass(frozen=True)
-class Progress:
-    """How far a fit has come. `stage` is ``"fitting"`` or ``"standard errors"``."""
-
-    stage: str
-    evaluations: int
-    value: float = math.nan
-    max_gradient: float = math.nan
-
-
 @torch.enable_grad()
 def fit_models(
     models: Sequence[LatentModel],
     parameters: Sequence[FixedEffect],
-    progress: Callable[[Progress], None] = lambda _: None,
+    progress: Reporter = None,
     modes: Modes | None = None,
     found: Sequence[LatentState] = (),
 ) -> LatentEstimate:
@@ -144,16 +134,13 @@ class _Search:
     """The parameters and their bounds, as one group of models after another is fitted."""
 
     def __init__(
-        self,
-        models: Sequence[LatentModel],
-        parameters: Sequence[FixedEffect],
-        progress: Callable[[Progress], None],
+        self, models: Sequence[LatentModel], parameters: Sequence[FixedEffect], progress: Reporter
     ) -> None:
         self.theta, self.lower, self.upper = (
             np.array([getattr(each, name) for each in parameters], dtype=float)
             for name in ("start", "lower", "upper")
         )
-        self._models, self._progress, self._evaluations = models, progress, 0
+        self._models, self._progress = models, progress
 
     def run(self, modes: Modes, found: Sequence[LatentState] = ()) -> LatentEstimate:
         states = []
@@ -167,9 +154,7 @@ class _Search:
             # Each was last evaluated before the other models' parameters, which it ignores, moved.
             state.theta = theta
         free = (self.lower < self.theta) & (self.theta < self.upper)
-        return LatentEstimate(
-            states, theta, free, on_evaluation=lambda: self.report("standard errors")
-        )
+        return LatentEstimate(states, theta, free)
 
     def alive(self) -> list[Effect]:
         effects = [effect for model in self._models for effect in model.effects]
@@ -199,7 +184,7 @@ class _Search:
         starts = [modes.get(model, like.new_zeros(model.size))[None] for model in models]
         objective = Objective(problems, self.theta[None], starts)
         while True:
-            descend(objective, problems, self.lower, self.upper, _MOST_STEPS, self._report_step)
+            descend(objective, problems, self.lower, self.upper, _MOST_STEPS, self._progress)
             if not np.isfinite(objective.value[0]):
                 raise NoMode
             self.theta[:] = objective.theta[0]
@@ -208,13 +193,6 @@ class _Search:
                 return list(map(LatentState, models, objective.settled(ONLY)))
             objective.accept(ONLY)
             objective.forget()
-
-    def report(self, stage: str, *figures: float) -> None:
-        self._evaluations += 1
-        self._progress(Progress(stage, self._evaluations, *figures))
-
-    def _report_step(self, step: Step) -> None:
-        self.report("fitting", step.value, step.max_gradient)
 
     def _remove_if_idle(self, objective: Objective, effect: Effect) -> bool:
         """Remove a small effect if the objective is as low without it; say whether it went."""

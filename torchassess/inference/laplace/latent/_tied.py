@@ -6,7 +6,7 @@ its covariance given them plus KK′, and that between two members is K₁K₂�
 covariances with the tied parameters after those are whitened.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,9 +17,9 @@ from torchassess.inference._checks import GRADIENT_TOLERANCE
 from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.laplace._objective import Objective
 from torchassess.inference.laplace.latent._estimate import LatentEstimate
-from torchassess.inference.laplace.latent._fitting import COLLAPSED_LOG_SD, Progress, fit_models
+from torchassess.inference.laplace.latent._fitting import COLLAPSED_LOG_SD, fit_models
 from torchassess.inference.laplace.latent._state import ONLY, LatentState, NoMode
-from torchassess.inference.optimize._search import minimise
+from torchassess.inference.optimize._search import Reporter, minimise
 from torchassess.inference.optimize._steps import Array
 from torchassess.inference.parameters._fixed_effect import FixedEffect
 from torchassess.inference.problems.latent._model import LatentModel
@@ -38,9 +38,7 @@ class Member:
 
 
 @torch.enable_grad()
-def fit_tied(
-    members: Sequence[Member], progress: Callable[[Progress], None]
-) -> list[tuple[LatentEstimate, Tensor]]:
+def fit_tied(members: Sequence[Member], progress: Reporter) -> list[tuple[LatentEstimate, Tensor]]:
     """Return each member's estimate, and its K of shape (len(theta), tied parameters).
 
     An estimate's gradient is that of the whole objective, and its Hessian has the other members'
@@ -61,7 +59,7 @@ def fit_tied(
     del first, estimate
     joint = _Joint(settled, modes)
     joint.search(progress)
-    return joint.estimates(lambda: progress(Progress("standard errors", 0)))
+    return joint.estimates()
 
 
 def _at(parameter: FixedEffect, value: float, *, held: bool) -> FixedEffect:
@@ -118,16 +116,14 @@ class _Joint:
         pairs = zip(self._objectives, self._places, strict=True)
         return self._added([each.hessian(x[:, own], members)[0] for each, own in pairs])[None]
 
-    def search(self, progress: Callable[[Progress], None]) -> None:
+    def search(self, progress: Reporter) -> None:
         found = minimise(
             self,
             self._x[None],
             self._lower[None],
             self._upper[None],
             tolerance=GRADIENT_TOLERANCE / 3,
-            progress=lambda step: progress(
-                Progress("fitting", step.evaluations, step.value, step.max_gradient)
-            ),
+            progress=progress,
         )
         if not np.isfinite(found.value[0]):
             raise NoMode
@@ -142,14 +138,12 @@ class _Joint:
             for member, each in zip(self._members, self._objectives, strict=True)
         ]
 
-    def estimates(self, on_evaluation: Callable[[], None]) -> list[tuple[LatentEstimate, Tensor]]:
+    def estimates(self) -> list[tuple[LatentEstimate, Tensor]]:
         free, estimates = (self._lower < self._x) & (self._x < self._upper), []
         for member, each, places in zip(self._members, self._objectives, self._places, strict=True):
             states = list(map(LatentState, member.models, each.settled(ONLY)))
             theta = torch.tensor(self._x[places], device=member.models[0].device)
-            estimates.append(
-                LatentEstimate(states, theta, free[places], on_evaluation=on_evaluation)
-            )
+            estimates.append(LatentEstimate(states, theta, free[places]))
         gradient = self._summed([each.gradient.numpy(force=True) for each in estimates])
         hessian = self._added([each.hessian.numpy(force=True) for each in estimates])
         covariance, tied = np.zeros_like(hessian), self._tied[free[self._tied]]

@@ -1,7 +1,5 @@
 """The search for the estimates of a stack of modules."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,13 +9,11 @@ from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.laplace._approximation import approximate_at_mode
 from torchassess.inference.laplace._objective import Objective
 from torchassess.inference.laplace.module._marginal import Marginal
-from torchassess.inference.optimize._search import Step, minimise
+from torchassess.inference.optimize._search import Reporter, minimise
 from torchassess.inference.optimize._steps import Array
 from torchassess.inference.problems.module._joint import Joint
 from torchassess.inference.problems.module._problem import ModuleProblem
 from torchassess.inference.problems.module._stack import Section, Stack
-
-Reporter = Callable[[Step], None] | None
 
 # A small model's Hessian costs about this many gradients with their steps; none serves for more.
 _STEPS_PER_HESSIAN, _MOST_STEPS_PER_HESSIAN = 6, 40
@@ -64,13 +60,20 @@ def marginal_at(problem: ModuleProblem, points: Tensor, members: Indices) -> Mar
 
 
 def search(
-    stack: Stack, points: Tensor, tolerance: float, max_iterations: int, progress: Reporter = None
+    stack: Stack,
+    points: Tensor,
+    tolerance: float | None,
+    max_iterations: int = 200,
+    progress: Reporter = None,
 ) -> tuple[Marginal, Indices]:
     """Return the marginal likelihood at each member's estimate, and the counts of iterations.
 
-    The value is infinite for a member that could not start.
+    The value is infinite for a member that could not start. With no `tolerance`, the fixed effects
+    stay as they are.
     """
     problem, fixed, members = ModuleProblem(stack, points), stack.fixed, stack.members
+    if tolerance is None:
+        return marginal_at(problem, points, members), 0 * members
     if not problem.size:
         points, counts = minimise_joint(stack, points, fixed, tolerance, max_iterations, progress)
         return marginal_at(problem, points, members), counts
@@ -90,32 +93,17 @@ def search(
 
 
 def solve(
-    joint: Joint, tolerance: float, max_iterations: int, progress: Reporter = None
+    joint: Joint, tolerance: float | None, max_iterations: int = 200, progress: Reporter = None
 ) -> tuple[Marginal, int]:
     """`search`, for a batch of one, whose failure is an error."""
-    joint.require_within_bounds()
-    stack = _lone(joint)
-    marginal, counts = search(stack, stack.start, tolerance, max_iterations, progress)
-    return _alive(marginal), int(counts[0])
-
-
-def solve_at(joint: Joint) -> Marginal:
-    """`marginal_at`, likewise."""
-    stack = _lone(joint)
-    return _alive(marginal_at(ModuleProblem(stack, stack.start), stack.start, stack.members))
-
-
-def _lone(joint: Joint) -> Stack:
+    if tolerance is not None:
+        joint.require_within_bounds()
     stack = Stack([joint])
-    if not stack.density(stack.start, stack.members, 0).isfinite():
-        raise why_failed(stack, stack.start, 0)
-    return stack
-
-
-def _alive(marginal: Marginal) -> Marginal:
-    if not marginal.value.isfinite():
-        raise why_failed(marginal.stack, marginal.stack.start, 0)
-    return marginal
+    if stack.density(stack.start, stack.members, 0).isfinite():
+        marginal, counts = search(stack, stack.start, tolerance, max_iterations, progress)
+        if marginal.value.isfinite():
+            return marginal, int(counts[0])
+    raise why_failed(stack, stack.start, 0)
 
 
 @torch.no_grad()

@@ -24,9 +24,9 @@ from torchassess.inference._derivatives import gradient
 from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.laplace._approximation import Approximation
 from torchassess.inference.laplace.module._epsilon import Derived
-from torchassess.inference.laplace.module._fitting import Reporter, marginal_at
+from torchassess.inference.laplace.module._fitting import marginal_at
 from torchassess.inference.laplace.module._marginal import Marginal
-from torchassess.inference.optimize._search import minimise
+from torchassess.inference.optimize._search import Reporter, minimise
 from torchassess.inference.optimize._steps import Array, blocked
 from torchassess.inference.parameters._priors import HALF_LOG_TWO_PI
 from torchassess.inference.problems.module._problem import ModuleProblem

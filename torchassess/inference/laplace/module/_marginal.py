@@ -10,8 +10,14 @@ from torchassess._progress import counted
 from torchassess.inference._checks import Check
 from torchassess.inference.laplace._approximation import Approximation, approximate, neighbours
 from torchassess.inference.laplace.module._epsilon import Derived, Moments
+from torchassess.inference.laplace.module._low_rank import from_products
 from torchassess.inference.laplace.module._variance import DensityChanges, epsilon_variance
+from torchassess.inference.optimize._steps import Array
 from torchassess.inference.problems.module._problem import ModuleProblem
+
+# A difference in every fixed effect takes minutes beyond these, and more than a few products would.
+_MANY_PASSES, _FEW_EFFECTS = 300, 20
+_FLAT = 1e-4
 
 
 class Marginal:
@@ -40,11 +46,15 @@ class Marginal:
         """The Hessian of the objective in the fixed effects: (members, p, p).
 
         That of f(θ, û(θ)) is exact. That of ½ log|H| is a difference of exact gradients, and NaN
-        where the approximation fails on the least step.
+        where the approximation fails on the least step. Where those gradients are dear, they are
+        taken only in the directions that matter.
         """
-        hessian = self._curved.information
-        if self.problem.size and self.problem.parameters:
-            changes = [slope - self.laplace.unexplained for _, slope in self._neighbours]
+        hessian, problem = self._curved.information, self.problem
+        passes = len(problem.parameters) * problem.structure.count / self.stack.lanes
+        if len(hessian) == 1 and len(problem.parameters) > _FEW_EFFECTS and passes > _MANY_PASSES:
+            hessian = hessian + self._of_low_rank()
+        elif problem.size and problem.parameters:
+            changes = [change for _, change in self._neighbours]
             hessian = hessian + torch.stack(changes, dim=1) / self.steps[:, :, None]
         return (hessian + hessian.mT) / 2
 
@@ -92,11 +102,31 @@ class Marginal:
 
     @cached_property
     def _neighbours(self) -> list[tuple[Moments, Tensor]]:
-        """One step along each fixed effect: the moments, and the gradient of ½ log|H|."""
-        return [
-            (Moments.of(near), near.unexplained.where(near.value.isfinite()[:, None], np.nan))
-            for near in neighbours(self._curved, self.problem.parameters, self.steps)
-        ]
+        """One step along each fixed effect: the moments, and the change in ½ log|H|'s gradient."""
+        moves = self.steps.diag_embed().transpose(0, 1)
+        return [(Moments.of(near), self._change(near)) for near in neighbours(self._curved, moves)]
+
+    def _change(self, near: Approximation) -> Tensor:
+        change = near.unexplained - self.laplace.unexplained
+        return change.where(near.value.isfinite()[:, None], np.nan)
+
+    def _of_low_rank(self) -> Tensor:
+        """One member's Hessian of ½ log|H|. Flat effects, and those at a bound, move singly."""
+        theta, member = self.laplace.theta, self.laplace.members[0]
+        steps, information, x = (
+            each[0].numpy(force=True) for each in (self.steps, self._curved.information, theta)
+        )
+
+        def times(vector: Array) -> Array:
+            ratios = vector / steps
+            length = ratios[np.abs(ratios).argmax()]
+            (near,) = neighbours(self._curved, theta.new_tensor(vector / length)[None, None])
+            return length * self._change(near)[0].numpy(force=True)
+
+        lower, upper = (e[member, self.stack.fixed] for e in (self.stack.lower, self.stack.upper))
+        is_inside = np.minimum(x - lower, upper - x) > np.abs(steps)
+        together = is_inside & (np.abs(information.diagonal()) > _FLAT)
+        return theta.new_tensor(from_products(times, information, together))
 
     @cached_property
     def _density_changes(self) -> DensityChanges:

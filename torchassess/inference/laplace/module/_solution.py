@@ -103,12 +103,15 @@ class Solution:
             + self.marginal.check()
         )
 
-    def random_variances(self) -> Tensor:
-        """The variance of each random effect, with the fixed effects' share."""
+    def conditional_variances(self) -> Tensor:
+        """The variance of each random effect, if the fixed effects were known."""
         laplace, pattern = self.marginal.laplace, self.marginal.laplace.plan.pattern
+        return laplace.covariance[0, np.flatnonzero(pattern.rows == pattern.columns)]
+
+    def random_variances(self) -> Tensor:
+        """The same, with the fixed effects' share."""
         slopes = self.marginal.tangents[0, :, self.joint.random].T
-        own = laplace.covariance[0, np.flatnonzero(pattern.rows == pattern.columns)]
-        return own + _fixed_share(slopes, self.covariance)
+        return self.conditional_variances() + _fixed_share(slopes, self.covariance)
 
     def derived_covariance(self, quantities: Quantities) -> Tensor:
         """The plug-in values' covariance, by the generalized delta method."""

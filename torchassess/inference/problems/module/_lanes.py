@@ -12,16 +12,13 @@ _GRAPH_GROWTH = 12
 # A CPU gains nothing once a pass has outgrown its caches; a GPU wants all that it can hold.
 _CPU_PASS_BYTES, _MOST_MEMBERS = 50e6, 4096
 # But a long loop's many small kernels need this much each to outweigh their calls, up to a limit.
-_KERNEL_BYTES, _LONGEST_PASS_BYTES = 5e3, 150e6
+_KERNEL_BYTES, _LONGEST_PASS_BYTES = 3e4, 200e6
 # The matrices that a member keeps, and the most random effects that are likely to be dense.
 _MATRICES, _WIDEST = 20, 300
 
 
-def lanes(joint: Joint, kept: float = 0.0) -> int:
-    """How many members, or members times directions, one pass should carry.
-
-    Each may keep a further `kept` bytes between passes.
-    """
+def footprint(joint: Joint) -> list[int]:
+    """The bytes of each array that one evaluation saves for its backward pass."""
     saved: dict[int, int] = {}
 
     def count(tensor: Tensor) -> Tensor:
@@ -36,9 +33,16 @@ def lanes(joint: Joint, kept: float = 0.0) -> int:
     except RuntimeError as error:  # A module that itself uses `torch.func` refuses such hooks.
         if "saved tensor hooks" not in str(error):
             raise
-    each = _GRAPH_GROWTH * (sum(saved.values()) + 8 * len(point)) + kept + 1
-    room = _SHARE_OF_MEMORY * memory_at_hand(point.device)
-    if point.device.type == "cpu":
+    return [8 * len(point), *saved.values()]
+
+
+def lanes(saved: list[int], device: torch.device, kept: float = 0.0) -> int:
+    """How many members, or members times directions, of this `footprint` one pass should carry.
+
+    Each may keep a further `kept` bytes between passes.
+    """
+    each, room = _GRAPH_GROWTH * sum(saved) + kept + 1, _SHARE_OF_MEMORY * memory_at_hand(device)
+    if device.type == "cpu":
         useful = min(max(_CPU_PASS_BYTES, _KERNEL_BYTES * len(saved)), _LONGEST_PASS_BYTES)
         room = min(room, _GRAPH_GROWTH * useful)
     return int(max(1, min(room / each, _MOST_MEMBERS)))
@@ -47,4 +51,5 @@ def lanes(joint: Joint, kept: float = 0.0) -> int:
 def most_members(joint: Joint) -> int:
     """How many such models one batch should hold."""
     fixed, random = joint.layout.fixed_count, joint.layout.random_count
-    return lanes(joint, 8 * _MATRICES * (fixed + random) * (fixed + min(random, _WIDEST)))
+    kept = 8 * _MATRICES * (fixed + random) * (fixed + min(random, _WIDEST))
+    return lanes(footprint(joint), joint.start.device, kept)

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchassess._device import is_out_of_memory
+from torchassess._device import falling_back
 from torchassess.inference._derivatives import (
     CHUNK,
     Curvature,
@@ -29,7 +29,7 @@ from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.optimize._steps import Array
 from torchassess.inference.parameters._layout import Vector
 from torchassess.inference.problems.module._joint import Data, Joint
-from torchassess.inference.problems.module._lanes import lanes
+from torchassess.inference.problems.module._lanes import footprint, lanes
 
 _LIGHT_PASS = 4
 _MODULE_INTERNALS = frozenset(vars(torch.nn.Module()))
@@ -107,21 +107,22 @@ class Stack:
         self.uses_func = "torchassess" not in homes
 
     @cached_property
+    def footprint(self) -> list[int]:
+        """The bytes of each array that one member's evaluation saves."""
+        return footprint(self.joints[0])
+
+    @cached_property
     def lanes(self) -> int:
         """How many members times directions one pass should carry."""
-        return lanes(self.joints[0])
+        return lanes(self.footprint, self.start.device)
 
     @cached_property
     def is_vectorised(self) -> bool:
         """Whether `torch.vmap` can run the module, so that a lone member's points can share it."""
-        try:
-            with warnings.catch_warnings(action="error"):
-                self.slope(self.start[[0, 0]], self.members[[0, 0]])
-        except Exception as error:  # A module may fail under vmap in any way.
-            if is_out_of_memory(error):
-                raise
-            return False
-        return True
+        with falling_back(Exception), warnings.catch_warnings(action="error"):
+            self.slope(self.start[[0, 0]], self.members[[0, 0]])
+            return True
+        return False
 
     def moving(self, indices: slice | list[int]) -> "Stack":
         """Return the same stack, for derivatives in only these elements."""
@@ -163,11 +164,8 @@ class Stack:
             return self.density(free if held is None else (held, free), members, order)
 
         if self.uses_func:
-            try:
+            with falling_back(RuntimeError):  # Such as a sparse tensor, or an old-style Function.
                 return curvature_by_func(density, points)
-            except RuntimeError as error:  # Such as a sparse tensor, or an old-style Function.
-                if is_out_of_memory(error):
-                    raise
         found = curvature_by_autograd(density, points)  # A fault of the module is raised from here.
         self.uses_func = False
         return found
