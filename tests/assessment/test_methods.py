@@ -12,6 +12,7 @@ from torchassess.api.assessment._any_fit import stock_record
 from torchassess.api.assessment._model import stock_content
 from torchassess.assessment import BiasRamp, ImportanceSampling, Laplace, Penalized
 from torchassess.assessment.fitting._bias import fit_ramp
+from torchassess.batch import fit_assessments
 
 
 def warm():
@@ -183,11 +184,14 @@ def test_selectivity_that_has_no_effect_is_held_and_the_rest_has_errors(method, 
     start = Assessment(penalized().model)
     given = start.edit({name: knife_edge}).fit(method)
     free = {"value": 1e-4, "lower": 0, "upper": 5}
-    fit = start.edit({name: knife_edge | {"width": free}}).fit(method)
+    stock = start.edit({name: knife_edge | {"width": free}})
+    fit = stock.fit(method)
     (finding,) = (each for each in fit.check().findings if each.name == "hessian")
     assert fit.converged and finding.severity == "warning" and f"{name}.width" in finding.message
     fit.save(tmp_path / "fit")
-    for found in (fit, load(tmp_path / "fit")):
+    (member,) = fit_assessments([stock], method)
+    for found in (fit, load(tmp_path / "fit"), member):
+        assert found.converged
         assert found.summary()["name"].tolist() == given.summary()["name"].tolist()
         assert np.allclose(found.summary()["se"], given.summary()["se"], rtol=1e-3)
 
@@ -197,3 +201,18 @@ def test_a_flat_parameter_that_is_not_of_a_gear_still_fails():
     stock = warm().edit({"fleets.survey.index.log_q.covariates": [covariate]})
     with pytest.warns(FitWarning, match="not positive definite.*slope"):
         assert not stock.fit("penalized").converged
+
+
+@pytest.mark.parametrize(("log_r0", "passes"), [(4.0, False), (4.5, True)])
+def test_a_mode_that_is_about_to_split_fails_the_fit(log_r0, passes):
+    """One total asks for five alike year classes to be strong. At e times the mean, one will do."""
+    model = small_stock.truth()
+    del model["fleets"]["trawl"]
+    model["fleets"]["survey"]["index"]["data"] = {"year": [2001], "value": [1000.0], "sd": [0.05]}
+    model["biology"]["weight"] = np.exp(small_stock.MORTALITY * small_stock.AGES)
+    deviations = {"first_year": 1997, "last_year": 2001}
+    model["recruitment"] |= {"log_r0": log_r0, "sigma": SIGMA, "deviations": deviations}
+    (fit,) = fit_assessments([Assessment(model)])
+    failures = [each for each in fit.check().findings if each.severity == "failure"]
+    assert [each.name for each in failures] == ([] if passes else ["laplace"])
+    assert all("1997" in each.message for each in failures)

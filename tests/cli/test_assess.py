@@ -72,6 +72,7 @@ def test_assess_writes_the_extra_tables(model, tmp_path):
     [
         ["--method", "bayes"],
         ["--method", "laplace", "--bias", "ramp"],
+        ["--method", "penalized", "--sigma", "hold"],
         ["--absolute"],
         ["--index", "survey=nowhere"],
         ["--profile", "steep=1:2:3"],
@@ -82,6 +83,15 @@ def test_assess_writes_the_extra_tables(model, tmp_path):
 def test_bad_options_exit_2_and_write_nothing(model, tmp_path, options):
     assert run("assess", model, "--out", tmp_path / "out", *options).exit_code == 2
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("sigma", ["hold", "estimate"])
+def test_sigma_overrides_the_model_in_a_laplace_fit(sigma, tmp_path):
+    stock = ta.Assessment(laplace().model if sigma == "hold" else penalized().model)
+    options = ["--method", "laplace", "--sigma", sigma, "--no-report"]
+    assert run("assess", stock.write(tmp_path), "--out", tmp_path / "out", *options).exit_code == 0
+    names = pd.read_csv(tmp_path / "out/parameters.csv")["name"].tolist()
+    assert ("recruitment.sigma" in names) == (sigma == "estimate")
 
 
 def test_a_failed_fit_exits_3_and_is_marked(tmp_path):

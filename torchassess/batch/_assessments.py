@@ -31,12 +31,13 @@ from torchassess.assessment import (
     check_levels,
     check_result,
     explained,
+    hold_flat,
     require_finite_objective,
 )
 from torchassess.batch._results import Fits
 from torchassess.batch._state_space import fit_state_space_stocks
 from torchassess.batch._stocks import MemberEstimate, meet
-from torchassess.inference import check_gradient, report, solution_of
+from torchassess.inference import Check, check_gradient, report, solution_of
 from torchassess.io import ModelFile, StoredFit
 
 _NO_ERRORS = report(
@@ -162,6 +163,9 @@ def _if_finite(estimate: Estimate) -> Estimate | FitError:
 def _fit(
     estimate: Estimate, given: ModelFile, context: Context, seconds: float, errors: bool
 ) -> AssessmentFit:
+    flat = Check()
+    if errors:
+        estimate, flat = hold_flat(estimate, given.settings.method, context)
     notes = tuple(dict.fromkeys(given.notes + estimate.notes))
     content, fit = replace(given, model=estimate.model, notes=notes), estimate.fit
     if errors:
@@ -174,7 +178,7 @@ def _fit(
             + check_result(estimate, fitted=True)
         )
         covariance = None
-    check = check_levels(estimate.model, given.doubts) + check
+    check = check_levels(estimate.model, given.doubts) + flat + check
     stored = StoredFit(content, fit.nll, errors, seconds, check, covariance)
     known = estimate.derived if isinstance(estimate, MemberEstimate) else None
     return as_fit(StockRecord(estimate, stored, context.device, known))

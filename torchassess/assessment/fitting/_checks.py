@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from torchassess._wording import listed, quoted
 from torchassess.assessment.checks._finite import check_finite
@@ -15,11 +16,13 @@ from torchassess.assessment.parts._parameters import Parameter
 from torchassess.assessment.parts._stock import StockModel
 from torchassess.assessment.parts._tree import estimables
 from torchassess.assessment.population._samples import DataFit
-from torchassess.inference import Check, Finding
+from torchassess.inference import Check, Finding, report, solution_of
 
 LEAST_SHARE_TAKEN = 0.99
 # As a share of the range between the bounds.
 _NEAR_BOUND = 0.005
+# As a multiple of σR. Data seldom leave a deviation much less certain than it was without them.
+_WIDEST = 2
 _REMEDIES = {
     "recruitment.curve.steepness": "The data rarely settle steepness. Give it a prior, or fix it "
     "and profile over it; MSY rests on it.",
@@ -65,7 +68,8 @@ def check_estimate(estimate: Estimate, epsilon: Check | None = None) -> Check:
             message = f"{name} is {part.value:.4g}, on its {side} bound."
             findings.append(Finding("recruitment", "warning", message, remedy))
     epsilon = _check_epsilon(estimate) if epsilon is None else epsilon
-    return Check(tuple(findings)) + check_result(estimate, fitted=True) + epsilon
+    rest = _check_single_mode(estimate) + check_result(estimate, fitted=True) + epsilon
+    return Check(tuple(findings)) + rest
 
 
 def check_result(estimate: Estimate, *, fitted: bool) -> Check:
@@ -75,13 +79,41 @@ def check_result(estimate: Estimate, *, fitted: bool) -> Check:
     return check + check_misfit(estimate) if fitted and finite.ok else check
 
 
+def _check_single_mode(estimate: Estimate) -> Check:
+    """Fail where the data cancel nearly all the curvature that σR gives some deviations.
+
+    Their mode is then about to split in two. There log|H| falls without end, and draws the search.
+    """
+    solution, part = solution_of(estimate.fit), estimate.model.recruitment
+    if not estimate.fit.model.random or any(run.direct for run in part.runs):
+        return Check()
+    years = _deviation_years(pd.Series(solution.joint.layout.labels[solution.joint.random]))
+    variances = solution.conditional_variances().numpy(force=True)
+    wide = years[variances > (_WIDEST * part.sigma.value) ** 2].dropna()
+    if wide.empty:
+        return Check()
+    return report(
+        "laplace",
+        "failure",
+        f"Laplace's approximation has broken down: it gives the recruitment deviations of "
+        f"{listed(sorted(wide.astype(int)), most=5)} errors of over {_WIDEST} times σR. The data "
+        "ask for a strong year class there, but cannot tell in which year.",
+        "Hold σR at a lower value, with --sigma hold or Laplace(estimate_sigma=False), or start "
+        "the deviations after those years. Or fit by the penalized method and sample.",
+    )
+
+
+def _deviation_years(labels: pd.Series) -> pd.Series:
+    """The year of each label that is a recruitment deviation's; NaN for the others."""
+    return labels.str.extract(r"^recruitment\.\w*deviations\[(-?\d+)\]$")[0].astype(float)
+
+
 def _check_epsilon(estimate: Estimate) -> Check:
     """The epsilon method has 1 + s² / 2 where exp(s² / 2) belongs: 9% less at s = 1."""
     if not estimate.fit.model.random or estimate.fit.effective_sample_size is not None:
         return Check()
     effects = estimate.fit.random_effects()
-    years = effects["name"].str.extract(r"^recruitment\.\w*deviations\[(-?\d+)\]$")[0].astype(float)
-    vague = years[effects["se"] > 1].dropna()
+    vague = _deviation_years(effects["name"])[effects["se"] > 1].dropna()
     if vague.empty:
         return Check()
     message = (

@@ -22,6 +22,8 @@ _SCALE_STEP, _MOST_SCALE_STEPS = 0.5, 40
 #: An early phase only has to bring its parameters near enough for the next.
 ROUGH_TOLERANCE = 1.0
 TOLERANCE = 1e-4
+# Selectivity has long, flat valleys. A step along one costs Laplace's method a hundred times more.
+_BEFORE_LAPLACE = 0.01
 _PHASE_HESSIANS, _LAST_PHASE_HESSIANS = 3, 200
 _FEW_PHASES = 3
 
@@ -48,7 +50,8 @@ def approach(stack: Stack, held: Collection[str], context: Context, *, warm: boo
         is_last = phase == phases[-1]
         progress = context.reporter("Starting values" if is_last else f"Phase {phase}")
         hessians = _LAST_PHASE_HESSIANS if is_last else _PHASE_HESSIANS
-        points, _ = minimise_joint(stack, points, free, ROUGH_TOLERANCE, hessians, progress)
+        tolerance = _BEFORE_LAPLACE if is_last and stack.layout.random_count else ROUGH_TOLERANCE
+        points, _ = minimise_joint(stack, points, free, tolerance, hessians, progress)
     return points
 
 

@@ -54,7 +54,10 @@ def command(
     ] = None,
     bias: Annotated[_Text, Option(help="Penalized: given, none, constant, yearly, ramp.")] = None,
     sigma: Annotated[
-        _Text, Option(help="Penalized: given, estimate, spread, spread_and_errors.")
+        _Text,
+        Option(
+            help="Penalized: given, estimate, spread, spread_and_errors. Laplace: hold, estimate."
+        ),
     ] = None,
     draws: Annotated[int | None, Option(help="Importance sampling: the draws.")] = None,
     reweight: Annotated[
@@ -183,7 +186,9 @@ def _method(
 
     method = stock_content(stock, name).settings.method.model_dump()
     for option, value in options.items():
-        if value is not None:
+        if option == "sigma" and "estimate_sigma" in method and value in ("hold", "estimate"):
+            method["estimate_sigma"] = value == "estimate"
+        elif value is not None:
             if method["kind"] != _METHOD_OF[option]:
                 raise InputError(f"--{option} goes with --method {_METHOD_OF[option]}.")
             method[option] = value
