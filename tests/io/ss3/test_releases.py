@@ -16,6 +16,7 @@ from torchassess.assessment.management._msy_search import searched_share
 from torchassess.io.ss3._translate import translate
 from torchassess.io.ss3.advice._settings import read_settings
 from torchassess.io.ss3.files._folder import read_files
+from torchassess.io.ss3.files._par import read_par
 
 TWO_SEASONS = [data(r"^1 #_Nseas", "2"), data(r"^ ?12 #_months", "6 6 #")]
 TWO_SETTLEMENTS = [
@@ -78,6 +79,13 @@ def test_the_release_is_told_by_the_results_in_the_folder(shared, tmp_path):
     assert read_files(tmp_path).releases[0] == 23
     (tmp_path / "Report.sso").write_text("#V3.30.18.00;_safe")
     assert read_files(tmp_path).releases[0] == 18
+
+
+def test_of_two_par_files_the_one_that_the_results_release_writes_is_read(shared, tmp_path):
+    with_old_par(shared, tmp_path)
+    shutil.copyfile(shared / "reference/ss3/Hake_2018/ss3.par", tmp_path / "ss3.par")
+    (tmp_path / "Report.sso").write_text("#V3.30.19.00;_safe")
+    assert read_files(tmp_path, use_par=True).paths[-1].name == "ss.par"
 
 
 @pytest.mark.parametrize(("release", "emphasis"), [(15, 0.2), (16, 3), (17, 0.5)])
@@ -145,8 +153,21 @@ def test_combinations_that_cannot_be_matched_are_refused(as_release, release, ed
 
 def test_a_release_that_is_refused_is_named_when_no_other_gives_the_objective(shared, tmp_path):
     with_old_par(shared, tmp_path, GAMMA_PRIOR)
+    files = read_files(tmp_path, use_par=True)
+    assert any("files may have changed" in note for note in translate(files).notes)
     with pytest.raises(InputError, match="a gamma prior"):
-        translate(read_files(tmp_path, use_par=True))
+        translate(replace(files, releases=(16, 15, 14)))
+
+
+def test_deviations_from_r0_are_written_back_as_they_were_read(shared, tmp_path):
+    with_old_par(shared, tmp_path, line("do_recdev:", "3"))
+    with warnings.catch_warnings(action="ignore"):
+        Assessment.from_file(tmp_path, use_estimates=True).evaluate().save(tmp_path / "out")
+    given, written = (
+        read_par("ss.par", (folder / "ss.par").read_text()).blocks["recdev1"]
+        for folder in (tmp_path, tmp_path / "out")
+    )
+    assert written == pytest.approx(given, abs=1e-8)
 
 
 @pytest.mark.parametrize(("release", "seen"), [(21, False), (22, True)])

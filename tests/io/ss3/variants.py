@@ -150,6 +150,15 @@ SIMPLE = {
         after("#_factor  fleet", "1 2 0.1", "4 1 0.3", "5 2 0.001", "6 1 0.5"),
     ],
     "deviations_from_r0": [line("do_recdev:", "3"), line("last year of main recr", "1997")],
+    "survival_curve_from_a_shifted_start": [
+        line("_Spawner-Recruitment; Opt", "7"),
+        line("SR_BH_steep", *parameters(0.5, 1.2)),
+        line("Eggs/kg_inter", parameter(3)),
+        *blocks(1970, 1970),
+        line("autogen:", "0 1 0 0 0"),
+        line("SR_regime", parameter(0, varies="0 0 0 0 0 1 1")),
+        after("#_no timevary SR", "-2 2 -0.2 0 1 0 2"),
+    ],
     "no_log_sd": [line("_sd_offset", "0")],
     "super_periods": [
         data(r"^ ?(1973|1976) 7 1 3 0 ", r"\1 -7 1 3 0 "),
@@ -172,6 +181,9 @@ SIMPLE = {
         *size_curve("25 0 0 0", *parameters(0.2, 0.6, 0.1)),
         *age_curve("26 0 0 0", *parameters(0.8, 0.2, 0.05)),
     ],
+    "straight_lines_scaled_to_a_mean": size_curve(
+        "43 0 0 3", *map(parameter, (20, 30, 30, 80)), *parameters(-3, -0.5, -0.2)
+    ),
     "double_logistic_of_size": size_curve(
         "9 0 0 0", *parameters(50, 0.2, 35, 0.1), parameter(3), parameter(1)
     ),

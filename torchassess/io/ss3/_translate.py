@@ -57,13 +57,15 @@ def translate(files: ModelFiles) -> Translation:
     for reading in chain([likeliest], readings):
         if abs(reading.objective - files.objective) <= max(0.05, 1e-5 * abs(files.objective)):
             return replace(reading.translation, confirmed=True)
-    if refusals:  # the release that gave this objective may be one that cannot be followed
-        raise refusals[0]
-    par = files.paths[-1].name
+    gap = (
+        f"The objective at these estimates is {likeliest.objective:.3f}, but "
+        f"{files.paths[-1].name} gives {files.objective:.3f}."
+    )
+    if refusals and max(files.releases) <= 16:  # a later one's files have just been edited
+        raise InputError(f"{gap} Read as another release that may have run it, {refusals[0]}")
     note = (
-        f"The objective at these estimates is {likeliest.objective:.3f}, but {par} "
-        f"gives {files.objective:.3f}. The files may have changed since that run: "
-        "evaluate them in Stock Synthesis before relying on these results."
+        f"{gap} The files may have changed since that run: evaluate them in Stock Synthesis "
+        "before relying on these results."
     )
     return replace(likeliest.translation, notes=(*likeliest.translation.notes, note))
 

@@ -59,6 +59,8 @@ def other_slips(files: ModelFiles, translation: Translation) -> Iterator[str]:
             "In its benchmarks, Stock Synthesis gives a fishery that does not select by size the "
             "last year's weights, and not those of the benchmarks' years."
         )
+    if files.weights and translation.release < 15:
+        yield "Before 3.30.15, benchmarks could lose the fecundity of most years of wtatage.ss."
     if not forecast.years:
         return
     if len(model.seasons) > 1 and 16 <= translation.release <= 18:
@@ -84,8 +86,8 @@ def other_slips(files: ModelFiles, translation: Translation) -> Iterator[str]:
         )
     if (weights_vary or files.weights) and files.starter.f_units == _CATCH_OVER_BIOMASS:
         yield "Where weights change, Stock Synthesis's F may divide by another year's weights."
-    if files.starter.f_units == _CATCH_OVER_NUMBERS and translation.release < 21:
-        yield (
-            "Before 3.30.21, F as catch over numbers may be wrong where recruits settle at age 1, "
-            "or a forecast has two loops."
-        )
+    units = files.starter.f_units if translation.release < 21 else None
+    if units in (_CATCH_OVER_BIOMASS, _CATCH_OVER_NUMBERS) and forecast.loops == 2:
+        yield "Before 3.30.21, a forecast of two loops could report three times its F."
+    if units == _CATCH_OVER_NUMBERS and any(timing.age for _, timing in model.groups):
+        yield "Before 3.30.21, F as catch over numbers could be wrong if recruits settle at age 1."

@@ -102,10 +102,20 @@ class Estimates:
         for vector in (given.early, given.main, given.late):
             vector.values[vector.years <= end] = 0.0
             self._fill(vector, zip(table["year"], values, errors, strict=True))
+        if self._start.recruitment.deviations and self._start.recruitment.deviations.direct:
+            self._take_log_recruits(given.early, "early_deviations")
+            self._take_log_recruits(given.main, "deviations")
         if part.autocorrelation is not None and len(table) and given.late.phase >= 0:
             ahead = given.late.years > end
             lags = given.late.years[ahead] - table["year"].iloc[-1]
             given.late.values[ahead] = values.iloc[-1] * np.power(part.autocorrelation.value, lags)
+
+    def _take_log_recruits(self, vector: DeviationVector, run: str) -> None:
+        """Deviations from R0 stand in the file as log(R / R0), and have that number's error."""
+        series, log_r0 = self._results.series, self._results.model.recruitment.log_r0.value
+        for year, recruits in zip(series["year"], series["recruitment"], strict=True):
+            error = self._known.get(f"recruitment.{run}[{year}]")
+            self._fill(vector, [(year, math.log(recruits) - log_r0, error)])
 
     def _take_f(self) -> None:
         model, rates = self._results.model, self.control.fishing.rates

@@ -114,14 +114,16 @@ def _read_as(layout: int, folder: Path, use_par: bool, lenient: bool) -> ModelFi
     if control.structure.empirical_weights:
         last_year = size.end_year + max(forecast.years, 1)
         weights = read_weights(tokens("wtatage.ss"), size, control.structure, last_year)
-    from_par = starter.start_from_par or (use_par and _find(folder, *_PAR_NAMES) is not None)
-    par = read_par(*text(*_PAR_NAMES)) if from_par else _unused_par(folder)
+    ran, wrote = _release_of_results(folder), stamp(control_text)
+    # Of two .par files, the results' is wanted. No release before 3.30.22 wrote an ss3.par.
+    names = _PAR_NAMES[::-1] if ran and ran < 22 else _PAR_NAMES
+    from_par = starter.start_from_par or (use_par and _find(folder, *names) is not None)
+    par = read_par(*text(*names)) if from_par else _unused_par(_find(folder, *names))
     if par and from_par and not findings.unsupported:
         apply_par(par, control, size.end_year, forecast.years, findings)
     elif use_par and not from_par:
         findings.notes.append("There is no ss3.par: the values are those in the control file.")
     has_errors = forecast.implementation_error > 0
-    ran, wrote = _release_of_results(folder), stamp(control_text)
     releases = possible_releases(par, control, ran, wrote, has_errors=has_errors)
     return ModelFiles(
         starter,
@@ -149,9 +151,8 @@ def _release_of_results(folder: Path) -> int | None:
         return None
 
 
-def _unused_par(folder: Path) -> Par | None:
+def _unused_par(path: Path | None) -> Par | None:
     """A ``.par`` file whose values are not wanted still tells the release, unless it is damaged."""
-    path = _find(folder, *_PAR_NAMES)
     try:
         return read_par(path.name, read_limited(path)) if path else None
     except InputError:

@@ -62,7 +62,7 @@ def _check_options(context: Reading) -> None:
     if given.curve not in (_RICKER, _BEVERTON_HOLT, _MEAN, _FLAT_TOP, _SURVIVAL):
         context.refuse(f"spawner-recruit curve {given.curve}")
     if given.curve == _SURVIVAL:
-        if not is_constant(given.regime, 0) and not context.older_than(22):
+        if _regime_acts(context) and not context.older_than(22):
             context.refuse("SR_regime, which curve 7 ignores", given.regime.place)
         fished = given.steepness_in_initial_equilibrium and context.control.fishing.initial
         if fished and context.older_than(24):
@@ -87,6 +87,15 @@ def _check_options(context: Reading) -> None:
         skips = given.early.phase < 0 <= given.main.phase and len(given.early.years)
         if has_late or skips or given.main.phase < 0 or (forecast.years and given.late.phase < 0):
             context.refuse("recruitment autocorrelation with late or fixed deviations")
+
+
+def _regime_acts(context: Reading) -> bool:
+    """Say whether the regime does more than shift the initial state."""
+    regime, start = context.control.recruitment.regime, context.size.start_year
+    if (variation := regime.variation) is None:
+        return not is_constant(regime, 0)
+    others = variation.block_pattern < 0 or variation.environment_variable or variation.deviations
+    return bool(others) or any(last >= start for _, last in variation.blocks)
 
 
 def _bias_code(context: Reading) -> float:
