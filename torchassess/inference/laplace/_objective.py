@@ -11,12 +11,17 @@ from torchassess.inference.factors._factor import Factor
 from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.laplace._approximation import TIGHT, Approximation, approximate_at_mode
 from torchassess.inference.laplace._mode import ModeSearch, unit_of
+from torchassess.inference.optimize._search import NOISE
 from torchassess.inference.optimize._steps import Array, secant_update, times
 from torchassess.inference.problems._problem import Problem
 
 # Beyond this step in a fixed effect, a mode's tangent may be a worse start than the mode.
 _LONG_STEP = 0.3
 _SETTLED, _SCORING_GAIN = 1e-7, 5.0
+# A step that raises the objective by more says little of the curvature where it began.
+_FAR_RISE = 50.0
+# A mode may be this many times further off than was asked, before later ones are sought closer.
+_MISS = 10.0
 
 
 class _Points(NamedTuple):
@@ -88,6 +93,10 @@ class Objective:
             block = found[:, 1 + 2 * k :].reshape(count, len(own), len(own))
             total.information[np.ix_(range(count), own, own)] += block
         self._trial = members, total
+        rise = total.value - np.where(is_known, self.value[members], -np.inf)
+        rows = np.flatnonzero((rise > NOISE) & (rise < _FAR_RISE))
+        if self._is_partial and len(rows):  # A step that fails shows the log determinant too.
+            self._learn(members[rows], total.select(rows), self._best.information[members[rows]])
         return total.value, total.gradient
 
     def accept(self, members: Indices, *, learn: bool = True) -> None:
@@ -95,20 +104,25 @@ class Objective:
         if self._trial is None or not len(members):
             return
         rows = np.searchsorted(self._trial[0], members)
-        new, old = self._trial[1].select(rows), self._best.select(members)
-        step, change = new.theta - old.theta, new.unexplained - old.unexplained
-        information, before = np.nan_to_num(new.information), self._correction[members]
-        # Information that is an approximation of the whole has changed on the way.
-        on_the_way = (information - np.nan_to_num(old.information)) / 2
-        change += times(information if self._is_partial else on_the_way, step)
-        learnt = secant_update(information + before, step, change) - information
-        if not self._is_partial:
-            learnt[old.value - new.value > _SCORING_GAIN] = 0.0  # Far off, it does best alone.
-        self._correction[members] = learnt if learn else before
+        new = self._trial[1].select(rows)
+        if learn:
+            self._learn(members, new, new.information)
         for best, own in zip(self._best, new, strict=True):
             best[members] = own
         for track in self._tracks:
             track.accept(rows, members)
+
+    def _learn(self, members: Indices, new: _Points, information: Array) -> None:
+        """Make the correction to this `information` meet the secant from the best points."""
+        old, information = self._best.select(members), np.nan_to_num(information)
+        step, change = new.theta - old.theta, new.unexplained - old.unexplained
+        # Information that is an approximation of the whole has changed on the way.
+        on_the_way = (information - np.nan_to_num(old.information)) / 2
+        change += times(information if self._is_partial else on_the_way, step)
+        learnt = secant_update(information + self._correction[members], step, change) - information
+        if not self._is_partial:
+            learnt[old.value - new.value > _SCORING_GAIN] = 0.0  # Far off, it does best alone.
+        self._correction[members] = learnt
 
     def hessian(self, x: Array, members: Indices) -> Array:
         """The information, with the correction learnt so far."""
@@ -134,6 +148,7 @@ class _Track:
     def __init__(self, problem: Problem, mode: Tensor) -> None:
         self.problem, self.mode = problem, mode.clone()
         self._sensitivity = mode.new_zeros(*mode.shape, len(problem.parameters))
+        self._care = mode.new_ones(len(mode))  # Multiplies the tolerances of the modes.
         self._latest: Approximation | None = None
         self._usable = np.zeros(0, dtype=np.int64)  # The members for which it is finite.
 
@@ -146,9 +161,13 @@ class _Track:
         search = ModeSearch(
             self.problem, theta, members, start, self._factor(members), mode if compare else None
         )
+        careful = (tolerance * self._care[members]).clamp(min=TIGHT)
         found = self._latest = approximate_at_mode(
-            self.problem, theta, members, start, tolerance=tolerance, search=search
+            self.problem, theta, members, start, tolerance=careful, search=search
         )
+        # In a narrow, bent valley a search ends further off than it reckons, and log|H| is noisy.
+        miss = _left(found) / tolerance
+        self._care[members] /= torch.where((miss > _MISS) & found.value.isfinite(), _MISS * miss, 1)
         pieces = [
             found.value[:, None],
             found.gradient,
@@ -166,13 +185,13 @@ class _Track:
 
     def settled(self, theta: Tensor, members: Indices) -> Approximation:
         latest = self._latest
-        if latest is not None and np.array_equal(latest.members, members):
-            exact = (
-                not self.problem.size
-                or (latest.newton.abs().amax(1) < _SETTLED * unit_of(latest.mode)).all()
-            )
-            if exact and torch.equal(latest.theta, theta):
-                return latest
+        if (
+            latest is not None
+            and np.array_equal(latest.members, members)
+            and torch.equal(latest.theta, theta)
+            and (_left(latest) < _SETTLED).all()
+        ):
+            return latest
         del latest
         still, tolerance = torch.zeros_like(theta), theta.new_full((len(theta),), TIGHT)
         self.evaluate(theta, members, still, tolerance, compare=False)
@@ -187,3 +206,10 @@ class _Track:
         if len(members) == len(latest.members):
             return latest.factor
         return latest.factor.select(np.searchsorted(latest.members, members))
+
+
+def _left(found: Approximation) -> Tensor:
+    """The worst element of the Newton step that each member's mode still lacks."""
+    if not found.problem.size:
+        return torch.zeros_like(found.value)
+    return found.newton.abs().amax(1) / unit_of(found.mode)

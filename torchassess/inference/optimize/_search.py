@@ -27,6 +27,8 @@ from torchassess.inference.optimize._steps import (
 # How many steps in a row may fail: on a true Hessian, and on one that has been updated since.
 # The second grows by one for every so many steps that a Hessian is to serve.
 _FRESH_ATTEMPTS, _AGED_ATTEMPTS, _STEPS_PER_ATTEMPT = 40, 2, 10
+#: A smaller change in value may be rounding error, as in the determinant of a stiff Hessian.
+NOISE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -188,7 +190,7 @@ class _Search:
     def _attempt(self, at: Indices, x: Array, step: Array, predicted: Array, length: Array) -> None:
         value, gradient = self._evaluate(x, at)
         change = value - self.value[at]
-        drowned = np.abs(change) < 1e-8 + 1e-11 * np.abs(self.value[at])
+        drowned = np.abs(change) < NOISE + 1e-11 * np.abs(self.value[at])
         change = np.where(drowned, dot(gradient + self.gradient[at], step) / 2, change)
         agreement, radius = change / predicted, self.radius[at]
         radius = np.where(agreement > 0.7, np.maximum(radius, 2 * length), radius)

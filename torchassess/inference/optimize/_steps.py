@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
+# The least cosine between a step and its residual at which a large rise in curvature is believed.
+_ALIGNED = 0.2
+
 
 def dot(first: Array, second: Array) -> Array:
     """Each member's inner product."""
@@ -27,14 +30,16 @@ def blocked(x: Array, gradient: Array, lower: Array, upper: Array) -> Mask:
 def secant_update(model: Array, step: Array, change: Array) -> Array:
     """Symmetric updates that make ``model @ step`` equal `change`. A model may be indefinite.
 
-    They have rank one, unless that would alter some curvature more than threefold. Those are BFGS's
-    in the metric of the model made convex, which keeps them in proportion to what was seen.
+    They have rank one, unless that would alter some curvature more than threefold, and is not a
+    rise that the step has clearly shown. Those are BFGS's in the metric of the model made convex,
+    which keeps them in proportion to what was seen.
     """
     free = step != 0
     metric, residual = _convex(model, free), change - times(model, step)
     overlap, image = dot(residual, step), times(metric, step)
     spread = dot(residual * free, _solve(_within(metric, free), residual * free))
     is_tame = spread < np.where(overlap < 0, -2 / 3, 2) * overlap
+    is_tame |= (overlap > 0) & (overlap**2 > _ALIGNED**2 * spread * dot(image, step))
     direction = np.where(is_tame[:, None], residual, _bfgs_direction(step, image, change))
     return _updated(model, step, residual, direction)
 
