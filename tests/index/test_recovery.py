@@ -8,8 +8,14 @@ import torch
 import torchassess as ta
 from tests.index.surveys import FORMULA, make_grid, make_stations, matern_root, with_catch
 from torchassess.index.model._fitted import FittedGLMM
+from torchassess.inference import Log, Logit
 
 YEARS = (2001, 2002, 2003, 2005, 2006, 2007, 2008, 2010)
+WORKING = {
+    None: lambda value: value,
+    Log(): np.log,
+    Logit(-1.0, 1.0): lambda value: 2 * np.arctanh(value),
+}
 CASES = {
     "poisson, ar1": (
         # Maximum likelihood puts this range a quarter too low, so a seed and mesh can miss it.
@@ -70,10 +76,7 @@ def test_data_simulated_from_the_model(name):
     glmm = ta.IndexModel(FORMULA, stations, **settings)._glmm
     assert set(truth) <= {each.name for each in glmm.parameters}
     theta = [
-        float(p.working(torch.tensor(truth[p.name], dtype=torch.float64)))
-        if p.name in truth
-        else p.start
-        for p in glmm.parameters
+        WORKING[p.transform](truth[p.name]) if p.name in truth else p.start for p in glmm.parameters
     ]
     true = FittedGLMM.at(glmm, torch.tensor(theta, dtype=torch.float64), np.ones(len(theta), bool))
     hauls = stations.assign(catch=true.simulate(rng, "new"))
