@@ -75,7 +75,7 @@ from .laplace.latent._state import evaluate as evaluate
 from .laplace.latent._tied import Member as Member
 from .laplace.latent._tied import fit_tied as fit_tied
 from .laplace.module._fitting import minimise_joint as minimise_joint
-from .optimize._search import Reporter as Reporter
+from .optimize._search import OnStep as OnStep
 from .optimize._steps import blocked as blocked
 from .parameters._fixed_effect import FixedEffect as FixedEffect
 from .problems.latent._effect import Effect as Effect

@@ -34,7 +34,7 @@ from torchassess.inference.laplace.module._importance import (
     maximise,
 )
 from torchassess.inference.laplace.module._solution import COLUMNS, Solution
-from torchassess.inference.optimize._search import Reporter
+from torchassess.inference.optimize._search import OnStep
 from torchassess.inference.optimize._steps import Array
 from torchassess.inference.parameters._layout import Parameter, ParameterLayout, Values
 from torchassess.inference.problems.module._joint import Derive, Joint, Quantities, Result
@@ -74,7 +74,7 @@ class Model:
         start: Values | None = None,
         tolerance: float = 1e-4,
         max_iterations: int = 200,
-        progress: Reporter = None,
+        progress: OnStep = None,
     ) -> "Fit":
         """Maximise the likelihood, with any random effects integrated out by Laplace's method.
 
@@ -101,7 +101,7 @@ class Model:
         seed: int = 0,
         tolerance: float = 1e-4,
         max_iterations: int = 200,
-        progress: Reporter = None,
+        progress: OnStep = None,
     ) -> "Fit":
         """Maximise the likelihood, with the random effects integrated out by importance sampling.
 

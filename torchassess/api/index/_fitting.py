@@ -15,7 +15,7 @@ from torchassess.index import (
     FittedGLMM,
     check_fit,
 )
-from torchassess.inference import Reporter
+from torchassess.inference import OnStep
 from torchassess.io import (
     FitRecord,
 )
@@ -44,7 +44,7 @@ def checked_fit(setup: Setup, fitted: FittedGLMM, started: float) -> IndexFit:
 
 
 @contextmanager
-def in_words(progress: Callable[[str], None] | None) -> Iterator[Reporter]:
+def in_words(progress: Callable[[str], None] | None) -> Iterator[OnStep]:
     """Give a search's callback. `progress` hears of its steps, and of the errors that follow."""
     if progress is None:
         yield None

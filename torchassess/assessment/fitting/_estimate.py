@@ -17,7 +17,7 @@ from torchassess.assessment.population._dynamics import Run
 from torchassess.assessment.population._population import Population
 from torchassess.assessment.population._samples import DataFit
 from torchassess.assessment.population._states import StatePopulation, has_states
-from torchassess.inference import Fit, Model, Step
+from torchassess.inference import Fit, Model, OnStep
 
 Device = torch.device | str | None
 
@@ -29,7 +29,7 @@ class Context:
     device: Device = None
     progress: Callable[[str], None] | None = None
 
-    def reporter(self, stage: str) -> Callable[[Step], None] | None:
+    def reporter(self, stage: str) -> OnStep:
         """A callback for the optimiser that names the `stage`."""
         if (show := self.progress) is None:
             return None

@@ -19,7 +19,7 @@ from torchassess.index.model._slopes import log_sds
 from torchassess.inference import (
     COLLAPSED_LOG_SD,
     LatentEstimate,
-    Reporter,
+    OnStep,
     derivative,
     evaluate,
     fit_models,
@@ -34,7 +34,7 @@ class FittedGLMM:
     estimate: LatentEstimate
 
     @classmethod
-    def fit(cls, glmm: SpatialGLMM, progress: Reporter) -> "FittedGLMM":
+    def fit(cls, glmm: SpatialGLMM, progress: OnStep) -> "FittedGLMM":
         """Estimate the parameters. A mixture whose search breaks down gets a second start."""
         if not glmm.specification.family_name.endswith("_mix"):
             return cls(glmm, fit_models(glmm.models, glmm.parameters, progress))

@@ -116,9 +116,10 @@ class Objective:
         """Make the correction to this `information` meet the secant from the best points."""
         old, information = self._best.select(members), np.nan_to_num(information)
         step, change = new.theta - old.theta, new.unexplained - old.unexplained
-        # Information that is an approximation of the whole has changed on the way.
-        on_the_way = (information - np.nan_to_num(old.information)) / 2
-        change += times(information if self._is_partial else on_the_way, step)
+        if self._is_partial:
+            change += times(information, step)
+        else:  # Information that is an approximation of the whole has changed on the way.
+            change += times(information - np.nan_to_num(old.information), step) / 2
         learnt = secant_update(information + self._correction[members], step, change) - information
         if not self._is_partial:
             learnt[old.value - new.value > _SCORING_GAIN] = 0.0  # Far off, it does best alone.

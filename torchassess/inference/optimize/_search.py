@@ -41,7 +41,7 @@ class Step:
     max_gradient: float
 
 
-Reporter = Callable[[Step], None] | None
+OnStep = Callable[[Step], None] | None
 
 
 class Objectives(Protocol):
@@ -81,7 +81,7 @@ def minimise(
     steps_per_hessian: int = 1,
     hessian: Array | None = None,
     radius: float = 1.0,
-    progress: Reporter = None,
+    progress: OnStep = None,
 ) -> Minima:
     """Minimise until each member's projected gradient is under the tolerance, or it stalls.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.laplace._objective import Objective
-from torchassess.inference.optimize._search import Objectives, Reporter, Step, minimise
+from torchassess.inference.optimize._search import Objectives, OnStep, Step, minimise
 from torchassess.inference.optimize._steps import Array, dot
 from torchassess.inference.problems.latent._problem import LatentProblem
 
@@ -28,7 +28,7 @@ def descend(
     lower: Array,
     upper: Array,
     steps: int,
-    progress: Reporter,
+    progress: OnStep,
 ) -> None:
     """Search from the objective's best points, holding the parameters that no problem uses."""
     start = objective.theta.copy()

@@ -14,7 +14,7 @@ from torchassess.inference.laplace.latent._descent import TOLERANCE, descend
 from torchassess.inference.laplace.latent._estimate import LatentEstimate, drifts_of, hessian_of
 from torchassess.inference.laplace.latent._second_order import draw_probes
 from torchassess.inference.laplace.latent._state import ONLY, LatentState, Modes, NoMode, problem_of
-from torchassess.inference.optimize._search import Reporter
+from torchassess.inference.optimize._search import OnStep
 from torchassess.inference.optimize._steps import Array, blocked
 from torchassess.inference.parameters._fixed_effect import FixedEffect
 from torchassess.inference.problems.latent._effect import Effect
@@ -39,7 +39,7 @@ _Part = TypeVar("_Part", LatentModel, LatentProblem)
 def fit_models(
     models: Sequence[LatentModel],
     parameters: Sequence[FixedEffect],
-    progress: Reporter = None,
+    progress: OnStep = None,
     modes: Modes | None = None,
     found: Sequence[LatentState] = (),
 ) -> LatentEstimate:
@@ -134,7 +134,7 @@ class _Search:
     """The parameters and their bounds, as one group of models after another is fitted."""
 
     def __init__(
-        self, models: Sequence[LatentModel], parameters: Sequence[FixedEffect], progress: Reporter
+        self, models: Sequence[LatentModel], parameters: Sequence[FixedEffect], progress: OnStep
     ) -> None:
         self.theta, self.lower, self.upper = (
             np.array([getattr(each, name) for each in parameters], dtype=float)

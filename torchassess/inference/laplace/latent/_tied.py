@@ -19,7 +19,7 @@ from torchassess.inference.laplace._objective import Objective
 from torchassess.inference.laplace.latent._estimate import LatentEstimate
 from torchassess.inference.laplace.latent._fitting import COLLAPSED_LOG_SD, fit_models
 from torchassess.inference.laplace.latent._state import ONLY, LatentState, NoMode
-from torchassess.inference.optimize._search import Reporter, minimise
+from torchassess.inference.optimize._search import OnStep, minimise
 from torchassess.inference.optimize._steps import Array
 from torchassess.inference.parameters._fixed_effect import FixedEffect
 from torchassess.inference.problems.latent._model import LatentModel
@@ -38,7 +38,7 @@ class Member:
 
 
 @torch.enable_grad()
-def fit_tied(members: Sequence[Member], progress: Reporter) -> list[tuple[LatentEstimate, Tensor]]:
+def fit_tied(members: Sequence[Member], progress: OnStep) -> list[tuple[LatentEstimate, Tensor]]:
     """Return each member's estimate, and its K of shape (len(theta), tied parameters).
 
     An estimate's gradient is that of the whole objective, and its Hessian has the other members'
@@ -116,7 +116,7 @@ class _Joint:
         pairs = zip(self._objectives, self._places, strict=True)
         return self._added([each.hessian(x[:, own], members)[0] for each, own in pairs])[None]
 
-    def search(self, progress: Reporter) -> None:
+    def search(self, progress: OnStep) -> None:
         found = minimise(
             self,
             self._x[None],

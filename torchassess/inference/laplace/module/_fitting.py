@@ -9,7 +9,7 @@ from torchassess.inference.factors._pattern import Indices
 from torchassess.inference.laplace._approximation import approximate_at_mode
 from torchassess.inference.laplace._objective import Objective
 from torchassess.inference.laplace.module._marginal import Marginal
-from torchassess.inference.optimize._search import Reporter, minimise
+from torchassess.inference.optimize._search import OnStep, minimise
 from torchassess.inference.optimize._steps import Array
 from torchassess.inference.problems.module._joint import Joint
 from torchassess.inference.problems.module._problem import ModuleProblem
@@ -25,7 +25,7 @@ def minimise_joint(
     indices: slice | list[int],
     tolerance: float,
     max_hessians: int,
-    progress: Reporter = None,
+    progress: OnStep = None,
     hessian: Array | None = None,
 ) -> tuple[Tensor, Indices]:
     """Minimise the joint density over some elements. Gives the points, and the iterations.
@@ -64,7 +64,7 @@ def search(
     points: Tensor,
     tolerance: float | None,
     max_iterations: int = 200,
-    progress: Reporter = None,
+    progress: OnStep = None,
 ) -> tuple[Marginal, Indices]:
     """Return the marginal likelihood at each member's estimate, and the counts of iterations.
 
@@ -93,7 +93,7 @@ def search(
 
 
 def solve(
-    joint: Joint, tolerance: float | None, max_iterations: int = 200, progress: Reporter = None
+    joint: Joint, tolerance: float | None, max_iterations: int = 200, progress: OnStep = None
 ) -> tuple[Marginal, int]:
     """`search`, for a batch of one, whose failure is an error."""
     if tolerance is not None:

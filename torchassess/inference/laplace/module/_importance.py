@@ -26,7 +26,7 @@ from torchassess.inference.laplace._approximation import Approximation
 from torchassess.inference.laplace.module._epsilon import Derived
 from torchassess.inference.laplace.module._fitting import marginal_at
 from torchassess.inference.laplace.module._marginal import Marginal
-from torchassess.inference.optimize._search import Reporter, minimise
+from torchassess.inference.optimize._search import OnStep, minimise
 from torchassess.inference.optimize._steps import Array, blocked
 from torchassess.inference.parameters._priors import HALF_LOG_TWO_PI
 from torchassess.inference.problems.module._problem import ModuleProblem
@@ -147,7 +147,7 @@ def antithetic_normals(draws: int, size: int, seed: int) -> Array:
 
 
 def maximise(
-    start: Marginal, normals: Tensor, tolerance: float, progress: Reporter
+    start: Marginal, normals: Tensor, tolerance: float, progress: OnStep
 ) -> tuple[ImportanceMarginal, int]:
     """Alternate between maximising and redrawing. Gives the count of iterations too."""
     problem, stack, iterations = start.problem, start.stack, 0
